@@ -1,0 +1,27 @@
+//! The rules of attest, without IO: no sockets, files or clock.
+//!
+//! Data runs through the modules in this order: [`nix`] reads what Nix makes, [`record`] says
+//! what a signer may state about it, [`log`] makes statements append-only, [`sync`] and [`wire`]
+//! spread logs, and [`trust`] turns them into verdicts. `docs/protocol.md` is the specification.
+
+mod codec;
+mod key;
+pub mod limits;
+pub mod log;
+pub mod nix;
+pub mod record;
+pub mod request;
+mod signed;
+pub mod sync;
+pub mod text;
+pub mod trust;
+pub mod wire;
+
+pub use codec::{DecodeError, decode, encode};
+pub use key::{KeyError, KeyId, PublicKey, SecretKey};
+pub use signed::{Signed, Statement};
+
+/// Stored data could not be read. Whoever holds the data says why.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{0}")]
+pub struct ReadError(pub String);

@@ -1,0 +1,34 @@
+//! Bounds that all nodes must share, because they decide what is valid.
+
+/// Bytes in one log entry. A real path with 3,691 references needs about 300 kB.
+pub const ENTRY_BYTES: usize = 2 << 20;
+/// Entries in one page: enough that its one signature check is lost in the hashing.
+pub const PAGE_ENTRIES: usize = 4096;
+/// Bytes of entries in one page.
+pub const PAGE_BYTES: usize = 4 << 20;
+/// Bytes in one direct message: a full page with its framing and proof.
+pub const MESSAGE_BYTES: usize = PAGE_BYTES + (64 << 10);
+/// Bytes in one gossip message. A larger entry is only announced, and then fetched.
+pub const GOSSIP_BYTES: usize = 128 << 10;
+/// Entries in one log, so that arithmetic on positions cannot overflow.
+pub const LOG_ENTRIES: u64 = 1 << 48;
+/// References of one path, and inputs or sources of one attestation. The most seen is 3,691.
+pub const REFERENCES: usize = 16_384;
+/// Outputs of one derivation. Split packages in nixpkgs have a few dozen.
+pub const OUTPUTS: usize = 1024;
+/// Derivations in one build request. A NixOS system's build closure has about 15,000.
+pub const REQUEST_DERIVATIONS: usize = 32_768;
+/// Logs that one node follows.
+pub const SIGNERS: usize = 4096;
+/// Attestations of one output that count for each signer: the first ones in its log.
+pub const VOTES_PER_SIGNER: usize = 64;
+/// Directory levels in a NAR. It bounds recursion; recent Nix stops at 64.
+pub const NAR_DEPTH: usize = 256;
+/// Bytes of build log in a failure.
+pub const LOG_TAIL_BYTES: usize = 4096;
+/// Bytes in a key, operator, system or version name.
+pub const NAME_BYTES: usize = 128;
+/// Successive keys that inherit trust through rotation.
+pub const ROTATIONS: usize = 64;
+/// Seconds that a build request may stay valid: 30 days.
+pub const REQUEST_SECONDS: u64 = 30 * 24 * 3600;

@@ -1,0 +1,13 @@
+//! Nix's own formats: store paths, NARs, derivations, narinfo and content addresses.
+
+mod address;
+pub mod cas;
+mod derivation;
+pub mod nar;
+mod narinfo;
+mod path;
+
+pub use address::{AddressCheck, ContentAddress};
+pub use derivation::Derivation;
+pub use narinfo::{NarInfo, PathInfo};
+pub use path::{Digest, NarHash, PathError, STORE_DIR, StorePath};

@@ -1,0 +1,100 @@
+//! What a binary cache says of a path.
+
+use nix_derivation::{NixHash, StoreDir};
+use nix_narinfo::{Compression, NixSignature};
+use serde::{Deserialize, Serialize};
+
+use super::{ContentAddress, NarHash, StorePath};
+use crate::{DecodeError, PublicKey, SecretKey, codec::bounded, limits};
+
+/// A store path with the facts that Nix registers for it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PathInfo {
+    /// The path.
+    pub path: StorePath,
+    /// The hash of its NAR.
+    pub nar_hash: NarHash,
+    /// The length of its NAR.
+    pub nar_size: u64,
+    /// The paths that it refers to, perhaps including itself, sorted.
+    #[serde(deserialize_with = "bounded::<_, _, { limits::REFERENCES }>")]
+    pub references: Vec<StorePath>,
+    /// Its content address, if it has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ca: Option<ContentAddress>,
+}
+
+impl PathInfo {
+    /// The references other than the path itself.
+    pub fn dependencies(&self) -> impl Iterator<Item = &StorePath> {
+        self.references.iter().filter(|reference| **reference != self.path)
+    }
+}
+
+/// A narinfo file.
+#[derive(Debug, Clone)]
+pub struct NarInfo(nix_narinfo::NarInfo);
+
+impl NarInfo {
+    /// Describes an uncompressed NAR at `url`, signed with a cache key.
+    pub fn signed(
+        info: &PathInfo,
+        deriver: Option<&StorePath>,
+        url: &str,
+        key: &SecretKey,
+    ) -> Result<Self, DecodeError> {
+        let hash = NixHash::Sha256(info.nar_hash.0);
+        let builder = || {
+            nix_narinfo::NarInfo::builder(info.path.0.clone(), url, hash.clone(), info.nar_size)
+                .compression(Compression::None)
+                .file_hash(Some(hash.clone()))
+                .file_size(Some(info.nar_size))
+                .references(info.references.iter().map(|path| path.0.clone()))
+                .deriver(deriver.map(|path| path.0.clone()))
+                .content_address(info.ca.clone().map(|ca| ca.0))
+        };
+        let fingerprint = builder().build().map_err(DecodeError::new)?.fingerprint(&StoreDir::default());
+        let signature = NixSignature::from_bytes(key.public().name(), &key.sign(fingerprint.as_bytes()));
+        builder().signature(signature.map_err(DecodeError::new)?).build().map(Self).map_err(DecodeError::new)
+    }
+
+    /// Reads a narinfo file. Its signatures are not checked.
+    pub fn parse(bytes: &[u8]) -> Result<Self, DecodeError> {
+        nix_narinfo::NarInfo::parse_in(&StoreDir::default(), bytes).map(Self).map_err(DecodeError::new)
+    }
+
+    /// The file's bytes.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.0.to_canonical_bytes()
+    }
+
+    /// What it says of its path.
+    pub fn info(&self) -> Result<PathInfo, DecodeError> {
+        let NixHash::Sha256(hash) = self.0.nar_hash() else {
+            return Err(DecodeError::new("its NarHash is not SHA-256"));
+        };
+        Ok(PathInfo {
+            path: StorePath(self.0.store_path().clone()),
+            nar_hash: NarHash(*hash),
+            nar_size: self.0.nar_size(),
+            references: self.0.references().iter().cloned().map(StorePath).collect(),
+            ca: self.0.content_address().cloned().map(ContentAddress),
+        })
+    }
+
+    /// Where the NAR is, relative to the cache.
+    pub fn url(&self) -> &str {
+        self.0.url()
+    }
+
+    /// How the NAR is compressed, in Nix's words.
+    pub fn compression(&self) -> &str {
+        self.0.compression().as_str()
+    }
+
+    /// Whether Nix would find it signed by `key`.
+    pub fn is_signed_by(&self, key: &PublicKey) -> bool {
+        let key = nix_narinfo::TrustedPublicKey::parse(&key.to_string());
+        key.is_ok_and(|key| self.0.has_valid_signature(&StoreDir::default(), &[key]))
+    }
+}

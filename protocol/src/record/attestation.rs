@@ -1,0 +1,112 @@
+//! The record of one successful build.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Build, Contents, Mapping};
+use crate::{
+    DecodeError,
+    codec::bounded,
+    limits,
+    nix::{AddressCheck, ContentAddress, PathInfo},
+};
+
+/// "I ran this build, from these inputs, and it gave these outputs."
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attestation {
+    /// The build.
+    pub build: Build,
+    /// Every output, sorted by name.
+    #[serde(deserialize_with = "bounded::<_, _, { limits::OUTPUTS }>")]
+    pub outputs: Vec<Output>,
+    /// The direct inputs that need a verdict of their own, with the `$cas` they had in this store.
+    #[serde(deserialize_with = "bounded::<_, _, { limits::REFERENCES }>")]
+    pub inputs: Vec<Mapping>,
+    /// The other direct inputs: those whose whole closure matched its content addresses.
+    #[serde(deserialize_with = "bounded::<_, _, { limits::REFERENCES }>")]
+    pub leaves: Vec<Mapping>,
+    /// The content-addressed paths that the outputs refer to, directly or through one another.
+    /// No build vouches for them, so a cache needs them described here.
+    #[serde(deserialize_with = "bounded::<_, _, { limits::REFERENCES }>")]
+    pub sources: Vec<Source>,
+}
+
+/// One output of a build.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Output {
+    /// Its name in the derivation.
+    pub name: String,
+    /// What it held.
+    pub contents: Contents,
+    /// Its content address, if the derivation is a fixed-output one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ca: Option<ContentAddress>,
+}
+
+/// A path that proves itself by content address.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Source {
+    /// What it held.
+    pub contents: Contents,
+    /// The address that gives its path.
+    pub ca: ContentAddress,
+}
+
+impl Output {
+    /// What Nix should register for it. A content address that does not fit is left out.
+    pub fn info(&self) -> PathInfo {
+        let info = self.contents.info();
+        let ca = self.ca.clone().filter(|ca| ca.check(&info) != AddressCheck::Wrong);
+        PathInfo { ca, ..info }
+    }
+}
+
+impl Source {
+    /// What Nix should register for it.
+    pub fn info(&self) -> PathInfo {
+        PathInfo { ca: Some(self.ca.clone()), ..self.contents.info() }
+    }
+
+    fn proves_itself(&self) -> bool {
+        let info = self.contents.info();
+        // Without references, `$cas` is a function of the NAR hash. That ties the NAR hash of a
+        // flat download to the `$cas` that the quorum agreed on.
+        let source_path = || ContentAddress::of_source(info.nar_hash).path(info.path.name(), &[]);
+        self.ca.check(&info) != AddressCheck::Wrong
+            && (!info.references.is_empty() || source_path() == Some(self.contents.path.cas()))
+    }
+}
+
+impl Attestation {
+    /// The sources that `contents` really leads to, and whose addresses give their paths.
+    pub fn sources_of(&self, contents: &Contents) -> Vec<&Source> {
+        let mut unseen: BTreeMap<_, _> =
+            self.sources.iter().map(|source| (&source.contents.path, source)).collect();
+        let mut next: Vec<&Mapping> = contents.dependencies().collect();
+        let mut reached = Vec::new();
+        while let Some(reference) = next.pop() {
+            if let Some(source) = unseen.remove(reference).filter(|source| source.proves_itself()) {
+                next.extend(source.contents.dependencies());
+                reached.push(source);
+            }
+        }
+        reached
+    }
+
+    pub(super) fn check(&self) -> Result<(), DecodeError> {
+        self.build.check()?;
+        let paths: BTreeSet<_> = self.outputs.iter().map(|output| output.contents.out().digest()).collect();
+        if paths.is_empty()
+            || paths.len() < self.outputs.len()
+            || !self.outputs.is_sorted_by(|a, b| a.name < b.name)
+        {
+            return Err(DecodeError::new("the outputs are missing, repeated or not sorted"));
+        }
+        if self.outputs.iter().any(|output| output.name.len() > limits::NAME_BYTES) {
+            return Err(DecodeError::new("an output's name is too long"));
+        }
+        let outputs = self.outputs.iter().map(|output| &output.contents);
+        outputs.chain(self.sources.iter().map(|source| &source.contents)).try_for_each(Contents::check)
+    }
+}

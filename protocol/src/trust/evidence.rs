@@ -1,0 +1,73 @@
+//! What verdicts are computed from.
+
+use std::sync::Arc;
+
+use crate::{
+    KeyId, ReadError,
+    nix::Digest,
+    record::{Attestation, Contents, Output, Revocation},
+};
+
+/// A set of verified entries, on disk or in memory.
+pub trait Evidence {
+    /// The attestations of outputs with this hash part: the first
+    /// [`VOTES_PER_SIGNER`](crate::limits::VOTES_PER_SIGNER) of each signer, in any order.
+    fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError>;
+
+    /// The position of the signer's first retraction of its entry at `position`.
+    fn retraction(&self, signer: KeyId, position: u64) -> Result<Option<u64>, ReadError>;
+
+    /// What is known against a key.
+    fn standing(&self, signer: KeyId) -> Result<Standing, ReadError>;
+}
+
+/// What is known against a key.
+#[derive(Debug, Clone, Default)]
+pub struct Standing {
+    /// Whether it is proven to have forked its log.
+    pub convicted: bool,
+    /// Its revocations, with their positions.
+    pub revocations: Vec<(u64, Revocation)>,
+}
+
+/// One output of one attestation.
+#[derive(Debug, Clone)]
+pub struct Vote {
+    signer: KeyId,
+    position: u64,
+    attestation: Arc<Attestation>,
+    output: usize,
+}
+
+impl Vote {
+    /// The attestation's vote on the output with this hash part, if it has one.
+    pub fn new(signer: KeyId, position: u64, attestation: Arc<Attestation>, out: Digest) -> Option<Self> {
+        let output = attestation.outputs.iter().position(|output| output.contents.out().digest() == out)?;
+        Some(Self { signer, position, attestation, output })
+    }
+
+    /// Who signed it.
+    pub fn signer(&self) -> KeyId {
+        self.signer
+    }
+
+    /// Where it stands in the signer's log.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// The whole attestation.
+    pub fn attestation(&self) -> &Attestation {
+        &self.attestation
+    }
+
+    /// The output voted on.
+    pub fn output(&self) -> &Output {
+        &self.attestation.outputs[self.output]
+    }
+
+    /// What the vote says of it.
+    pub fn contents(&self) -> &Contents {
+        &self.output().contents
+    }
+}

@@ -1,0 +1,103 @@
+//! Logs and evidence held in memory, for checking proofs and for simulation.
+
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
+
+use super::{Evidence, Standing, Vote};
+use crate::{
+    KeyId, ReadError, limits,
+    log::{Extension, Fork, Hash, Head, Log},
+    nix::Digest,
+    record::{Attestation, Entry},
+};
+
+/// A set of entries. They may be added in any order, and more than once.
+#[derive(Debug, Clone, Default)]
+pub struct Ledger {
+    votes: BTreeMap<(Digest, KeyId), BTreeMap<u64, Arc<Attestation>>>,
+    retractions: BTreeMap<(KeyId, u64), u64>,
+    standings: BTreeMap<KeyId, Standing>,
+}
+
+impl Ledger {
+    /// Adds an entry that is known to stand at `position` in the signer's log.
+    pub fn add(&mut self, signer: KeyId, position: u64, entry: &[u8]) {
+        match Entry::parse(entry) {
+            Ok(Entry::Attestation(attestation)) => {
+                let attestation = Arc::new(attestation);
+                for output in &attestation.outputs {
+                    let votes = self.votes.entry((output.contents.out().digest(), signer)).or_default();
+                    votes.insert(position, attestation.clone());
+                }
+            }
+            Ok(Entry::Retraction(retraction)) if retraction.position < position => {
+                let first = self.retractions.entry((signer, retraction.position)).or_insert(position);
+                *first = position.min(*first);
+            }
+            Ok(Entry::Revocation(revocation)) => {
+                self.standings.entry(signer).or_default().revocations.push((position, revocation));
+            }
+            _ => {}
+        }
+    }
+
+    /// Adds a conviction.
+    pub fn convict(&mut self, fork: &Fork) {
+        self.standings.entry(fork.signer()).or_default().convicted = true;
+    }
+}
+
+impl Evidence for Ledger {
+    fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError> {
+        let mut votes = Vec::new();
+        for ((_, signer), entries) in self.votes.range((out, KeyId([0; 32]))..=(out, KeyId([0xff; 32]))) {
+            let first = entries.iter().take(limits::VOTES_PER_SIGNER);
+            votes.extend(first.filter_map(|(position, attestation)| {
+                Vote::new(*signer, *position, attestation.clone(), out)
+            }));
+        }
+        Ok(votes)
+    }
+
+    fn retraction(&self, signer: KeyId, position: u64) -> Result<Option<u64>, ReadError> {
+        Ok(self.retractions.get(&(signer, position)).copied())
+    }
+
+    fn standing(&self, signer: KeyId) -> Result<Standing, ReadError> {
+        Ok(self.standings.get(&signer).cloned().unwrap_or_default())
+    }
+}
+
+/// One log in memory.
+#[derive(Debug, Clone, Default)]
+pub struct MemoryLog {
+    head: Option<Head>,
+    entries: Vec<Vec<u8>>,
+    nodes: BTreeMap<(u8, u64), Hash>,
+}
+
+impl MemoryLog {
+    /// Appends an extension that was made for this log as it is now.
+    pub fn extend(&mut self, extension: &Extension) {
+        if extension.start() == self.entries.len() as u64 {
+            self.entries.extend(extension.entries().map(|(_, entry)| entry.to_vec()));
+            self.nodes.extend(extension.nodes().map(|node| ((node.level, node.index), node.hash)));
+            self.head = Some(extension.head());
+        }
+    }
+}
+
+impl Log for MemoryLog {
+    fn head(&self) -> Option<&Head> {
+        self.head.as_ref()
+    }
+
+    fn entries(&self, range: Range<u64>, mut bytes: usize) -> Result<Vec<Vec<u8>>, ReadError> {
+        let wanted = self.entries.get(range.start as usize..range.end as usize).unwrap_or_default();
+        let fits = |entry: &&Vec<u8>| bytes.checked_sub(entry.len()).map(|left| bytes = left).is_some();
+        Ok(wanted.iter().take_while(fits).cloned().collect())
+    }
+
+    fn node(&self, level: u8, index: u64) -> Result<Option<Hash>, ReadError> {
+        Ok(self.nodes.get(&(level, index)).copied())
+    }
+}

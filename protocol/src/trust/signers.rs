@@ -1,0 +1,175 @@
+//! The policy's keys, after what their own logs say of them.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    fmt,
+};
+
+use super::{Evidence, Policy, Standing};
+use crate::{KeyId, PublicKey, ReadError, limits};
+
+/// Why a vote does not count.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Discount {
+    /// Its key is not a signer of the policy.
+    Untrusted,
+    /// Its operator is not in the rule for this package.
+    OutsideRule,
+    /// Its signer forked its log.
+    Convicted,
+    /// It lies past the position up to which the user trusts the key.
+    PastLimit,
+    /// Its signer revoked the key.
+    Revoked,
+    /// Its signer took it back.
+    Retracted,
+}
+
+impl fmt::Display for Discount {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Untrusted => "not trusted",
+            Self::OutsideRule => "not in this package's rule",
+            Self::Convicted => "signer forked its log",
+            Self::PastLimit => "past the trusted position",
+            Self::Revoked => "key revoked",
+            Self::Retracted => "retracted",
+        })
+    }
+}
+
+/// A followed key.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Signer {
+    /// The key.
+    pub key: PublicKey,
+    /// Whom it votes for. `None` for a follow-only key.
+    pub operator: Option<String>,
+    /// The user trusts only this many of its first entries, of any kind.
+    pub until: Option<u64>,
+    /// The signer itself stands by only this many.
+    pub keep: Option<u64>,
+    /// Whether it forked its log.
+    pub convicted: bool,
+    /// The key that it took over from, if it is here by rotation.
+    pub predecessor: Option<KeyId>,
+}
+
+impl Signer {
+    /// Whether a vote that it signs from now on could count.
+    pub fn can_vote(&self) -> bool {
+        self.operator.is_some() && !self.convicted && self.keep.is_none() && self.until.is_none()
+    }
+
+    /// Why its entry at `position` does not count, leaving retractions aside.
+    pub fn discount(&self, position: u64) -> Option<Discount> {
+        let past = |limit: Option<u64>| limit.is_some_and(|limit| position >= limit);
+        let reasons = [
+            (self.convicted, Discount::Convicted),
+            (past(self.until), Discount::PastLimit),
+            (past(self.keep), Discount::Revoked),
+            (self.operator.is_none(), Discount::Untrusted),
+        ];
+        reasons.into_iter().find_map(|(applies, reason)| applies.then_some(reason))
+    }
+
+    /// Applies the key's standing, and returns its successor if that is to be believed.
+    fn apply(&mut self, standing: &Standing) -> Option<PublicKey> {
+        // What a thief writes past the user's limit has no effect at all, not even against the key.
+        let revocations =
+            || standing.revocations.iter().filter(|(at, _)| self.until.is_none_or(|until| *at < until));
+        let keep = revocations().map(|(at, revocation)| revocation.keep.min(at + 1)).min();
+        // Only a kept revocation can name a successor, and only the first can be kept.
+        let kept = revocations().find(|(at, _)| Some(*at) < keep && !standing.convicted);
+        let successor = kept
+            .and_then(|(_, revocation)| revocation.successor.as_ref())
+            .filter(|consent| consent.from == self.key.id() && consent.to.id() == consent.signer())
+            .map(|consent| consent.to.clone());
+        (self.keep, self.convicted) = (keep, standing.convicted);
+        successor
+    }
+}
+
+/// A policy as it applies now. Make it anew when a followed key is revoked or convicted.
+#[derive(Debug, Clone)]
+pub struct Trust {
+    policy: Policy,
+    signers: BTreeMap<KeyId, Signer>,
+}
+
+impl Trust {
+    /// Applies revocations, rotations and convictions to a policy.
+    pub fn new(policy: Policy, evidence: &impl Evidence) -> Result<Self, ReadError> {
+        let signer = |key: &PublicKey, operator, until, predecessor| Signer {
+            key: key.clone(),
+            operator,
+            until,
+            keep: None,
+            convicted: false,
+            predecessor,
+        };
+        // Listed keys go first, so what the user wrote of a key beats what a rotation would give it.
+        let voters = policy
+            .signers
+            .iter()
+            .map(|listed| signer(&listed.key, Some(listed.operator.clone()), listed.until, None));
+        let followed = policy.follow.iter().map(|key| signer(key, None, None, None));
+        let mut queue: VecDeque<_> = voters.chain(followed).map(|signer| (signer, 0)).collect();
+        let mut signers = BTreeMap::new();
+        while let Some((mut next, rotations)) = queue.pop_front() {
+            let id = next.key.id();
+            if signers.contains_key(&id) || signers.len() + 1 >= limits::SIGNERS {
+                continue;
+            }
+            if let Some(key) = next.apply(&evidence.standing(id)?).filter(|_| rotations < limits::ROTATIONS) {
+                // A key that the user trusts only so far passes nothing on.
+                let operator = next.operator.clone().filter(|_| next.until.is_none());
+                queue.push_back((signer(&key, operator, None, Some(id)), rotations + 1));
+            }
+            signers.insert(id, next);
+        }
+        Ok(Self { policy, signers })
+    }
+
+    /// The policy as written.
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// Every key whose log is to be followed.
+    pub fn signers(&self) -> impl Iterator<Item = &Signer> {
+        self.signers.values()
+    }
+
+    /// One followed key.
+    pub fn signer(&self, key: KeyId) -> Option<&Signer> {
+        self.signers.get(&key)
+    }
+
+    /// The operators that can still cast new votes.
+    pub fn able_operators(&self) -> BTreeSet<&str> {
+        self.signers()
+            .filter(|signer| signer.can_vote())
+            .filter_map(|signer| signer.operator.as_deref())
+            .collect()
+    }
+
+    /// The operator for whom a log's entry counts, or why it counts for no one.
+    pub fn weigh(
+        &self,
+        key: KeyId,
+        position: u64,
+        evidence: &impl Evidence,
+    ) -> Result<Result<&str, Discount>, ReadError> {
+        let Some(signer) = self.signer(key) else { return Ok(Err(Discount::Untrusted)) };
+        if let Some(discount) = signer.discount(position) {
+            return Ok(Err(discount));
+        }
+        if evidence.retraction(key, position)?.is_some_and(|at| signer.until.is_none_or(|until| at < until)) {
+            return Ok(Err(Discount::Retracted));
+        }
+        Ok(signer.operator.as_deref().ok_or(Discount::Untrusted))
+    }
+}

@@ -1,0 +1,97 @@
+//! What peers say to each other.
+//!
+//! A direct exchange is one stream: an [`Ask`], then one or more [`Reply`]s, each a 4-byte
+//! big-endian length and that much DAG-CBOR. Gossip carries [`News`].
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    KeyId, Signed,
+    codec::bounded,
+    limits,
+    log::{Fork, Hash, Page},
+    nix::{NarHash, PathInfo, StorePath},
+    request::{Card, Request, Update},
+    sync::Tip,
+};
+
+/// The libp2p protocol of direct exchanges.
+pub const PROTOCOL: &str = "/attest/1";
+/// The gossip topic for [`News::Call`].
+pub const CALLS_TOPIC: &str = "attest/1/calls";
+/// The most paths in one [`Reply::Paths`].
+pub const PATHS_PER_REPLY: usize = 1024;
+
+/// The gossip topic of one signer's log.
+pub fn log_topic(signer: KeyId) -> String {
+    format!("attest/1/log/{}", hex::encode(signer.0))
+}
+
+/// Whether bytes that did not decode are well-formed and of a kind that this release does not
+/// have. Their sender may be newer than we are, and is not to blame.
+pub fn is_unknown_kind(error: &crate::DecodeError) -> bool {
+    error.0.starts_with("unknown variant")
+}
+
+/// The first message of a direct exchange.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Ask {
+    /// Who are you? Answered by [`Reply::Card`].
+    Card,
+    /// These are the logs that I follow. Answered by [`Reply::Tips`] for those that both follow.
+    Tips(#[serde(deserialize_with = "bounded::<_, _, { limits::SIGNERS }>")] Vec<Tip>),
+    /// Answered by [`Reply::Page`], or by [`Reply::Fork`] if the signer is convicted.
+    Page {
+        /// Whose log.
+        signer: KeyId,
+        /// The first position wanted.
+        start: u64,
+    },
+    /// Answered by [`Reply::Bytes`] with the NAR.
+    Nar {
+        /// The store path.
+        path: StorePath,
+        /// Which of its versions.
+        nar_hash: NarHash,
+    },
+    /// Please build this. Answered by [`Reply::Done`] once it is safely queued.
+    Offer(Signed<Request>),
+    /// Answered by a [`Reply::Update`] for all my requests, and then one for each change.
+    Watch,
+    /// What does the request with this id need? Answered by [`Reply::Paths`] until [`Reply::Done`].
+    Closure(Hash),
+}
+
+/// An answer in a direct exchange.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "described at the ask that each answers")]
+pub enum Reply {
+    Card(Signed<Card>),
+    Tips(#[serde(deserialize_with = "bounded::<_, _, { limits::SIGNERS }>")] Vec<Tip>),
+    Page(Page),
+    Fork(Fork),
+    /// The rest of the stream is zstd.
+    Bytes,
+    Update(Update),
+    Paths(#[serde(deserialize_with = "bounded::<_, _, PATHS_PER_REPLY>")] Vec<PathInfo>),
+    Done,
+    /// No, with a reason for people. Any ask may get this.
+    Refused(String),
+}
+
+/// A gossip message.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum News {
+    /// New entries, or only the new head if they are too large.
+    Page(Page),
+    /// A conviction.
+    Fork(Fork),
+    /// "I have open requests": builders that allow this key should connect.
+    Call(Signed<Card>),
+}

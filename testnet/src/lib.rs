@@ -1,0 +1,1 @@
+//! Real attest networks on loopback, for tests and the demo.
