@@ -32,3 +32,11 @@ pub const NAME_BYTES: usize = 128;
 pub const ROTATIONS: usize = 64;
 /// Seconds that a build request may stay valid: 30 days.
 pub const REQUEST_SECONDS: u64 = 30 * 24 * 3600;
+/// Paths that one deep verdict or one proof may look at: many times a whole system's build closure.
+pub const DEEP_PATHS: usize = 1 << 18;
+/// Inputs that one deep verdict may follow, counting equal lists of one output once.
+pub const DEEP_INPUTS: usize = 1 << 22;
+/// Bytes in a proof file: room for three votes on each path of a whole system's build closure.
+pub const PROOF_BYTES: usize = 256 << 20;
+/// Pages in a proof file, each of which costs a signature check.
+pub const PROOF_PAGES: usize = 1 << 18;

@@ -32,6 +32,10 @@ impl Page {
         self.checkpoint.signer()
     }
 
+    pub(crate) fn checkpoint(&self) -> &Checkpoint {
+        &self.checkpoint
+    }
+
     /// Checks the page against its checkpoint. Whoever sent a page that fails is to blame.
     pub fn verify(self) -> Result<VerifiedPage, DecodeError> {
         if self.start > self.checkpoint.size() || self.left.len() != self.start.count_ones() as usize {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crate::{
     KeyId, ReadError,
-    nix::Digest,
-    record::{Attestation, Contents, Output, Revocation},
+    nix::{AddressCheck, Digest},
+    record::{Attestation, Contents, Mapping, Output, Revocation},
 };
 
 /// A set of verified entries, on disk or in memory.
@@ -69,5 +69,18 @@ impl Vote {
     /// What the vote says of it.
     pub fn contents(&self) -> &Contents {
         &self.output().contents
+    }
+
+    /// The inputs that must be deeply accepted for this vote to count deeply.
+    ///
+    /// A fixed output needs none: its path names its contents, whatever fetched them. No address
+    /// fits an input-addressed path, so a liar cannot claim this. Nor does an input need a verdict
+    /// if it is its own `$cas`.
+    pub(super) fn inputs_to_check(&self) -> impl Iterator<Item = &Mapping> {
+        let Output { contents, ca, .. } = self.output();
+        let fixed = contents.references.is_empty()
+            && ca.as_ref().is_some_and(|ca| ca.check(&contents.info()) != AddressCheck::Wrong);
+        let inputs = if fixed { &[][..] } else { &self.attestation.inputs };
+        inputs.iter().filter(|input| input.cas_digest() != input.path().digest())
     }
 }

@@ -1,18 +1,24 @@
 //! From a policy and a set of entries to verdicts. Nothing here depends on the order of arrival.
 //!
 //! A [`Policy`] is what the user wrote. [`Trust`] is that policy after signers' own revocations,
-//! rotations and convictions. With the [`Evidence`] on an output, it gives a [`Verdict`].
+//! rotations and convictions. With the [`Evidence`] on an output, it gives a [`Verdict`], or a
+//! [`DeepVerdict`] that covers its inputs too. A [`Proof`] carries evidence to someone else.
 
+mod deep;
 mod evidence;
+mod graph;
 mod ledger;
 mod policy;
+mod proof;
 mod rule;
 mod signers;
 mod verdict;
 
+pub use deep::{DeepMemo, DeepVerdict, Link, Weakness};
 pub use evidence::{Evidence, Standing, Vote};
 pub use ledger::{Ledger, MemoryLog};
 pub use policy::Policy;
+pub use proof::Proof;
 pub use rule::Rule;
 pub use signers::{Discount, Signer, Trust};
 pub use verdict::{Status, Tally, Verdict};

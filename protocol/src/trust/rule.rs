@@ -65,6 +65,23 @@ impl Rule {
         quorum.saturating_sub(costs.len()) as u64 + costs.iter().take(quorum).sum::<u64>()
     }
 
+    /// How many of the `agreeing` operators, whichever they are, a quorum can lose and remain one.
+    pub(super) fn spare(&self, agreeing: &BTreeSet<&str>) -> u64 {
+        self.to_break(agreeing).saturating_sub(1)
+    }
+
+    /// The fewest of the `agreeing` operators whose loss leaves no quorum.
+    fn to_break(&self, agreeing: &BTreeSet<&str>) -> u64 {
+        let mut costs: Vec<u64> = (self.members.iter())
+            .map(|member| match member {
+                Member::Operator(name) => u64::from(agreeing.contains(name.as_str())),
+                Member::Group(group) => group.to_break(agreeing),
+            })
+            .collect();
+        costs.sort_unstable();
+        costs.iter().rev().skip(self.quorum.get() as usize - 1).sum()
+    }
+
     /// A smallest quorum among the `able` operators, if they make one.
     pub fn smallest(&self, able: &BTreeSet<&str>) -> Option<Vec<&str>> {
         let mut parts: Vec<Vec<&str>> = (self.members.iter())
