@@ -1,1 +1,33 @@
-//! Real attest networks on loopback, for tests and the demo.
+//! Real attest networks on one machine, for tests and the demo.
+//!
+//! A [`Net`] is a temporary folder. Each [`Node`] in it is an `attest node` process with its own
+//! home, Nix [`Store`] and loopback address. A [`MockPeer`] speaks the protocol and need not keep
+//! to it. Nothing here returns errors: what goes wrong panics, and the nodes' logs are printed.
+//!
+//! ```no_run
+//! let net = attest_testnet::Net::new("target/debug/attest");
+//! let (user, _builders) = net.cluster::<2>();
+//! let hello = net.sample("hello");
+//! user.submit(&hello).ok();
+//! net.store("laptop").install(&user, &hello.out).ok();
+//! ```
+
+mod http;
+mod mock;
+mod namespace;
+mod net;
+mod node;
+mod package;
+mod run;
+mod store;
+mod wait;
+
+pub use http::Response;
+pub use mock::{Answer, MemoryLog, MockPeer, frame};
+pub use namespace::Namespace;
+pub use net::{Net, NodeSpec};
+pub use node::Node;
+pub use package::Package;
+pub use run::{Ran, Running, run};
+pub use store::{NixVersion, Store};
+pub use wait::{Must, wait_for, wait_until};

@@ -1,0 +1,222 @@
+//! A peer on plain libp2p that shares no code with the node's network layer.
+//!
+//! Left alone it is an honest relay of the logs that it is given. A test makes it lie with
+//! [`MockPeer::on_ask`], [`MockPeer::send`] and [`MockPeer::gossip`]. It dials only [`Node`]s.
+
+mod answer;
+mod driver;
+mod log;
+mod streams;
+
+use std::{
+    sync::Arc,
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use attest_protocol::{
+    KeyId, SecretKey, Signed, encode,
+    log::VerifiedPage,
+    nix::StorePath,
+    request::{Card, Request},
+    sync::Tip,
+    wire::{Ask, News, Reply},
+};
+use futures::{
+    AsyncReadExt, AsyncWriteExt,
+    channel::{mpsc, oneshot},
+};
+use libp2p::{Multiaddr, PeerId, Stream, Swarm, gossipsub::IdentTopic, multiaddr::Protocol};
+use parking_lot::Mutex;
+use tokio::runtime::Runtime;
+
+use self::driver::{Behaviour, Order, State};
+pub use self::{
+    answer::{Answer, frame},
+    log::MemoryLog,
+};
+use crate::{Must, Node, net::fresh_address, wait::PATIENCE, wait_for, wait_until};
+
+/// A peer under a test's control. Dropping it cuts its connections without a word.
+pub struct MockPeer {
+    runtime: Runtime,
+    orders: mpsc::UnboundedSender<Order>,
+    state: Arc<Mutex<State>>,
+    peer: PeerId,
+    key: SecretKey,
+}
+
+impl MockPeer {
+    /// Starts a peer on loopback, with the signing key of [`MemoryLog::named`].
+    pub fn start(name: &str) -> Self {
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+        let runtime = runtime.must("start a runtime");
+        let (orders, inbox) = mpsc::unbounded();
+        let state = Arc::<Mutex<State>>::default();
+        let peer = runtime.block_on(async {
+            let mut swarm = driver::swarm();
+            swarm.listen_on(Multiaddr::from(fresh_address()).with(Protocol::Tcp(0))).must("listen");
+            let peer = *swarm.local_peer_id();
+            tokio::spawn(driver::drive(swarm, inbox, Arc::clone(&state)));
+            peer
+        });
+        let mock = Self { runtime, orders, state, peer, key: MemoryLog::named(name).secret_key().clone() };
+        let (key, addresses) = (mock.key.public(), vec![mock.address()]);
+        let card = Card { key, peer: peer.to_bytes(), addresses, builder: false, time: now() };
+        mock.state.lock().card = Some(Signed::new(&mock.key, card));
+        mock
+    }
+
+    /// Its public signing key.
+    pub fn key(&self) -> String {
+        self.key.public().to_string()
+    }
+
+    /// The multiaddr to dial it at.
+    pub fn address(&self) -> String {
+        let address = wait_for("the mock listens", || self.state.lock().address.clone());
+        format!("{address}/p2p/{}", self.peer)
+    }
+
+    /// Serves a log from now on, in place of any other of the same key.
+    pub fn hold(&self, log: &MemoryLog) {
+        self.state.lock().logs.insert(log.tip().signer, log.clone());
+    }
+
+    /// Answers asks as `script` says, and honestly where it gives `None`.
+    pub fn on_ask(&self, script: impl Fn(&Ask) -> Option<Answer> + Send + Sync + 'static) {
+        self.state.lock().script = Some(Arc::new(script));
+    }
+
+    /// The asks that it has answered.
+    pub fn asks(&self) -> Vec<Ask> {
+        self.state.lock().asks.clone()
+    }
+
+    /// The gossip that it has heard.
+    pub fn news(&self) -> Vec<News> {
+        self.state.lock().news.clone()
+    }
+
+    /// Connects to a node.
+    #[track_caller]
+    pub fn connect(&self, node: &Node) {
+        assert!(self.try_connect(node), "{} did not take the mock's connection", node.name());
+    }
+
+    /// Connects to a node, and tells whether that then answers.
+    pub fn try_connect(&self, node: &Node) -> bool {
+        let (peer, address) = (peer_of(node), address_of(node));
+        self.state.lock().lost.remove(&peer);
+        self.with_swarm(move |swarm| swarm.dial(address)).must("dial a node");
+        wait_until("a dial has ended", || self.is_connected(node) || self.state.lock().lost.contains(&peer));
+        matches!(self.ask(node, &Ask::Card)[..], [Reply::Card(_)])
+    }
+
+    /// Whether it has a connection to a node.
+    pub fn is_connected(&self, node: &Node) -> bool {
+        let peer = peer_of(node);
+        self.with_swarm(move |swarm| swarm.is_connected(&peer))
+    }
+
+    /// Asks a node, and returns its replies: none if it only hung up.
+    pub fn ask(&self, node: &Node, ask: &Ask) -> Vec<Reply> {
+        self.send(node, &frame(&encode(ask)))
+    }
+
+    /// Sends any bytes in place of an ask.
+    pub fn send(&self, node: &Node, bytes: &[u8]) -> Vec<Reply> {
+        let Some(mut stream) = self.open(node) else { return Vec::new() };
+        let mut answer = Vec::new();
+        // A node may hang up on bad bytes at any point, so errors only end the exchange.
+        let exchange = async {
+            let _ = stream.write_all(bytes).await;
+            let _ = stream.close().await;
+            let _ = stream.read_to_end(&mut answer).await;
+        };
+        self.runtime.block_on(async { tokio::time::timeout(PATIENCE, exchange).await }).must("get an answer");
+        answer::replies(&answer)
+    }
+
+    /// Sends some bytes and keeps the stream open for as long as the result is kept.
+    pub fn send_and_stall(&self, node: &Node, bytes: &[u8]) -> Option<Stream> {
+        let mut stream = self.open(node)?;
+        self.runtime.block_on(async { stream.write_all(bytes).await.and(stream.flush().await) }).ok()?;
+        Some(stream)
+    }
+
+    /// Tells a node how far the held logs reach, so that it need not wait for its timer.
+    pub fn announce(&self, node: &Node) {
+        let tips = self.state.lock().logs.values().map(MemoryLog::tip).collect();
+        self.ask(node, &Ask::Tips(tips));
+    }
+
+    /// How much a node says it holds of a log, if it follows it.
+    #[track_caller]
+    pub fn tip_at(&self, node: &Node, signer: KeyId) -> Option<Tip> {
+        let replies = self.ask(node, &Ask::Tips(vec![Tip { signer, size: 0, root: None, convicted: false }]));
+        let tips =
+            if let [Reply::Tips(tips)] = &replies[..] { Ok(tips) } else { Err(format!("{replies:?}")) };
+        tips.must("get a node's tips").iter().find(|tip| tip.signer == signer).cloned()
+    }
+
+    /// A page of a log as a node serves it, verified.
+    #[track_caller]
+    pub fn page_at(&self, node: &Node, signer: KeyId, start: u64) -> Option<VerifiedPage> {
+        match self.ask(node, &Ask::Page { signer, start }).pop() {
+            Some(Reply::Page(page)) => Some(page.verify().must("verify a node's page")),
+            _ => None,
+        }
+    }
+
+    /// A request of its own for these derivations, good for an hour. `change` may spoil it.
+    pub fn request(&self, derivations: &[&str], change: impl FnOnce(&mut Request)) -> Signed<Request> {
+        let derivations =
+            derivations.iter().map(|path| path.parse::<StorePath>().must("read a path")).collect();
+        let mut request =
+            Request { derivations, peer: self.peer.to_bytes(), expires: now() + 3600, nonce: 0 };
+        change(&mut request);
+        Signed::new(&self.key, request)
+    }
+
+    /// Listens to a gossip topic.
+    pub fn subscribe(&self, topic: &str) {
+        let topic = IdentTopic::new(topic);
+        self.with_swarm(move |swarm| swarm.behaviour_mut().gossip.subscribe(&topic)).must("subscribe");
+    }
+
+    /// Gossips any bytes, once a connected node listens to the topic.
+    #[track_caller]
+    pub fn gossip(&self, topic: &str, bytes: &[u8]) {
+        wait_until(&format!("a node listens to {topic}"), || {
+            let (topic, bytes) = (IdentTopic::new(topic), bytes.to_vec());
+            self.with_swarm(move |swarm| swarm.behaviour_mut().gossip.publish(topic, bytes).is_ok())
+        });
+    }
+
+    fn open(&self, node: &Node) -> Option<Stream> {
+        let (peer, (opened, stream)) = (peer_of(node), oneshot::channel());
+        self.with_swarm(move |swarm| swarm.behaviour_mut().streams.open(peer, opened));
+        self.runtime.block_on(stream).ok()
+    }
+
+    fn with_swarm<T: Send + 'static>(
+        &self,
+        act: impl FnOnce(&mut Swarm<Behaviour>) -> T + Send + 'static,
+    ) -> T {
+        let (done, result) = oneshot::channel();
+        self.orders.unbounded_send(Box::new(|swarm| drop(done.send(act(swarm))))).must("reach the mock");
+        self.runtime.block_on(result).must("hear from the mock")
+    }
+}
+
+fn address_of(node: &Node) -> Multiaddr {
+    node.address().parse().must("read a node's address")
+}
+
+fn peer_of(node: &Node) -> PeerId {
+    node.address().rsplit('/').next().unwrap_or_default().parse().must("read a node's peer id")
+}
+
+fn now() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+}

@@ -1,0 +1,172 @@
+//! A network's folder, and making what lives in it.
+
+use std::{
+    fs,
+    net::Ipv4Addr,
+    path::{Path, PathBuf},
+    process::{self, Command},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU32, Ordering},
+    },
+};
+
+use tempfile::TempDir;
+
+use crate::{Must, Namespace, NixVersion, Node, Package, Ran, Store, package::lay_out_samples, run};
+
+/// A network in a temporary folder, which goes when the last thing in it is dropped.
+#[derive(Debug)]
+pub struct Net {
+    pub(crate) attest: PathBuf,
+    pub(crate) folder: Arc<Folder>,
+    /// Where packages are evaluated and homeless commands run, out of every node's sight.
+    scratch: Store,
+    samples: OnceLock<PathBuf>,
+    definitions: AtomicU32,
+}
+
+impl Net {
+    /// An empty network whose nodes run the binary `attest`.
+    pub fn new(attest: impl AsRef<Path>) -> Self {
+        let attest = fs::canonicalize(attest).must("find the attest binary");
+        let folder = Arc::new(Folder(TempDir::with_prefix("attest-").must("make a temporary folder")));
+        let scratch = Store::new(&folder, "scratch", NixVersion::System);
+        Self { attest, folder, scratch, samples: OnceLock::new(), definitions: AtomicU32::new(0) }
+    }
+
+    /// The folder that holds everything.
+    pub fn path(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// Runs `attest` on a machine that has no home.
+    #[track_caller]
+    pub fn attest(&self, args: &[&str]) -> Ran {
+        run(self.scratch.command(&self.attest).args(args))
+    }
+
+    /// A running user and `N` running builders. The user trusts them all, with the default quorum
+    /// of two, and is their only peer; each allows the user.
+    #[track_caller]
+    pub fn cluster<const N: usize>(&self) -> (Node, [Node; N]) {
+        const NAMES: [&str; 5] = ["alice", "bob", "carol", "dave", "erin"];
+        let mut user = self.node("user").init();
+        let mut builders: [Node; N] = std::array::from_fn(|index| self.node(NAMES[index]).builder().init());
+        for builder in &mut builders {
+            user.employ(builder);
+            builder.start();
+        }
+        user.start();
+        (user, builders)
+    }
+
+    /// Begins to describe a node.
+    pub fn node(&self, name: &str) -> NodeSpec<'_> {
+        let (name, nix, address) = (name.to_owned(), NixVersion::System, fresh_address());
+        NodeSpec { net: self, name, nix, address, builder: false, home: None, wrapper: Vec::new() }
+    }
+
+    /// A machine with the system's Nix and no node.
+    pub fn store(&self, name: &str) -> Store {
+        self.store_with(name, NixVersion::System)
+    }
+
+    /// A machine with the given Nix and no node.
+    pub fn store_with(&self, name: &str, nix: NixVersion) -> Store {
+        Store::new(&self.folder, name, nix)
+    }
+
+    /// A package of `testnet/samples/default.nix`.
+    #[track_caller]
+    pub fn sample(&self, attribute: &str) -> Package {
+        Package::evaluate(&self.scratch, &self.samples().join("default.nix"), attribute)
+    }
+
+    /// A package from a Nix expression, with the samples and their `mk` in scope.
+    #[track_caller]
+    pub fn define(&self, expression: &str) -> Package {
+        let file = self.samples().join(format!("{}.nix", self.definitions.fetch_add(1, Ordering::Relaxed)));
+        fs::write(&file, format!("{{ }}: with import ./. {{ }}; {{ package = {expression}; }}\n"))
+            .must("write a Nix file");
+        Package::evaluate(&self.scratch, &file, "package")
+    }
+
+    /// The folder of the samples, which relative paths in [`Net::define`] start from.
+    pub fn samples(&self) -> &Path {
+        self.samples.get_or_init(|| {
+            let folder = self.path().join("samples");
+            lay_out_samples(&folder);
+            folder
+        })
+    }
+}
+
+/// A node that is yet to be made.
+#[derive(Debug)]
+#[must_use = "call `init`"]
+pub struct NodeSpec<'a> {
+    pub(crate) net: &'a Net,
+    pub(crate) name: String,
+    pub(crate) nix: NixVersion,
+    pub(crate) address: Ipv4Addr,
+    pub(crate) builder: bool,
+    pub(crate) home: Option<PathBuf>,
+    pub(crate) wrapper: Vec<String>,
+}
+
+impl NodeSpec<'_> {
+    /// It takes build requests.
+    pub fn builder(self) -> Self {
+        Self { builder: true, ..self }
+    }
+
+    /// It finds this Nix on its `PATH`.
+    pub fn nix(self, nix: NixVersion) -> Self {
+        Self { nix, ..self }
+    }
+
+    /// It keeps its home here.
+    pub fn home(self, home: PathBuf) -> Self {
+        Self { home: Some(home), ..self }
+    }
+
+    /// It, and every command given to it, runs in a namespace.
+    pub fn inside(self, namespace: &Namespace) -> Self {
+        let address = namespace.address().unwrap_or(self.address);
+        Self { wrapper: namespace.wrapper(), address, ..self }
+    }
+
+    /// Runs `attest init`. The node is not started.
+    #[track_caller]
+    pub fn init(self) -> Node {
+        Node::init(self)
+    }
+}
+
+/// A loopback address that nothing else here uses. A node's ports lie free between `init` and its
+/// start, and while it is stopped; on a shared address another test would now and then take one.
+pub(crate) fn fresh_address() -> Ipv4Addr {
+    static TAKEN: AtomicU32 = AtomicU32::new(0);
+    let count = TAKEN.fetch_add(1, Ordering::Relaxed);
+    Ipv4Addr::new(127, (1 + process::id() % 250) as u8, (count / 250) as u8, (1 + count % 250) as u8)
+}
+
+/// A temporary folder that may hold Nix stores.
+#[derive(Debug)]
+pub(crate) struct Folder(TempDir);
+
+impl Folder {
+    pub(crate) fn path(&self) -> &Path {
+        self.0.path()
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        // Nix makes its folders read-only, and only root can empty those.
+        if fs::remove_dir_all(self.path()).is_err() {
+            let _ = Command::new("chmod").args(["-R", "u+rwX"]).arg(self.path()).output();
+        }
+    }
+}

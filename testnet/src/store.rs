@@ -1,0 +1,184 @@
+//! A private Nix store, with settings under which Nix contacts nothing.
+
+use std::{
+    env,
+    ffi::{OsStr, OsString},
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+    sync::{Arc, OnceLock},
+};
+
+use crate::{Must, Node, Package, Ran, net::Folder, run};
+
+/// Which Nix a store or a node uses.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum NixVersion {
+    /// The first on `PATH`.
+    #[default]
+    System,
+    /// 2.26 or later.
+    Current,
+    /// 2.8, whose `nix store make-content-addressed` defines `$cas`.
+    Reference,
+}
+
+impl NixVersion {
+    fn search_path(self) -> OsString {
+        static CURRENT: OnceLock<PathBuf> = OnceLock::new();
+        static REFERENCE: OnceLock<PathBuf> = OnceLock::new();
+        let first = match self {
+            Self::System => None,
+            Self::Current => Some(CURRENT.get_or_init(|| unpacked("ATTEST_CURRENT_NIX", "trixie"))),
+            Self::Reference if run(Command::new("nix").arg("--version")).stdout.contains(" 2.8.") => None,
+            Self::Reference => Some(REFERENCE.get_or_init(|| unpacked("ATTEST_REFERENCE_NIX", "bookworm"))),
+        };
+        let inherited = env::var_os("PATH").unwrap_or_default();
+        // Debian keeps `nft` out of an ordinary user's PATH.
+        let folders =
+            first.cloned().into_iter().chain(env::split_paths(&inherited)).chain(["/usr/sbin".into()]);
+        env::join_paths(folders).must("make a PATH")
+    }
+}
+
+/// The `bin` folder that `variable` names, or else that of the Nix of a Debian suite.
+fn unpacked(variable: &str, suite: &str) -> PathBuf {
+    if let Some(folder) = env::var_os(variable) {
+        let folder = fs::canonicalize(folder).must(&format!("find the folder in {variable}"));
+        assert!(folder.join("nix").exists(), "{variable} must be a folder that holds `nix`");
+        return folder;
+    }
+    let checkout = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let folder = checkout.join(format!("target/nix-{suite}"));
+    run(Command::new(checkout.join("scripts/fetch-current-nix")).arg(suite).arg(&folder)).ok();
+    folder.join("bin")
+}
+
+/// What one machine has of Nix: a store, settings and caches.
+#[derive(Debug)]
+pub struct Store {
+    folder: PathBuf,
+    search_path: OsString,
+    _net: Arc<Folder>,
+}
+
+impl Store {
+    pub(crate) fn new(net: &Arc<Folder>, name: &str, nix: NixVersion) -> Self {
+        let folder = net.path().join(name);
+        fs::create_dir(&folder).must(&format!("make a folder for {name}"));
+        for part in ["etc", "tmp"] {
+            fs::create_dir(folder.join(part)).must("make a folder");
+        }
+        let registry = folder.join("etc/registry.json");
+        fs::write(&registry, r#"{"version": 2, "flakes": []}"#).must("write a flake registry");
+        let settings = format!(
+            "substituters =\nbuilders =\nhashed-mirrors =\nbuild-users-group =\nflake-registry = {}\n\
+             narinfo-cache-negative-ttl = 0\nfsync-metadata = false\ngc-reserved-space = 0\n",
+            registry.display()
+        );
+        fs::write(folder.join("etc/nix.conf"), settings).must("write nix.conf");
+        Self { folder, search_path: nix.search_path(), _net: Arc::clone(net) }
+    }
+
+    /// This machine's folder, for files of a test's own.
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// The value for Nix's `--store`.
+    pub fn uri(&self) -> String {
+        self.folder.join("store").display().to_string()
+    }
+
+    /// Where the files of a store path really are.
+    pub fn real(&self, path: &str) -> PathBuf {
+        format!("{}{path}", self.uri()).into()
+    }
+
+    /// Adds lines to this machine's `nix.conf`.
+    pub fn configure(&self, lines: &str) {
+        let file = self.folder.join("etc/nix.conf");
+        let before = fs::read_to_string(&file).must("read nix.conf");
+        fs::write(file, format!("{before}{lines}\n")).must("write nix.conf");
+    }
+
+    /// A command with this machine's environment, and none of the caller's.
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command
+            .current_dir(&self.folder)
+            .env_clear()
+            .env("PATH", &self.search_path)
+            .env("HOME", &self.folder);
+        for (name, part) in [
+            ("NIX_CONF_DIR", "etc"),
+            ("XDG_CONFIG_DIRS", "etc"),
+            ("XDG_CACHE_HOME", "cache"),
+            ("TMPDIR", "tmp"),
+            // Whatever forgets `--store` still stays off the real machine's store and daemon.
+            ("NIX_REMOTE", "default-store"),
+        ] {
+            command.env(name, self.folder.join(part));
+        }
+        command
+    }
+
+    /// Runs `nix` on this store.
+    #[track_caller]
+    pub fn nix(&self, args: &[&str]) -> Ran {
+        let features = ["--extra-experimental-features", "nix-command flakes"];
+        run(self.command("nix").args(features).args(["--store", &self.uri()]).args(args))
+    }
+
+    /// Runs `nix-store` on this store.
+    #[track_caller]
+    pub fn nix_store(&self, args: &[&str]) -> Ran {
+        run(self.command("nix-store").args(["--store", &self.uri()]).args(args))
+    }
+
+    /// Writes a package's derivation and sources into this store.
+    #[track_caller]
+    pub fn instantiate(&self, package: &Package) {
+        let args = ["--store", &self.uri(), &package.file, "-A", &package.attribute];
+        run(self.command("nix-instantiate").args(args)).ok();
+    }
+
+    /// Builds a package with Nix alone.
+    #[track_caller]
+    pub fn build(&self, package: &Package) {
+        self.instantiate(package);
+        self.nix_store(&["--realise", &package.drv]).ok();
+    }
+
+    /// Has stock Nix fetch a path from a node's cache, with building forbidden.
+    #[track_caller]
+    pub fn install(&self, cache: &Node, path: &str) -> Ran {
+        let mut args = vec!["--realise", path, "--max-jobs", "0"];
+        let url = cache.url();
+        args.extend(["--option", "substituters", &url, "--option", "trusted-public-keys", cache.cache_key()]);
+        self.nix_store(&args)
+    }
+
+    /// Runs `bin/PROGRAM` of a path, with this store at `/nix/store`.
+    #[track_caller]
+    pub fn execute(&self, path: &str, program: &str) -> Ran {
+        self.nix(&["shell", path, "-c", &format!("{path}/bin/{program}")])
+    }
+
+    /// Copies a path and its closure to another store.
+    #[track_caller]
+    pub fn copy_to(&self, other: &Store, path: &str) {
+        self.nix(&["copy", "--no-check-sigs", "--to", &other.uri(), path]).ok();
+    }
+
+    /// Whether Nix holds a path as valid.
+    pub fn has(&self, path: &str) -> bool {
+        self.nix_store(&["--check-validity", path]).code == Some(0)
+    }
+
+    /// The NAR of a path.
+    #[track_caller]
+    pub fn nar(&self, path: &str) -> Vec<u8> {
+        self.nix_store(&["--dump", &self.real(path).to_string_lossy()]).ok().bytes.clone()
+    }
+}
