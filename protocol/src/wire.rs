@@ -62,6 +62,8 @@ pub enum Ask {
     Watch,
     /// What does the request with this id need? Answered by [`Reply::Paths`] until [`Reply::Done`].
     Closure(Hash),
+    /// Answered by [`Reply::Bytes`] with the log of the peer's last build of this derivation.
+    BuildLog(StorePath),
 }
 
 /// An answer in a direct exchange.

@@ -43,6 +43,11 @@ impl Entry {
         Self::parse(&bytes).map(|_| bytes)
     }
 
+    /// Whether these bytes could be a revocation. It costs nothing, unlike parsing.
+    pub fn may_revoke(bytes: &[u8]) -> bool {
+        bytes.first() == Some(&4)
+    }
+
     /// Reads an entry. An error means that it counts for nothing, not that its log is invalid.
     pub fn parse(bytes: &[u8]) -> Result<Self, DecodeError> {
         if bytes.len() > limits::ENTRY_BYTES {
