@@ -35,7 +35,7 @@ pub const REQUEST_SECONDS: u64 = 30 * 24 * 3600;
 /// Paths that one deep verdict or one proof may look at: many times a whole system's build closure.
 pub const DEEP_PATHS: usize = 1 << 18;
 /// Inputs that one deep verdict may follow, counting equal lists of one output once.
-pub const DEEP_INPUTS: usize = 1 << 22;
+pub const DEEP_INPUTS: usize = 1 << 21;
 /// Bytes in a proof file: room for three votes on each path of a whole system's build closure.
 pub const PROOF_BYTES: usize = 256 << 20;
 /// Pages in a proof file, each of which costs a signature check.

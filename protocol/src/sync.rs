@@ -120,7 +120,9 @@ impl<P: Ord + Copy> Syncer<P> {
                 }
             }
             Event::Tips(peer, tips) if self.peers.contains_key(&peer) => {
-                for tip in tips.into_iter().filter(|tip| wanted_from(tip, ours).is_some()) {
+                // Weighing a tip may read the disk, so a peer gets one for each log.
+                let tips: BTreeMap<KeyId, Tip> = tips.into_iter().map(|tip| (tip.signer, tip)).collect();
+                for tip in tips.into_values().filter(|tip| wanted_from(tip, ours).is_some()) {
                     self.claims.entry(tip.signer).or_default().insert(peer, tip);
                 }
             }

@@ -1,6 +1,9 @@
 //! `.drv` files, read as bytes: their JSON form has changed too often to rely on.
 
+use std::collections::BTreeMap;
+
 use nix_derivation::Output;
+use serde_json::Value;
 
 use super::{ContentAddress, StorePath};
 use crate::DecodeError;
@@ -73,32 +76,35 @@ impl Derivation {
         self.input_derivations().map(|(path, _)| path).chain(self.sources()).collect()
     }
 
-    /// The attribute with which it asks to leave the sandbox, if any.
+    /// The attribute with which it asks to leave the sandbox, if any. Structured attributes that
+    /// we cannot read might hide such a request, so they count as one.
     pub fn sandbox_escape(&self) -> Option<&'static str> {
+        // The parser's own look-up panics on keys that serde_json reserves for itself.
+        let json = self.inner.structured_attrs().map_or(&b"{}"[..], |attrs| attrs.raw_json());
+        let Ok(json) = serde_json::from_slice(json) else { return Some("__json") };
         let asks = ["__noChroot", "__impure", "__sandboxProfile"];
-        if let Some(attribute) = asks.into_iter().find(|attribute| !self.words(attribute).is_empty()) {
+        if let Some(attribute) = asks.into_iter().find(|attribute| !self.words(attribute, &json).is_empty()) {
             return Some(attribute);
         }
         if self.inner.outputs().values().any(|output| matches!(output, Output::Impure { .. })) {
             return Some("__impure");
         }
-        let recursive = self.words("requiredSystemFeatures").iter().any(|feature| feature == "recursive-nix");
-        recursive.then_some("recursive-nix")
+        let features = self.words("requiredSystemFeatures", &json);
+        features.iter().any(|feature| feature == "recursive-nix").then_some("recursive-nix")
     }
 
-    /// An attribute's words, from the environment and from `__json`. False and empty give none.
-    fn words(&self, attribute: &str) -> Vec<String> {
-        use serde_json::Value;
-        let mut text =
-            self.inner.environment().get(attribute).map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-        match self.inner.structured_attrs().and_then(|attrs| attrs.get(attribute)) {
-            None | Some(Value::Null | Value::Bool(false)) => {}
+    /// An attribute's words, from both the environment and `__json`. False and empty give none.
+    fn words(&self, attribute: &str, json: &BTreeMap<String, Value>) -> Vec<String> {
+        let plain =
+            self.inner.environment().get(attribute).map(|bytes| String::from_utf8_lossy(bytes).into());
+        let structured = match json.get(attribute) {
+            None | Some(Value::Null | Value::Bool(false)) => None,
             Some(Value::Array(items)) => {
-                text = Some(items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" "))
+                Some(items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" "))
             }
-            Some(Value::String(string)) => text = Some(string.clone()),
-            Some(other) => text = Some(other.to_string()),
-        }
-        text.iter().flat_map(|text| text.split_whitespace()).map(str::to_owned).collect()
+            Some(Value::String(string)) => Some(string.clone()),
+            Some(other) => Some(other.to_string()),
+        };
+        plain.iter().chain(&structured).flat_map(|text| text.split_whitespace()).map(str::to_owned).collect()
     }
 }

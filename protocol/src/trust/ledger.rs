@@ -34,7 +34,10 @@ impl Ledger {
                 *first = position.min(*first);
             }
             Ok(Entry::Revocation(revocation)) => {
-                self.standings.entry(signer).or_default().revocations.push((position, revocation));
+                let revocations = &mut self.standings.entry(signer).or_default().revocations;
+                if let Err(index) = revocations.binary_search_by_key(&position, |(at, _)| *at) {
+                    revocations.insert(index, (position, revocation));
+                }
             }
             _ => {}
         }
