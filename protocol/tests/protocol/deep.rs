@@ -1,0 +1,185 @@
+//! Deep verdicts.
+
+use std::cell::Cell;
+
+use attest_protocol::{
+    KeyId, ReadError,
+    nix::{ContentAddress, Digest},
+    record::{Entry, Mapping},
+    trust::{DeepMemo, DeepVerdict, Evidence, Ledger, Standing, Status, Vote, Weakness},
+};
+use proptest::{collection::vec, prelude::*};
+
+use crate::fixtures::{World, attestation, mapping, path, policy, retraction, seeded, trust};
+
+fn deep_under(policy: &str, world: &World, name: &str) -> DeepVerdict {
+    let trust = trust(policy, &world.ledger);
+    let verdict = trust.deep(&path(name), &world.ledger).unwrap();
+    assert_eq!(
+        trust.is_deep(&path(name), &world.ledger, &mut DeepMemo::default()).unwrap(),
+        verdict.accepted
+    );
+    verdict
+}
+
+/// Under two of a, b and c: the outcome, the chain to the weakest link, and its reason.
+fn deep(world: &World, name: &str) -> (bool, String, Weakness) {
+    let verdict = deep_under(&policy("", "a b c"), world, name);
+    let link = verdict.weakest.unwrap();
+    assert_eq!(link.chain.last(), Some(&link.path));
+    (verdict.accepted, link.chain.iter().map(|path| path.name()).collect::<Vec<_>>().join(" "), link.reason)
+}
+
+#[test]
+fn a_tampered_dependency_is_accepted_plainly_and_named_deeply() {
+    let mut world = World::default();
+    world.vote("a b c", "zlib", 0).built("a b", "lib", 0, &[("unheard-of", 0), ("zlib", 1)]);
+    world.built("a b", "app", 0, &[("lib", 0)]);
+    assert_eq!(world.status(&policy("", "a b c"), "app"), Status::Accepted);
+    let differs = Weakness::Differs { used: mapping("zlib", 1).cas(), accepted: mapping("zlib", 0).cas() };
+    assert_eq!(deep(&world, "app"), (false, "app lib zlib".into(), differs));
+}
+
+#[test]
+fn an_input_without_a_quorum_refuses_all_above_it() {
+    let mut world = World::default();
+    assert_eq!(deep(&world, "app"), (false, "app".into(), Weakness::NotAccepted(Status::Unknown)));
+    world.vote("a b", "lib", 0).built("a b", "app", 0, &[("lib", 0)]);
+    assert!(deep(&world, "app").0);
+    world.state("a", retraction(0));
+    assert_eq!(deep(&world, "app"), (false, "app lib".into(), Weakness::NotAccepted(Status::Pending)));
+}
+
+#[test]
+fn only_votes_from_sound_inputs_count() {
+    let mut world = World::default();
+    world.vote("a b c", "lib", 0).built("a", "app", 0, &[("lib", 1)]).built("b", "app", 0, &[("lib", 0)]);
+    assert!(!deep(&world, "app").0);
+    world.built("c", "app", 1, &[("lib", 0)]);
+    assert!(!deep(&world, "app").0, "a vote for another result is no help");
+    world.built("a", "app", 0, &[("lib", 0)]);
+    assert_eq!(deep(&world, "app"), (true, "app".into(), Weakness::Margin(0)));
+}
+
+#[test]
+fn the_weakest_link_of_an_accepted_output_has_the_thinnest_margin() {
+    let mut world = World::default();
+    world.vote("a b c", "libc", 0).vote("a b", "zlib", 0).built("a b c", "lib", 0, &[("zlib", 0)]);
+    world.built("a b c", "app", 0, &[("libc", 0), ("lib", 0)]);
+    assert_eq!(deep(&world, "app"), (true, "app lib zlib".into(), Weakness::Margin(0)));
+    assert_eq!(deep(world.vote("c", "zlib", 0), "app"), (true, "app".into(), Weakness::Margin(1)));
+}
+
+#[test]
+fn a_required_operator_leaves_no_margin_however_many_others_agree() {
+    let policy = policy("[[group]]\nname = 'g'\nquorum = 1\nmembers = ['a', 'b', 'c']", "ci a b c");
+    let verdict = deep_under(&policy, World::default().vote("ci a b c", "p", 0), "p");
+    assert_eq!(verdict.weakest.unwrap().reason, Weakness::Margin(0));
+}
+
+#[test]
+fn a_cycle_never_supports_itself() {
+    let mut world = World::default();
+    world.built("a b", "hen", 0, &[("egg", 0)]).built("a b", "egg", 0, &[("hen", 0)]);
+    assert_eq!(deep(&world, "hen"), (false, "hen".into(), Weakness::Cycle));
+    assert!(deep(world.vote("a b", "egg", 0), "hen").0);
+}
+
+#[test]
+fn a_lone_liar_chooses_neither_the_verdict_nor_the_explanation() {
+    let mut world = World::default();
+    world.built("a", "app", 0, &[("app", 0), ("decoy", 0)]).built("b c", "app", 0, &[("lib", 0)]);
+    assert_eq!(deep(&world, "app").1, "app lib");
+    assert!(deep(world.vote("b c", "lib", 0), "app").0);
+}
+
+#[test]
+fn leaves_and_inputs_that_are_their_own_cas_need_no_votes() {
+    let mut built = attestation(mapping("app", 0), vec![Mapping::new(path("src"), path("src").digest())]);
+    built.leaves.push(mapping("tarball", 0));
+    assert!(deep(World::default().state("a b", Entry::Attestation(built)), "app").0);
+}
+
+#[test]
+fn a_fixed_output_does_not_depend_on_what_fetched_it() {
+    let [_, address] = ContentAddress::of_file(&b"tarball"[..]).unwrap();
+    for (out, accepted) in [(address.path("src", &[]).unwrap(), true), (path("src"), false)] {
+        let mut fetched = attestation(Mapping::new(out.clone(), Digest([1; 20])), vec![mapping("curl", 0)]);
+        fetched.outputs[0].ca = Some(address.clone());
+        let mut world = World::default();
+        let trust = trust(&policy("", "a b"), &world.state("a b", Entry::Attestation(fetched)).ledger);
+        assert_eq!(trust.deep(&out, &world.ledger).unwrap().accepted, accepted);
+    }
+}
+
+struct Counting<'a>(&'a Ledger, Cell<usize>);
+
+impl Evidence for Counting<'_> {
+    fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError> {
+        self.1.set(self.1.get() + 1);
+        self.0.votes(out)
+    }
+
+    fn retraction(&self, signer: KeyId, position: u64) -> Result<Option<u64>, ReadError> {
+        self.0.retraction(signer, position)
+    }
+
+    fn standing(&self, signer: KeyId) -> Result<Standing, ReadError> {
+        self.0.standing(signer)
+    }
+}
+
+/// Each path needs the two before it, so there are more routes to the bottom than atoms.
+#[test]
+fn a_long_ladder_is_read_once_and_without_recursion() {
+    let names: Vec<String> = (0..5000).map(|n| format!("p{n}")).collect();
+    let mut world = World::default();
+    for (n, name) in names.iter().enumerate() {
+        let inputs: Vec<_> = names[n.saturating_sub(2)..n].iter().map(|name| (name.as_str(), 0)).collect();
+        world.built("a", name, 0, &inputs);
+    }
+    let trust = trust(&policy("quorum = 1", "a"), &world.ledger);
+    let (evidence, mut memo) = (Counting(&world.ledger, Cell::new(0)), DeepMemo::default());
+    let verdict = trust.deep(&path("p4999"), &evidence).unwrap();
+    assert_eq!((verdict.accepted, verdict.checked, evidence.1.take()), (true, 5000, 5000));
+    assert!(names.iter().all(|name| trust.is_deep(&path(name), &evidence, &mut memo).unwrap()));
+    assert_eq!(evidence.1.take(), 5000);
+    memo.clear();
+    assert!(!trust.is_deep(&path("p0"), &Ledger::default(), &mut memo).unwrap());
+}
+
+const PATHS: [&str; 5] = ["p0", "p1", "p2", "p3", "p4"];
+
+proptest! {
+    #![proptest_config(seeded(192))]
+
+    #[test]
+    fn deep_verdicts_are_the_least_fixed_point(
+        votes in vec((0..3usize, 0..5usize, 0..12u8, vec((0..5usize, 0..12u8), 0..3)), 10..40),
+    ) {
+        let mut world = World::default();
+        for (signer, out, result, inputs) in votes {
+            let inputs: Vec<_> = inputs.iter().map(|(input, result)| (PATHS[*input], result / 11)).collect();
+            world.built(["a", "b", "c"][signer], PATHS[out], result / 11, &inputs);
+        }
+        let trust = trust(&policy("", "a b c"), &world.ledger);
+        let mut sound: Vec<Mapping> = Vec::new();
+        for name in PATHS.iter().cycle().take(PATHS.len().pow(2)) {
+            let verdict = trust.verdict(&path(name), &world.ledger).unwrap();
+            let Some(tally) = verdict.accepted() else { continue };
+            let counts = |vote: &Vote| vote.attestation().inputs.iter().all(|input| sound.contains(input));
+            let counted = tally.votes().iter().filter(|(_, vote)| counts(vote));
+            if verdict.rule().is_met(&counted.map(|(operator, _)| *operator).collect()) {
+                sound.push(tally.contents().path.clone());
+            }
+        }
+        let mut memo = DeepMemo::default();
+        for out in PATHS.map(path) {
+            let expected = sound.iter().any(|mapping| *mapping.path() == out);
+            let verdict = trust.deep(&out, &world.ledger).unwrap();
+            prop_assert_eq!(verdict.accepted, expected);
+            prop_assert_eq!(matches!(verdict.weakest.unwrap().reason, Weakness::Margin(_)), expected);
+            prop_assert_eq!(trust.is_deep(&out, &world.ledger, &mut memo).unwrap(), expected);
+        }
+    }
+}

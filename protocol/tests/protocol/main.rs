@@ -1,0 +1,17 @@
+//! The promises of attest-protocol, a module to a feature.
+#![expect(clippy::unwrap_used, reason = "a fixture that fails is a failed test")]
+
+mod cas;
+mod deep;
+mod derivation;
+mod fixtures;
+mod formats;
+mod limits;
+mod log;
+mod nar;
+mod policy;
+mod proof;
+mod revocation;
+mod sync;
+mod vectors;
+mod verdict;
