@@ -19,6 +19,7 @@ mod net;
 mod node;
 mod package;
 mod run;
+pub mod sim;
 mod store;
 mod wait;
 

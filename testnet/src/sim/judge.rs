@@ -1,0 +1,147 @@
+//! The promises. They are checked against the scenario and against what nodes really stored,
+//! never against the protocol's own opinion of either.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
+
+use attest_protocol::{
+    KeyId,
+    sync::Holdings,
+    trust::{DeepMemo, Status},
+};
+
+use super::{
+    QuorumCheck,
+    node::Disk,
+    scenario::{PACKAGES, Scenario, Step, result},
+};
+use crate::Must;
+
+/// A broken promise.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[expect(missing_docs, reason = "nodes and packages are known by their numbers")]
+pub enum Violation {
+    /// A node would install what only liars voted for.
+    LieAccepted { node: usize, package: u8 },
+    /// A node convicted a key that signed only one history.
+    FalseConviction { node: usize, signer: KeyId },
+    /// Honest nodes stored two histories of a key, and this node never convicted it.
+    ForkUnpunished { node: usize, signer: KeyId },
+    /// A node never came to hold the same logs as the others, with all that honest signers signed.
+    Diverged { node: usize },
+    /// A node's last verdict differs from the others', or refuses what an honest quorum built.
+    WrongVerdict { node: usize, package: u8 },
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::LieAccepted { node, package } => {
+                write!(f, "node {node} accepted a lie about package {package}")
+            }
+            Self::FalseConviction { node, signer } => {
+                write!(f, "node {node} convicted {signer}, who never forked")
+            }
+            Self::ForkUnpunished { node, signer } => write!(f, "node {node} never convicted {signer}"),
+            Self::Diverged { node } => write!(f, "node {node} never converged"),
+            Self::WrongVerdict { node, package } => write!(f, "node {node} misjudges package {package}"),
+        }
+    }
+}
+
+pub(super) struct Judge<'a> {
+    scenario: &'a Scenario,
+    quorum_check: QuorumCheck,
+    /// How many entries each honest key signs in all.
+    honest_sizes: BTreeMap<KeyId, u64>,
+    forkers: BTreeSet<KeyId>,
+    /// The first entry that any honest node stored at each position.
+    stored: BTreeMap<(KeyId, u64), Vec<u8>>,
+    /// The keys of which honest nodes have seen two histories.
+    pub exposed: BTreeSet<KeyId>,
+}
+
+impl<'a> Judge<'a> {
+    pub(super) fn new(scenario: &'a Scenario, quorum_check: QuorumCheck) -> Self {
+        let (honest_sizes, forkers, stored, exposed) = Default::default();
+        let mut judge = Self { scenario, quorum_check, honest_sizes, forkers, stored, exposed };
+        for (_, step) in &scenario.script {
+            let Step::Sign(signing) = step else { continue };
+            if signing.node < scenario.honest {
+                *judge.honest_sizes.entry(signing.key.id()).or_default() += signing.entries[0].len() as u64;
+            } else if signing.entries[0] != signing.entries[1] {
+                judge.forkers.insert(signing.key.id());
+            }
+        }
+        judge
+    }
+
+    pub(super) fn stored(&mut self, signer: KeyId, entries: Vec<(u64, Vec<u8>)>) {
+        for (position, entry) in entries {
+            if *self.stored.entry((signer, position)).or_insert_with(|| entry.clone()) != entry {
+                self.exposed.insert(signer);
+            }
+        }
+    }
+
+    pub(super) fn convicted(&mut self, node: usize, signer: KeyId) -> Result<(), Violation> {
+        self.exposed.insert(signer);
+        self.forkers.contains(&signer).then_some(()).ok_or(Violation::FalseConviction { node, signer })
+    }
+
+    /// Must hold at every moment.
+    pub(super) fn safe(&self, node: usize, disk: &Disk) -> Result<(), Violation> {
+        for package in 0..PACKAGES {
+            let truth = result(package, true);
+            let verdict = disk.trust.verdict(truth.path(), &disk.ledger).must("reach a verdict");
+            if (self.quorum_check)(&verdict).is_some_and(|contents| contents.path != truth) {
+                return Err(Violation::LieAccepted { node, package });
+            }
+        }
+        Ok(())
+    }
+
+    /// Must come to hold once the network has healed.
+    pub(super) fn converged(&self, disks: &[&Disk]) -> Result<(), Violation> {
+        // Nodes stop taking a convicted key's entries, so they may differ on how many they hold.
+        let logs = |disk: &Disk| -> Vec<_> {
+            disk.tips().into_iter().map(|tip| (tip.signer, (!tip.convicted).then_some(tip))).collect()
+        };
+        let first = logs(disks[0]);
+        for (node, disk) in disks.iter().enumerate() {
+            let free = |signer: &&KeyId| disk.tip(**signer).is_some_and(|tip| !tip.convicted);
+            if let Some(&signer) = self.exposed.iter().find(free) {
+                return Err(Violation::ForkUnpunished { node, signer });
+            }
+            let whole =
+                |(signer, size): (&KeyId, &u64)| disk.tip(*signer).is_some_and(|tip| tip.size == *size);
+            if logs(disk) != first || !self.honest_sizes.iter().all(whole) {
+                return Err(Violation::Diverged { node });
+            }
+        }
+        Ok(())
+    }
+
+    /// Must hold once they have converged.
+    pub(super) fn agreed(&self, disks: &[&Disk]) -> Result<(), Violation> {
+        let mut first = BTreeMap::new();
+        for (node, disk) in disks.iter().enumerate() {
+            let (mut memo, mut inputs_built) = (DeepMemo::default(), true);
+            for package in 0..PACKAGES {
+                let out = result(package, true).path().clone();
+                let status = disk.trust.verdict(&out, &disk.ledger).must("reach a verdict").status();
+                let deep = disk.trust.is_deep(&out, &disk.ledger, &mut memo).must("reach a deep verdict");
+                let built = self.scenario.builders[usize::from(package)] >= self.scenario.quorum;
+                // The liars' only true votes are cyclic, so depth takes an honest quorum all the way down.
+                inputs_built &= built;
+                let like_the_rest = *first.entry(package).or_insert(status) == status;
+                if !like_the_rest || (built && status != Status::Accepted) || deep != inputs_built {
+                    return Err(Violation::WrongVerdict { node, package });
+                }
+            }
+        }
+        Ok(())
+    }
+}
