@@ -23,7 +23,7 @@ pub struct Tip {
     pub signer: KeyId,
     /// How many entries.
     pub size: u64,
-    /// The root over them, unless there are none.
+    /// The root over them, unless there are none or it is not known.
     pub root: Option<Hash>,
     /// Whether the node holds proof that the signer forked.
     pub convicted: bool,
@@ -133,8 +133,12 @@ impl<P: Ord + Copy> Syncer<P> {
                 let peer = self.fetching.remove(&signer);
                 if delivered {
                     self.untold.insert(signer);
-                } else if let Some((claims, peer)) = self.claims.get_mut(&signer).zip(peer) {
-                    claims.remove(&peer);
+                }
+                // Only a promise of more entries outlives its fetch. Any other has had its chance,
+                // and valid pages that we already hold would keep it alive for ever.
+                let held = ours.tip(signer).map_or(0, |tip| tip.size);
+                if let Some(claims) = self.claims.get_mut(&signer) {
+                    claims.retain(|from, tip| Some(*from) != peer || (delivered && tip.size > held));
                 }
             }
             Event::Changed => self.compare_all(now),
@@ -203,6 +207,7 @@ fn wanted_from(theirs: &Tip, ours: &impl Holdings) -> Option<u64> {
     if theirs.convicted || (theirs.size > tip.size && ours.has_room(tip.signer)) {
         return Some(tip.size);
     }
+    let claimed = theirs.root?;
     let root = if theirs.size == tip.size { tip.root } else { ours.root_at(tip.signer, theirs.size) };
-    (root.is_some() && root != theirs.root).then_some(theirs.size)
+    (root? != claimed).then_some(theirs.size)
 }

@@ -89,3 +89,18 @@ fn at_most_eight_pages_are_in_flight() {
 fn only_a_peers_last_tip_of_a_log_is_weighed() {
     assert_eq!(connected().handle(Event::Tips('a', vec![tip(LOG, 11), tip(LOG, 10)]), 0, &OURS), []);
 }
+
+#[test]
+fn a_claimed_contradiction_is_worth_one_fetch_even_if_a_valid_page_comes() {
+    let (mut syncer, wrong) = (connected(), Tip { root: Some(Hash([0xff; 32])), ..tip(LOG, 3) });
+    assert_eq!(syncer.handle(Event::Tips('a', vec![wrong]), 0, &OURS), fetch('a', 3));
+    let next = syncer.handle(Event::Fetched { signer: LOG, delivered: true }, 0, &OURS);
+    assert!(!next.iter().any(|action| matches!(action, Action::Fetch { .. })), "{next:?}");
+}
+
+#[test]
+fn a_tip_without_a_root_contradicts_nothing() {
+    let rootless = |size| Event::Tips('a', vec![Tip { root: None, ..tip(LOG, size) }]);
+    assert_eq!(connected().handle(rootless(7), 0, &OURS), []);
+    assert_eq!(connected().handle(rootless(11), 0, &OURS), fetch('a', 10));
+}
