@@ -12,6 +12,7 @@ mod nar;
 mod policy;
 mod proof;
 mod revocation;
+mod specification;
 mod sync;
 mod vectors;
 mod verdict;
