@@ -5,9 +5,11 @@ use attest_testnet::sim::{QuorumCheck, Report, Simulation, Violation};
 #[test]
 fn liars_gain_nothing_and_honest_nodes_converge() {
     let run = |seed| {
-        Simulation::new(seed, 10 + 2 * seed as usize).run().unwrap_or_else(|it| panic!("seed {seed}: {it}"))
+        Simulation::new(seed, 10 + 5 * (seed as usize % 3))
+            .run()
+            .unwrap_or_else(|it| panic!("seed {seed}: {it}"))
     };
-    let reports: Vec<Report> = (0..8).map(run).collect();
+    let reports: Vec<Report> = (0..12).map(run).collect();
     // A run in which nothing went wrong would prove nothing.
     let faults: [fn(&Report) -> u64; 5] =
         [|it| it.lost, |it| it.crashes, |it| it.partitions, |it| it.refused, |it| it.forks];
