@@ -1,3 +1,111 @@
-//! The `attest` command.
+//! The `attest` command. It parses, calls the node and prints.
 
-fn main() {}
+#[macro_use]
+mod print;
+
+mod args;
+mod audit;
+mod db;
+mod diff;
+mod keys;
+mod proof;
+mod query;
+mod setup;
+mod status;
+mod submit;
+
+use std::{io::IsTerminal, process::ExitCode};
+
+use anyhow::Result;
+use attest_node::{Client, Edit, Home};
+use attest_protocol::nix::StorePath;
+use clap::Parser;
+
+use self::args::{Cli, Command, Peer, Proof, Targets};
+
+/// The exit codes, but for clap's own 2.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Exit {
+    Done = 0,
+    Failed = 1,
+    Undecided = 3,
+    Disputed = 4,
+}
+
+fn main() -> ExitCode {
+    let exit = run(Cli::parse()).unwrap_or_else(|error| {
+        let message = attest_protocol::text::one_line(&format!("{error:#}"));
+        note!("{} {message}", console::style("error:").for_stderr().red().bold());
+        Exit::Failed
+    });
+    ExitCode::from(exit as u8)
+}
+
+fn run(cli: Cli) -> Result<Exit> {
+    let home = || Home::new(cli.home.as_deref());
+    match cli.command {
+        Command::Cas { nix_store, path } => {
+            say!("{}", attest_node::cas(nix_store.as_deref(), &path)?);
+            Ok(Exit::Done)
+        }
+        Command::Proof(Proof::Verify { file, policy, deep, format }) => {
+            let policy = policy.map_or_else(|| home()?.policy(), |file| attest_node::read_policy(&file))?;
+            proof::verify(&file, policy, deep, format.json)
+        }
+        command => {
+            let home = home()?;
+            let client = Client::new(home.clone());
+            let exit = run_at(&home, &client, command);
+            client.warnings().iter().for_each(|warning| print::warn(warning));
+            exit
+        }
+    }
+}
+
+fn run_at(home: &Home, client: &Client, command: Command) -> Result<Exit> {
+    match command {
+        Command::Init(init) => setup::init(home, init),
+        Command::Id(format) => setup::id(home, format.json),
+        Command::Trust(change) => setup::trust(home, client, change),
+        Command::Allow { key, local_flakes } => {
+            setup::edit(home, client, Edit::Allow(setup::key(&key)?, local_flakes))
+        }
+        Command::Disallow { key } => setup::edit(home, client, Edit::Disallow(setup::key(&key)?)),
+        Command::Peer(Peer::Add { multiaddr }) => setup::edit(home, client, Edit::AddPeer(multiaddr)),
+        Command::Peer(Peer::Remove { multiaddr }) => setup::edit(home, client, Edit::RemovePeer(multiaddr)),
+        Command::Node => node(home),
+        Command::Status(format) => status::status(client, format.json),
+        Command::Submit(submit) => submit::submit(client, &submit),
+        Command::Query(query) => query::query(client, &query),
+        Command::Diff(diff) => diff::diff(client, &diff),
+        Command::Log { targets, builder } => diff::log(client, &targets, builder),
+        Command::Audit(audit) => audit::audit(client, &audit),
+        Command::Proof(Proof::Export { targets, output, deep }) => {
+            proof::export(client, &targets, deep, &output)
+        }
+        Command::Retract { targets, reason } => keys::retract(client, &targets, reason),
+        Command::Key(change) => keys::key(client, change),
+        Command::Db(action) => db::db(client, action),
+        Command::Cas { .. } | Command::Proof(Proof::Verify { .. }) => {
+            anyhow::bail!("this command takes no home")
+        }
+    }
+}
+
+fn node(home: &Home) -> Result<Exit> {
+    let filter = std::env::var("ATTEST_LOG").unwrap_or_else(|_| "off,attest_node=info".into());
+    let logs =
+        tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
+    logs.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
+    attest_node::run(home).map(|()| Exit::Done)
+}
+
+impl Targets {
+    fn resolve(&self, client: &Client) -> Result<Vec<StorePath>> {
+        // Evaluation can take minutes, so a stopped node is reported first.
+        if self.file.is_some() || self.names.iter().any(|name| name.contains('#')) {
+            client.expect_running()?;
+        }
+        client.resolve(self.file.as_deref(), &self.names)
+    }
+}

@@ -1,1 +1,31 @@
-//! The attest node.
+//! The attest node: all the IO around the protocol's rules.
+//!
+//! A [`Home`] holds a node's settings, keys and data, [`run`] runs it, and a [`Client`] calls a
+//! running one. `docs/architecture.md` describes the private modules.
+
+mod book;
+mod builder;
+mod cache;
+mod client;
+mod clock;
+mod contents;
+mod control;
+mod files;
+mod home;
+mod http;
+mod kept;
+mod limits;
+mod metrics;
+mod network;
+mod nix;
+mod peering;
+mod pipe;
+pub mod reports;
+mod requests;
+mod run;
+mod settings;
+mod storage;
+
+pub use client::{Change, Client, Comparison, NotRunning, cas};
+pub use home::{Edit, Home, Identity, Init, read_policy};
+pub use run::run;

@@ -1,0 +1,46 @@
+//! `audit`.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use attest_node::{Client, reports::Finding};
+use console::style;
+
+use crate::{Exit, args, print};
+
+const FINDINGS: [(Finding, &str); 6] = [
+    (Finding::Accepted, "accepted"),
+    (Finding::ContentAddressed, "content-addressed"),
+    (Finding::LocallyDifferent, "locally different"),
+    (Finding::Disputed, "disputed"),
+    (Finding::Pending, "pending"),
+    (Finding::Unknown, "unknown"),
+];
+
+pub(crate) fn audit(client: &Client, args: &args::Audit) -> Result<Exit> {
+    let paths = client.audit(client.resolve(None, &args.paths)?, args.deep)?.paths;
+    let with = |finding| paths.iter().filter(move |path| path.status == finding);
+    if args.format.json {
+        let counts: BTreeMap<_, _> =
+            FINDINGS.iter().map(|(finding, _)| (finding, with(*finding).count())).collect();
+        print::json(&serde_json::json!({ "counts": counts, "paths": paths }))?;
+    } else {
+        for (finding, name) in &FINDINGS[2..] {
+            for path in with(*finding) {
+                let name =
+                    if *finding <= Finding::Disputed { style(name).red() } else { style(name).yellow() };
+                say!("{name:17}  {}", path.path);
+                if path.quorum_lost {
+                    say!("{:17}  its quorum has gone ({})", "", path.withdrawn.join("; "));
+                }
+            }
+        }
+        let counts = FINDINGS.map(|(finding, name)| format!("{} {name}", with(finding).count()));
+        say!("{}: {}", print::count(paths.len(), "path"), counts.join(", "));
+    }
+    Ok(match paths.iter().map(|path| path.status).min() {
+        Some(Finding::LocallyDifferent | Finding::Disputed) => Exit::Disputed,
+        Some(Finding::Accepted | Finding::ContentAddressed) => Exit::Done,
+        _ => Exit::Undecided,
+    })
+}

@@ -1,0 +1,36 @@
+//! `proof export` and `proof verify`.
+
+use std::path::Path;
+
+use anyhow::Result;
+use attest_node::{Client, reports::verify_proof};
+use attest_protocol::trust::Policy;
+
+use crate::{
+    Exit,
+    args::Targets,
+    print::{self, count, key_name},
+    query,
+};
+
+pub(crate) fn export(client: &Client, targets: &Targets, deep: bool, file: &Path) -> Result<Exit> {
+    client.export_proof(targets.resolve(client)?, deep, file)?;
+    note!("Wrote {0}. Check it with `attest proof verify {0} --policy FILE`.", file.display());
+    Ok(Exit::Done)
+}
+
+pub(crate) fn verify(file: &Path, policy: Policy, deep: bool, json: bool) -> Result<Exit> {
+    let report = verify_proof(file, policy, deep)?;
+    if json {
+        print::json(&report)?;
+    } else {
+        query::print_all(&report.results);
+        let logs = report
+            .checkpoints
+            .iter()
+            .map(|(key, size)| format!("{} at {}", key_name(key), count(size, "entry")));
+        say!("\nThis rests on the logs of {}.", Vec::from_iter(logs).join(", "));
+        say!("A proof cannot show a later retraction or revocation, nor votes that its maker left out.");
+    }
+    Ok(query::exit(&report.results))
+}

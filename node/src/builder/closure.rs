@@ -1,0 +1,142 @@
+//! Getting a request's derivations and sources from the requester, who is not trusted with their
+//! contents: each path must follow from its content address.
+
+use std::{fs::File, io::BufReader, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, bail, ensure};
+use attest_protocol::{
+    SecretKey, Signed,
+    nix::{AddressCheck, PathInfo, StorePath},
+    request::Request,
+    wire::{Ask, Reply},
+};
+use futures::{StreamExt, TryStreamExt};
+use libp2p::PeerId;
+
+use super::{Builder, evidence, plan::Plan};
+use crate::{cache, limits, network::Refusal, nix::Spool, pipe::blocking};
+
+/// Tries at a closure while its requester stays connected.
+const ATTEMPTS: u32 = 3;
+
+impl Builder {
+    /// Brings a request's closure into the store, waiting for the requester if it is away.
+    pub(super) async fn prepare(self: &Arc<Self>, request: &Signed<Request>) -> Result<Plan> {
+        let (peer, mut peers) = (PeerId::from_bytes(&request.peer)?, self.parts.network.peers());
+        let mut failures = 0;
+        loop {
+            let turn = self.preparing.acquire().await?;
+            let (nix, drvs) = (self.parts.nix.clone(), request.derivations.clone());
+            let whole = blocking(move || nix.missing(&drvs)).await?.is_empty();
+            // Sources need no signature, so the spool's key is one that no Nix trusts.
+            let spool =
+                Spool::new(&self.parts.scratch, SecretKey::from_seed("spool", crate::home::random()?)?)?;
+            let fetched = if whole { Ok(None) } else { self.fetch(request, peer, &spool).await.map(Some) };
+            match fetched {
+                Ok(closure) => {
+                    let (this, request) = (self.clone(), request.clone());
+                    return blocking(move || this.import(&request, &spool, closure)).await;
+                }
+                Err(error) if error.is::<Refusal>() || peer == self.parts.network.id() => return Err(error),
+                Err(error) => {
+                    drop((turn, spool));
+                    tokio::time::sleep(Duration::from_millis(500)).await;
+                    failures += u32::from(peers.borrow().connected.contains_key(&peer));
+                    ensure!(failures < ATTEMPTS, "cannot fetch the closure: {error:#}");
+                    peers.wait_for(|peers| peers.connected.contains_key(&peer)).await.map(drop)?;
+                }
+            }
+        }
+    }
+
+    fn import(
+        &self,
+        request: &Signed<Request>,
+        spool: &Spool,
+        fetched: Option<Vec<PathInfo>>,
+    ) -> Result<Plan> {
+        let (nix, root) = (&self.parts.nix, self.root(request.id()));
+        fetched.as_ref().map_or(Ok(()), |closure| nix.import(spool, closure, &root))?;
+        let closure = nix.closure(&request.derivations)?;
+        if fetched.is_none() {
+            nix.import(spool, &closure, &root)?;
+        }
+        evidence::check_sandbox(&self.parts)?;
+        Plan::new(nix, &self.parts.about, &closure, self.queue.unfinished(request.id()))
+    }
+
+    /// Fills the spool. An error of type [`Refusal`] is final.
+    async fn fetch(&self, request: &Signed<Request>, peer: PeerId, spool: &Spool) -> Result<Vec<PathInfo>> {
+        let closure = self.listing(request, peer).await?;
+        let paths: Vec<StorePath> = closure.iter().map(|info| info.path.clone()).collect();
+        let nix = self.parts.nix.clone();
+        let missing = blocking(move || nix.missing(&paths)).await?;
+        let wanted: Vec<PathInfo> =
+            closure.iter().filter(|info| missing.contains(&info.path)).cloned().collect();
+        let limit = self.parts.settings.config().limits.closure_size;
+        if wanted.iter().map(|info| info.nar_size).fold(0, u64::saturating_add) > limit.0 {
+            bail!(Refusal(format!(
+                "the closure is over this builder's limit of {limit} (`limits.closure_size`)"
+            )));
+        }
+        let unproven =
+            |info: &&PathInfo| info.ca.as_ref().is_none_or(|ca| ca.check(info) == AddressCheck::Wrong);
+        if let Some(info) = wanted.iter().find(unproven) {
+            bail!(Refusal(format!(
+                "{} is not here, and no content address proves the requester's copy",
+                info.path
+            )));
+        }
+        let fetches = futures::stream::iter(wanted).map(|info| self.fetch_path(peer, info, spool));
+        fetches.buffer_unordered(limits::DOWNLOADS / 2).try_collect::<()>().await?;
+        Ok(closure)
+    }
+
+    async fn listing(&self, request: &Signed<Request>, peer: PeerId) -> Result<Vec<PathInfo>> {
+        let mut exchange = self.parts.network.ask(peer, &Ask::Closure(request.id())).await?;
+        let (mut closure, mut references) = (Vec::new(), 0);
+        loop {
+            match exchange.reply().await? {
+                Reply::Paths(paths) if !paths.is_empty() => {
+                    references += paths.iter().map(|info| info.references.len()).sum::<usize>();
+                    closure.extend(paths);
+                }
+                Reply::Done => break,
+                _ => return Err(exchange.unexpected()),
+            }
+            if closure.len() > limits::CLOSURE_PATHS || references > limits::CLOSURE_REFERENCES {
+                let (paths, references) = (limits::CLOSURE_PATHS, limits::CLOSURE_REFERENCES);
+                bail!(Refusal(format!(
+                    "the closure is over the limit of {paths} paths or {references} references"
+                )));
+            }
+        }
+        // One description a path: a second could stand in for the one that was checked.
+        closure.sort_by(|a: &PathInfo, b| a.path.cmp(&b.path));
+        closure.dedup_by_key(|info| info.path.digest());
+        Ok(closure)
+    }
+
+    async fn fetch_path(&self, peer: PeerId, info: PathInfo, spool: &Spool) -> Result<()> {
+        let place = spool.nar(&info.path);
+        let file = File::create(&place).context("cannot write to the spool")?;
+        cache::receive(&self.parts.network, peer, &info, file).await?;
+        let network = self.parts.network.clone();
+        blocking(move || {
+            let open = || File::open(&place).map(BufReader::new);
+            let mut reader = attest_protocol::nix::nar::Reader::new(open()?);
+            let well_formed =
+                std::iter::from_fn(|| reader.next_event().transpose()).try_for_each(|event| event.map(drop));
+            well_formed.map_err(|error| Refusal(format!("{}: {error}", info.path)))?;
+            match &info.ca {
+                Some(ca) if ca.check(&info) == AddressCheck::Proven || ca.matches(open()?)? => Ok(()),
+                _ => {
+                    let blamed =
+                        network.blame(peer, format!("{} does not fit its content address", info.path));
+                    Err(Refusal(blamed.to_string()).into())
+                }
+            }
+        })
+        .await
+    }
+}

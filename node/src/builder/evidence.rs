@@ -1,0 +1,177 @@
+//! The evidence rule: we describe only what we saw our own Nix build, here, in the sandbox.
+//!
+//! 1. If the outputs are absent, Nix builds them, and they are the evidence.
+//! 2. Otherwise `--check` builds them again. If Nix finds them equal, and the store's files and
+//!    references are as it has them registered, the store's copies stand for the rebuild.
+//! 3. If a lone output differs, Nix leaves the rebuild at `<out>.check`, and that is the evidence.
+//! 4. In every other case the build runs once more, in an empty private store. Nix stops a check
+//!    at the first output that differs, so it leaves no whole result of a split package.
+
+use std::{
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Result, bail, ensure};
+use attest_protocol::nix::{StorePath, cas};
+
+use super::{Parts, job::Job};
+use crate::{
+    files::{self, Scratch},
+    nix::{Mode, Nix, Ran, tree},
+};
+
+/// Builds, and describes the outputs. Returns Nix's error if the build failed, and its log.
+pub(super) fn build(job: &mut Job) -> Result<(Option<String>, String)> {
+    let (nix, split) = (&job.parts.nix, job.outputs.len() > 1);
+    let link = job.parts.roots.join("outputs").join(job.derivation.path().digest().to_string());
+    // Nix keeps the outputs of a split package that it has, and throws their rebuilds away.
+    let none_present = !split || nix.missing(&job.outputs)?.len() == job.outputs.len();
+    let first = job.realise(nix, Mode::Build, &link)?;
+    if first.error.is_some() {
+        return job.ended(first);
+    }
+    if job.ran(&first) && none_present && (!split || nix.built_here(&job.outputs)?) {
+        ensure!(job.describe_stored()?, "the outputs changed on disk right after their build");
+        return job.ended(first);
+    }
+
+    let rebuilt = job.outputs.first().map(|out| check_path(&nix.real(out))).unwrap_or_default();
+    let stale = identity(&rebuilt);
+    let check = job.realise(nix, Mode::Check, &link)?;
+    let fresh = identity(&rebuilt).is_some_and(|found| Some(found) != stale);
+    let proven = match &check.error {
+        None => job.ran(&check) && job.describe_stored()? && job.references_hold()?,
+        Some(_) if !check.differs => return job.ended(check),
+        Some(_) if fresh && !split && job.ran(&check) && !job.discards_references()? => {
+            job.describe_rebuilt(&rebuilt).map(|()| true)?
+        }
+        Some(_) => false,
+    };
+    // Through a daemon they are not ours to remove; the garbage collector does that.
+    job.outputs.iter().for_each(|out| drop(files::remove_tree(&check_path(&nix.real(out)))));
+    if proven { Ok((None, check.log)) } else { job.build_apart() }
+}
+
+/// Fails if builds in this store run without the sandbox. A daemon ignores an untrusted user's
+/// settings, so the only way to know is to look: in the sandbox, a builder is process 1.
+pub(super) fn check_sandbox(parts: &Parts) -> Result<()> {
+    if parts.nix.is_relocated() {
+        return Ok(());
+    }
+    let nonce = hex::encode(crate::home::random::<8>()?);
+    let probe = parts.nix.instantiate_expression(&format!(
+        r#"derivation {{ name = "attest-sandbox-probe"; system = builtins.currentSystem; nonce = "{nonce}";
+            builder = "/bin/sh"; args = [ "-c" "[ $$ != 1 ] && echo > $out" ]; }}"#
+    ))?;
+    let (work, wanted) =
+        (Scratch::new(&parts.scratch)?, Vec::from_iter(probe.into_iter().map(|drv| (drv, Vec::new()))));
+    let timeout = std::time::Duration::from_secs(60);
+    let ran = parts.nix.realise(&wanted, Mode::Build, &work.path().join("probe"), work.path(), timeout)?;
+    match ran.error {
+        None => {
+            bail!("this builder's Nix runs builds outside the sandbox; set `sandbox = true` in its nix.conf")
+        }
+        Some(error) if ran.built.is_empty() => bail!("this builder's Nix cannot build: {error}"),
+        Some(_) => Ok(()),
+    }
+}
+
+impl Job<'_> {
+    fn realise(&self, nix: &Nix, mode: Mode, link: &Path) -> Result<Ran> {
+        nix.realise(
+            &[(self.derivation.path().clone(), Vec::new())],
+            mode,
+            link,
+            self.work.path(),
+            self.timeout,
+        )
+    }
+
+    fn ran(&self, ran: &Ran) -> bool {
+        ran.built.contains(self.derivation.path())
+    }
+
+    /// A failure counts as the build's only if the build started.
+    fn ended(&self, ran: Ran) -> Result<(Option<String>, String)> {
+        ensure!(self.ran(&ran), "Nix did not run the build: {}", ran.error.unwrap_or_default());
+        Ok((ran.error, ran.log))
+    }
+
+    /// Describes the store's outputs. Returns whether their files are as registered.
+    fn describe_stored(&mut self) -> Result<bool> {
+        let mut intact = true;
+        for info in self.parts.nix.closure(&self.outputs)? {
+            if self.outputs.contains(&info.path) {
+                // A copied output may claim a reference that no input leads to.
+                if info.dependencies().any(|path| self.describer.get(path).is_err()) {
+                    return Ok(false);
+                }
+                intact &= self.describer.add(&info)?.contents.nar_hash == info.nar_hash;
+            }
+        }
+        Ok(intact)
+    }
+
+    /// A check compares bytes alone, and a copied path has the references that its sender gave it.
+    fn references_hold(&self) -> Result<bool> {
+        for out in &self.outputs {
+            if self.scan(&self.parts.nix.real(out))? != self.describer.get(out)?.contents.info().references {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// The references that Nix would register for a tree that this build made.
+    fn scan(&self, real: &Path) -> Result<Vec<StorePath>> {
+        let candidates = [&self.closure[..], &self.outputs].concat();
+        Ok(cas::scan_references(&candidates, &|sink| tree::dump(real, sink))?)
+    }
+
+    fn discards_references(&self) -> Result<bool> {
+        let bytes = self.parts.nix.derivation_bytes(self.derivation.path())?;
+        Ok(String::from_utf8_lossy(&bytes).contains("unsafeDiscardReferences"))
+    }
+
+    fn describe_rebuilt(&mut self, real: &Path) -> Result<()> {
+        let references = self.scan(real)?;
+        self.outputs.clone().iter().try_for_each(|out| self.describe_and_keep(out, &references, real))
+    }
+
+    fn build_apart(&mut self) -> Result<(Option<String>, String)> {
+        let (nix, apart) = (&self.parts.nix, self.parts.nix.scratch(&self.work.path().join("store")));
+        let needed =
+            nix.closure(&[&self.closure[..], std::slice::from_ref(self.derivation.path())].concat())?;
+        nix.copy_to(&apart, &needed.into_iter().map(|info| info.path).collect::<Vec<_>>())?;
+        let ran = self.realise(&apart, Mode::Build, &self.work.path().join("result"))?;
+        if ran.error.is_none() {
+            for info in apart.closure(&self.outputs)? {
+                if self.outputs.contains(&info.path) {
+                    self.describe_and_keep(&info.path, &info.references, &apart.real(&info.path))?;
+                }
+            }
+        }
+        self.ended(ran)
+    }
+
+    /// For a result outside the store, which would be lost unless it is kept.
+    fn describe_and_keep(&mut self, out: &StorePath, references: &[StorePath], real: &Path) -> Result<()> {
+        self.describer.add_tree(out, references, real)?;
+        let (contents, budget) =
+            (&self.describer.get(out)?.contents, self.parts.settings.config().builder.keep.0);
+        self.parts.kept.keep_nar(contents.nar_hash, contents.nar_size, budget, |sink| tree::dump(real, sink));
+        Ok(())
+    }
+}
+
+fn check_path(real: &Path) -> PathBuf {
+    let mut path = real.as_os_str().to_owned();
+    path.push(".check");
+    path.into()
+}
+
+/// Tells a tree from one that an earlier check left in its place.
+fn identity(path: &Path) -> Option<(u64, i64, i64)> {
+    path.symlink_metadata().ok().map(|found| (found.ino(), found.ctime(), found.ctime_nsec()))
+}

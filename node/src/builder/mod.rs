@@ -1,0 +1,208 @@
+//! The builder: takes signed requests, fetches what they need, builds under the evidence rule,
+//! and signs what came out.
+
+mod closure;
+mod evidence;
+mod job;
+mod plan;
+mod queue;
+
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+
+use anyhow::{Result, bail, ensure};
+use attest_protocol::{
+    Signed,
+    log::Hash,
+    nix::StorePath,
+    record::Entry,
+    request::{Request, Stage},
+    trust::Evidence,
+};
+use futures::{StreamExt, stream::FuturesUnordered};
+use libp2p::PeerId;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+pub(crate) use self::queue::Watch;
+use self::{job::Outcome, plan::Plan, queue::Queue};
+use crate::{
+    book::{Book, OwnLog},
+    clock, files,
+    kept::Kept,
+    metrics::Metrics,
+    network::Network,
+    nix::{About, Nix},
+    pipe::blocking,
+    settings::Settings,
+};
+
+/// Requests whose closures are being fetched and read at once. Others wait.
+const PREPARING: usize = 4;
+
+/// What the builder is made from.
+pub(crate) struct Parts {
+    pub book: Arc<Book>,
+    pub own: Arc<OwnLog>,
+    pub nix: Nix,
+    pub about: About,
+    pub kept: Arc<Kept>,
+    pub network: Network,
+    pub settings: Arc<Settings>,
+    pub metrics: Arc<Metrics>,
+    pub roots: PathBuf,
+    pub scratch: PathBuf,
+}
+
+pub(crate) struct Builder {
+    parts: Parts,
+    queue: Arc<Queue>,
+    preparing: Semaphore,
+    jobs: Semaphore,
+    /// One lock for each derivation in work, so that two requests never build it at once.
+    busy: Mutex<BTreeMap<StorePath, std::sync::Weak<tokio::sync::Mutex<()>>>>,
+}
+
+impl Builder {
+    /// Takes up the requests that were open when the node last stopped.
+    pub(crate) fn start(parts: Parts) -> Result<Arc<Self>> {
+        ["outputs", "queue"].iter().try_for_each(|name| files::make_private(&parts.roots.join(name)))?;
+        let (queue, open) = Queue::load(parts.book.clone(), parts.metrics.clone())?;
+        let jobs = Semaphore::new(parts.settings.config().builder.jobs.get().into());
+        let preparing = Semaphore::new(PREPARING);
+        let builder =
+            Arc::new(Self { parts, queue: Arc::new(queue), preparing, jobs, busy: Mutex::default() });
+        let wanted: Vec<_> = open.iter().map(|request| builder.root(request.id())).collect();
+        files::remove_all_but(&builder.parts.roots.join("queue"), &wanted)?;
+        open.into_iter().for_each(|request| drop(tokio::spawn(builder.clone().work(request))));
+        Ok(builder)
+    }
+
+    /// Queues a request for good, or says why not. A known request changes nothing.
+    pub(crate) async fn offer(self: &Arc<Self>, request: Signed<Request>, from: PeerId) -> Result<()> {
+        ensure!(request.peer == from.to_bytes(), "only the peer that a request names may offer it");
+        let this = self.clone();
+        // Its own task, so that a requester who leaves cannot strand a request that is queued.
+        tokio::spawn(blocking(move || {
+            this.permit(&request)?;
+            if this.queue.add(&request, this.parts.settings.config().builder.queue.get())? {
+                tokio::spawn(this.clone().work(request));
+            }
+            Ok(())
+        }))
+        .await?
+    }
+
+    /// The stages of one peer's requests, and then each change.
+    pub(crate) fn watch(&self, peer: PeerId) -> Watch {
+        self.queue.watch(peer)
+    }
+
+    /// How many derivations wait, and which are being built.
+    pub(crate) fn load(&self) -> (usize, Vec<StorePath>) {
+        self.queue.load_now()
+    }
+
+    /// Checked on arrival and again before each build, since the answer can change.
+    fn permit(&self, request: &Signed<Request>) -> Result<()> {
+        let (key, book) = (request.signer(), &self.parts.book);
+        if !book.is_own(key) && self.parts.settings.config().allowed(key).is_none() {
+            bail!(
+                "your key is not allowed to submit here; the builder's operator can run `attest allow KEY`"
+            );
+        }
+        let standing = book.storage().standing(key)?;
+        ensure!(!standing.convicted && standing.revocations.is_empty(), "the key of this request is revoked");
+        self.parts.own.ended().map_or(Ok(()), |reason| Err(anyhow::anyhow!(reason)))?;
+        Ok(request.check(clock::now())?)
+    }
+
+    async fn work(self: Arc<Self>, request: Signed<Request>) {
+        let (id, left) = (request.id(), Duration::from_secs(request.expires.saturating_sub(clock::now())));
+        let prepared = tokio::time::timeout(left, self.prepare(&request)).await;
+        match prepared
+            .unwrap_or_else(|_| Err(anyhow::anyhow!("the request expired before its closure arrived")))
+        {
+            Ok(plan) => self.run(&request, plan).await,
+            Err(error) => {
+                let stage = Stage::Refused(format!("{error:#}"));
+                self.queue.unfinished(id).iter().for_each(|drv| self.finish(id, drv, stage.clone()));
+            }
+        }
+        if self.queue.unfinished(id).is_empty() {
+            drop(std::fs::remove_file(self.root(id)));
+        }
+    }
+
+    /// Builds each derivation once those of the request that it needs are done.
+    async fn run(self: &Arc<Self>, request: &Signed<Request>, mut plan: Plan) {
+        let (id, at_once) = (request.id(), usize::from(self.parts.settings.config().builder.jobs.get()));
+        self.queue.unfinished(id).iter().for_each(|drv| self.queue.set(id, drv, Stage::Queued));
+        let mut running = FuturesUnordered::new();
+        loop {
+            while running.len() < at_once
+                && let Some((drv, known)) = plan.next()
+            {
+                running.push(async move {
+                    let stage = match known {
+                        Some(stage) => Ok(stage),
+                        None => self.build(request, &drv).await,
+                    };
+                    let stage = stage.unwrap_or_else(|error| Stage::Refused(format!("{error:#}")));
+                    (drv, stage)
+                });
+            }
+            let Some((drv, stage)) = running.next().await else { return };
+            plan.done(&drv, &stage);
+            self.finish(id, &drv, stage);
+        }
+    }
+
+    async fn build(self: &Arc<Self>, request: &Signed<Request>, drv: &StorePath) -> Result<Stage> {
+        let lock = self.lock_of(drv);
+        let (_alone, _job) = (lock.lock().await, self.jobs.acquire().await?);
+        self.permit(request)?;
+        let held = |reason: &str| self.queue.set(request.id(), drv, Stage::Held(reason.to_owned()));
+        self.queue.set(request.id(), drv, Stage::Building);
+        let (this, path) = (self.clone(), drv.clone());
+        let (entry, stage) = match blocking(move || job::run(&this.parts, &path)).await? {
+            Outcome::Known => return Ok(Stage::Attested),
+            Outcome::Blocked { reason, log_tail } => return Ok(Stage::Failed { reason, log_tail }),
+            Outcome::Built(attestation) => (Entry::Attestation(attestation), Stage::Attested),
+            Outcome::Failed(failure) => {
+                let stage =
+                    Stage::Failed { reason: failure.reason.clone(), log_tail: failure.log_tail.clone() };
+                (Entry::Failure(failure), stage)
+            }
+        };
+        self.parts.own.ready(held).await;
+        self.parts.own.sign(entry).await.map(|_| stage)
+    }
+
+    fn finish(&self, request: Hash, drv: &StorePath, stage: Stage) {
+        // A build that the node's own stop cut off starts over at the next start.
+        if self.parts.nix.is_stopped() {
+            return;
+        }
+        let (result, detail) = match &stage {
+            Stage::Failed { reason, .. } => ("failed", reason.as_str()),
+            Stage::Refused(reason) => ("refused", reason.as_str()),
+            _ => ("attested", ""),
+        };
+        tracing::info!("{result} {drv} {detail}");
+        self.parts.metrics.builds.with_label_values(&[result]).inc();
+        self.queue.set(request, drv, stage.printable());
+    }
+
+    fn lock_of(&self, drv: &StorePath) -> Arc<tokio::sync::Mutex<()>> {
+        let mut busy = self.busy.lock();
+        busy.retain(|_, lock| lock.strong_count() > 0);
+        let lock = busy.get(drv).and_then(std::sync::Weak::upgrade).unwrap_or_default();
+        busy.insert(drv.clone(), Arc::downgrade(&lock));
+        lock
+    }
+
+    /// The garbage collector root of a request's closure.
+    fn root(&self, request: Hash) -> PathBuf {
+        self.parts.roots.join("queue").join(request.to_string())
+    }
+}

@@ -1,0 +1,201 @@
+//! The requests that a builder has taken, and where each derivation stands. Requests and final
+//! stages are on disk; any other stage starts over after a crash.
+
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    sync::Arc,
+};
+
+use anyhow::{Result, ensure};
+use attest_protocol::{
+    Signed,
+    log::Hash,
+    nix::StorePath,
+    request::{Request, Stage, Update},
+};
+use libp2p::PeerId;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use crate::{book::Book, clock, limits, metrics::Metrics, storage::Record};
+
+/// By the request's id.
+#[derive(Serialize, Deserialize)]
+struct Taken {
+    request: Signed<Request>,
+}
+
+impl Record for Taken {
+    const TABLE: u8 = b'q';
+    const SYNCED: bool = true;
+}
+
+/// A final stage, by the request's id and the derivation's hash part.
+impl Record for Update {
+    const TABLE: u8 = b'f';
+    const SYNCED: bool = false;
+}
+
+pub(super) struct Queue {
+    book: Arc<Book>,
+    metrics: Arc<Metrics>,
+    requests: Mutex<HashMap<Hash, Slot>>,
+    /// Numbers each change, so that a watcher can ask for those after the last it saw.
+    changes: watch::Sender<u64>,
+}
+
+struct Slot {
+    peer: Vec<u8>,
+    expires: u64,
+    stages: BTreeMap<StorePath, (u64, Stage)>,
+    unfinished: usize,
+    last_change: u64,
+}
+
+/// One peer's view of the queue.
+pub(crate) struct Watch {
+    queue: Arc<Queue>,
+    peer: Vec<u8>,
+    changes: watch::Receiver<u64>,
+    seen: u64,
+    unsent: VecDeque<(Hash, StorePath)>,
+}
+
+impl Queue {
+    /// The queue as it was, with the requests that still have work.
+    pub(super) fn load(book: Arc<Book>, metrics: Arc<Metrics>) -> Result<(Self, Vec<Signed<Request>>)> {
+        let queue = Self { book, metrics, requests: Mutex::default(), changes: watch::Sender::new(0) };
+        let mut open = Vec::new();
+        for taken in queue.book.storage().list::<Taken>(&[]) {
+            let request = taken?.request;
+            queue.insert(&mut queue.requests.lock(), &request);
+            for update in queue.book.storage().list::<Update>(&request.id().0) {
+                let update = update?;
+                queue.note(update.request, &update.drv, update.stage);
+            }
+            if !queue.unfinished(request.id()).is_empty() {
+                open.push(request);
+            }
+        }
+        open.sort_by_key(|request| request.nonce);
+        Ok((queue, open))
+    }
+
+    /// Saves a request. Returns whether it is new.
+    pub(super) fn add(&self, request: &Signed<Request>, limit: u32) -> Result<bool> {
+        let mut requests = self.requests.lock();
+        if requests.contains_key(&request.id()) {
+            return Ok(false);
+        }
+        let waiting: usize = requests.values().map(|slot| slot.unfinished).sum();
+        ensure!(
+            waiting + request.derivations.len() <= limit as usize,
+            "this would put the builder's queue over its limit of {limit} derivations; try later, or submit fewer"
+        );
+        // Finished requests are remembered, so that offering one again does not run it again.
+        while let Some((id, expires)) = oldest_finished(&requests) {
+            let held: usize = requests.values().map(|slot| slot.stages.len()).sum();
+            if expires > clock::now() && requests.len() < limits::REQUESTS && held <= limit as usize {
+                break;
+            }
+            self.book.storage().remove::<Taken>(&id.0)?;
+            self.book.storage().remove::<Update>(&id.0)?;
+            requests.remove(&id);
+        }
+        let limit = limits::REQUESTS;
+        ensure!(requests.len() < limit, "the builder's queue is at its limit of {limit} requests; try later");
+        self.book.storage().put(&request.id().0, &Taken { request: request.clone() })?;
+        self.insert(&mut requests, request);
+        Ok(true)
+    }
+
+    pub(super) fn set(&self, request: Hash, drv: &StorePath, stage: Stage) {
+        if stage.is_final() {
+            let update = Update { request, drv: drv.clone(), stage: stage.clone() };
+            // Without this record the build is looked at again after a restart, which is harmless.
+            drop(self.book.storage().put(&[&request.0[..], &drv.digest().0].concat(), &update));
+        }
+        self.note(request, drv, stage);
+    }
+
+    pub(super) fn unfinished(&self, request: Hash) -> Vec<StorePath> {
+        let requests = self.requests.lock();
+        let stages = requests.get(&request).into_iter().flat_map(|slot| &slot.stages);
+        stages.filter(|(_, (_, stage))| !stage.is_final()).map(|(drv, _)| drv.clone()).collect()
+    }
+
+    pub(super) fn load_now(&self) -> (usize, Vec<StorePath>) {
+        let requests = self.requests.lock();
+        let stages = requests.values().filter(|slot| slot.unfinished > 0).flat_map(|slot| &slot.stages);
+        let building: Vec<_> =
+            stages.filter(|(_, (_, stage))| *stage == Stage::Building).map(|(drv, _)| drv.clone()).collect();
+        (requests.values().map(|slot| slot.unfinished).sum::<usize>() - building.len(), building)
+    }
+
+    pub(super) fn watch(self: &Arc<Self>, peer: PeerId) -> Watch {
+        let changes = self.changes.subscribe();
+        Watch { queue: self.clone(), peer: peer.to_bytes(), changes, seen: 0, unsent: VecDeque::new() }
+    }
+
+    fn insert(&self, requests: &mut HashMap<Hash, Slot>, request: &Signed<Request>) {
+        let last_change = self.next_change();
+        let stages: BTreeMap<_, _> =
+            request.derivations.iter().map(|drv| (drv.clone(), (last_change, Stage::Fetching))).collect();
+        self.metrics.queue.add(stages.len() as i64);
+        let (peer, expires, unfinished) = (request.peer.clone(), request.expires, stages.len());
+        requests.insert(request.id(), Slot { peer, expires, stages, unfinished, last_change });
+    }
+
+    fn note(&self, request: Hash, drv: &StorePath, stage: Stage) {
+        let mut requests = self.requests.lock();
+        let Some(slot) = requests.get_mut(&request) else { return };
+        let Some(old) = slot.stages.get_mut(drv).filter(|(_, old)| !old.is_final()) else { return };
+        if stage.is_final() {
+            slot.unfinished -= 1;
+            self.metrics.queue.dec();
+        }
+        slot.last_change = self.next_change();
+        *old = (slot.last_change, stage);
+    }
+
+    /// The caller holds the lock on `requests`.
+    fn next_change(&self) -> u64 {
+        self.changes.send_modify(|count| *count += 1);
+        *self.changes.borrow()
+    }
+}
+
+fn oldest_finished(requests: &HashMap<Hash, Slot>) -> Option<(Hash, u64)> {
+    let finished = requests.iter().filter(|(_, slot)| slot.unfinished == 0);
+    finished.map(|(id, slot)| (*id, slot.expires)).min_by_key(|(_, expires)| *expires)
+}
+
+impl Watch {
+    /// The next stage that the peer has not been told. Dropping the future loses nothing.
+    pub(crate) async fn next(&mut self) -> Update {
+        loop {
+            if let Some(update) = self.poll() {
+                return update;
+            }
+            drop(self.changes.changed().await);
+        }
+    }
+
+    fn poll(&mut self) -> Option<Update> {
+        let requests = self.queue.requests.lock();
+        if self.unsent.is_empty() {
+            let seen = std::mem::replace(&mut self.seen, *self.changes.borrow_and_update());
+            for (id, slot) in
+                requests.iter().filter(|(_, slot)| slot.last_change > seen && slot.peer == self.peer)
+            {
+                let changed = slot.stages.iter().filter(|(_, (change, _))| *change > seen);
+                self.unsent.extend(changed.map(|(drv, _)| (*id, drv.clone())));
+            }
+        }
+        std::iter::from_fn(|| self.unsent.pop_front()).find_map(|(request, drv)| {
+            let stage = requests.get(&request)?.stages.get(&drv)?.1.clone();
+            Some(Update { request, drv, stage })
+        })
+    }
+}

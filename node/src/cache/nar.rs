@@ -1,0 +1,102 @@
+//! A NAR that is ready to be sent, and the check that no wrong one gets past.
+
+use std::{
+    fs::File,
+    io::{self, BufReader, ErrorKind, Read, Write},
+    path::PathBuf,
+};
+
+use attest_protocol::nix::PathInfo;
+use sha2::{Digest, Sha256};
+
+use crate::{nix::tree, pipe::CHUNK};
+
+pub(crate) struct Nar {
+    info: PathInfo,
+    bytes: Bytes,
+    on_damage: Option<Box<dyn FnOnce() + Send>>,
+}
+
+pub(super) enum Bytes {
+    /// In memory, and right.
+    Checked(Vec<u8>),
+    /// In a nameless file, and right.
+    Spooled(File),
+    /// In a file that a builder kept.
+    Kept(File),
+    /// In the store.
+    Tree(PathBuf),
+}
+
+impl Nar {
+    pub(super) fn new(info: PathInfo, bytes: Bytes) -> Self {
+        Self { info, bytes, on_damage: None }
+    }
+
+    pub(super) fn on_damage(self, report: impl FnOnce() + Send + 'static) -> Self {
+        Self { on_damage: Some(Box::new(report)), ..self }
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.info.nar_size
+    }
+
+    /// Writes it. If this fails, what was written must not be used.
+    pub(crate) fn write(self, sink: &mut dyn Write) -> io::Result<()> {
+        let written = match self.bytes {
+            Bytes::Checked(bytes) => sink.write_all(&bytes),
+            Bytes::Spooled(mut file) => copy(&mut file, sink),
+            Bytes::Kept(mut file) => checked(&self.info, sink, |sink| copy(&mut file, sink)),
+            Bytes::Tree(real) => checked(&self.info, sink, |sink| tree::dump(&real, sink)),
+        };
+        if let (Err(error), Some(report)) = (&written, self.on_damage)
+            && error.kind() == ErrorKind::InvalidData
+        {
+            tracing::warn!("{error}; run `nix-store --verify --check-contents`");
+            report();
+        }
+        written
+    }
+}
+
+/// Passes on what `write` writes, and fails with `InvalidData` unless it is the NAR of `info`.
+pub(super) fn checked(
+    info: &PathInfo,
+    sink: &mut dyn Write,
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut check = Check { info, sink, hasher: Sha256::new(), left: info.nar_size };
+    write(&mut check)?;
+    let right = check.left == 0 && check.hasher.finalize()[..] == info.nar_hash.0;
+    if right { Ok(()) } else { Err(wrong(info)) }
+}
+
+pub(super) fn copy(source: &mut dyn Read, sink: &mut dyn Write) -> io::Result<()> {
+    io::copy(&mut BufReader::with_capacity(CHUNK, source), sink).map(drop)
+}
+
+struct Check<'a> {
+    info: &'a PathInfo,
+    sink: &'a mut dyn Write,
+    hasher: Sha256,
+    left: u64,
+}
+
+impl Write for Check<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.left = self.left.checked_sub(bytes.len() as u64).ok_or_else(|| wrong(self.info))?;
+        self.hasher.update(bytes);
+        self.sink.write_all(bytes).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.sink.flush()
+    }
+}
+
+fn wrong(info: &PathInfo) -> io::Error {
+    io::Error::new(
+        ErrorKind::InvalidData,
+        format!("the bytes of {} do not have the expected hash", info.path),
+    )
+}

@@ -1,0 +1,180 @@
+//! A running node, as a program on the same machine sees it.
+
+mod compare;
+mod target;
+
+use std::{
+    cell::RefCell,
+    io::{BufRead, BufReader, ErrorKind, Read, Write},
+    os::unix::net::UnixStream,
+    path::Path,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow};
+use attest_protocol::{PublicKey, log::Hash, nix::StorePath};
+use serde::de::DeserializeOwned;
+
+pub use self::{
+    compare::{Change, Comparison},
+    target::cas,
+};
+use crate::{
+    control::{Answer, Call, with_socket},
+    files,
+    home::Home,
+    reports::{Audit, DatabaseReport, Difference, NodeStatus, OutputReport, Progress},
+    storage,
+};
+
+/// Calls the node of a home.
+#[derive(Debug)]
+pub struct Client {
+    home: Home,
+    warnings: RefCell<Vec<String>>,
+}
+
+/// No node is running on the home.
+#[derive(Debug, thiserror::Error)]
+#[error("the node of {0} is not running; start it with `attest node`")]
+pub struct NotRunning(String);
+
+impl Client {
+    /// Connects to nothing yet.
+    pub fn new(home: Home) -> Self {
+        Self { home, warnings: RefCell::default() }
+    }
+
+    /// What the node last said is wrong with its settings files.
+    pub fn warnings(&self) -> Vec<String> {
+        self.warnings.borrow().clone()
+    }
+
+    /// Has the node take up its settings files. Returns whether it is running.
+    pub fn reload(&self) -> Result<bool> {
+        match self.expect_running() {
+            Err(error) if error.is::<NotRunning>() => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+
+    /// Fails unless the node is running.
+    pub fn expect_running(&self) -> Result<()> {
+        self.call(&Call::Reload)
+    }
+
+    /// Its state.
+    pub fn status(&self) -> Result<NodeStatus> {
+        self.call(&Call::Status)
+    }
+
+    /// The verdict on each output of the targets.
+    pub fn query(&self, targets: Vec<StorePath>, deep: bool) -> Result<Vec<OutputReport>> {
+        self.call(&Call::Query { targets, deep })
+    }
+
+    /// Asks builders to attest the targets. Returns the request's id and its derivations.
+    pub fn submit(
+        &self,
+        targets: Vec<StorePath>,
+        closure: bool,
+        lifetime: Duration,
+    ) -> Result<(Hash, Vec<StorePath>)> {
+        self.call(&Call::Submit { targets, closure, seconds: lifetime.as_secs() })
+    }
+
+    /// How far a request has come.
+    pub fn progress(&self, request: Hash) -> Result<Progress> {
+        self.call(&Call::Progress(request))
+    }
+
+    /// Sorts the closure of installed paths by verdict.
+    pub fn audit(&self, roots: Vec<StorePath>, deep: bool) -> Result<Audit> {
+        self.call(&Call::Audit { roots, deep })
+    }
+
+    /// Why the results of the targets' outputs differ, for those that do.
+    pub fn differences(&self, targets: Vec<StorePath>) -> Result<Vec<Difference>> {
+        self.call(&Call::Differences(targets))
+    }
+
+    /// The name of a builder, and its log of the target's build.
+    pub fn build_log(&self, target: StorePath, builder: Option<String>) -> Result<(String, String)> {
+        self.call(&Call::BuildLog { target, builder })
+    }
+
+    /// Writes a proof of the targets' verdicts.
+    pub fn export_proof(&self, targets: Vec<StorePath>, deep: bool, file: &Path) -> Result<()> {
+        let ((), mut rest) = self.open(&Call::Proof { targets, deep })?;
+        let mut bytes = Vec::new();
+        rest.read_to_end(&mut bytes)?;
+        attest_protocol::trust::Proof::parse(&bytes).context("the node stopped while sending the proof")?;
+        match file.metadata() {
+            Ok(found) if !found.is_file() => {
+                std::fs::write(file, bytes).with_context(|| format!("cannot write {}", file.display()))
+            }
+            _ => files::replace(file, &bytes, 0o644),
+        }
+    }
+
+    /// Takes back this node's attestations of the targets. Returns their positions in its log.
+    pub fn retract(&self, targets: Vec<StorePath>, reason: String) -> Result<Vec<u64>> {
+        self.call(&Call::Retract { targets, reason })
+    }
+
+    /// Ends this node's signing key, standing by the first `keep` entries of its log.
+    pub fn revoke(&self, keep: u64, reason: String) -> Result<()> {
+        self.call::<u64>(&Call::Revoke { keep, reason }).map(drop)
+    }
+
+    /// Replaces this node's signing key, and returns the new one.
+    pub fn rotate(&self) -> Result<PublicKey> {
+        self.call(&Call::Rotate)
+    }
+
+    /// Lets a restored node sign on from the entries that it holds, and returns how many.
+    pub fn resume_signing(&self) -> Result<u64> {
+        self.call(&Call::ResumeSigning)
+    }
+
+    /// Checks the database, with the node running or not, and repairs it if it is damaged.
+    pub fn verify_database(&self) -> Result<DatabaseReport> {
+        match self.call(&Call::VerifyDatabase) {
+            Err(error) if error.is::<NotRunning>() => {
+                let _lock = self.home.lock()?;
+                storage::repair(&self.home.data("db"))
+            }
+            other => other,
+        }
+    }
+
+    fn call<T: DeserializeOwned>(&self, call: &Call) -> Result<T> {
+        self.open(call).map(|(value, _)| value)
+    }
+
+    /// Makes a call, and returns its answer with whatever follows that.
+    fn open<T: DeserializeOwned>(&self, call: &Call) -> Result<(T, BufReader<UnixStream>)> {
+        let home = self.home.path().display();
+        let mut connection = match with_socket(&self.home, |path| UnixStream::connect(path)) {
+            Ok(connection) => connection,
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
+                self.home.expect_made()?;
+                return Err(NotRunning(home.to_string()).into());
+            }
+            Err(error) => {
+                return Err(anyhow!("cannot reach the node of {home}: {error}; run this as the home's owner"));
+            }
+        };
+        let mut line = serde_json::to_vec(call)?;
+        line.push(b'\n');
+        let sent = connection.write_all(&line);
+        let mut reader = BufReader::new(connection);
+        line.clear();
+        let whole = sent.and_then(|()| reader.read_until(b'\n', &mut line)).is_ok() && line.ends_with(b"\n");
+        anyhow::ensure!(whole, "the node stopped before it answered; see its log");
+        let answer: Answer<T> =
+            serde_json::from_slice(&line).context("the running node is of another release; restart it")?;
+        self.warnings.replace(answer.warnings);
+        Ok((answer.result.map_err(|error| anyhow!(error))?, reader))
+    }
+}

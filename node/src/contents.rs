@@ -1,0 +1,162 @@
+//! What store paths hold: their `$cas` and the other hashes of a vote, from the files on disk.
+
+use std::{collections::HashMap, fs::File, path::Path};
+
+use anyhow::{Context, Result};
+use attest_protocol::{
+    nix::{
+        AddressCheck, ContentAddress, PathInfo, StorePath,
+        cas::{self, Subject},
+    },
+    record::{Contents, Mapping},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    metrics::Metrics,
+    nix::{Nix, tree},
+    storage::{Record, Storage},
+};
+
+/// One path as it is on disk.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Described {
+    pub contents: Contents,
+    /// The content address that gives its path, if it has one of the usual kinds.
+    pub ca: Option<ContentAddress>,
+    /// The [`tree::stamp`] from before it was read.
+    stamp: u64,
+}
+
+impl Described {
+    /// Whether its path follows from its contents, so that it needs no one's word.
+    pub(crate) fn proves_itself(&self) -> bool {
+        self.ca.is_some() || self.contents.path.cas_digest() == self.contents.out().digest()
+    }
+}
+
+/// Remembered by path and NAR hash.
+impl Record for Described {
+    const TABLE: u8 = b'c';
+    const SYNCED: bool = false;
+}
+
+/// Describes paths, dependencies first, hashing each once in the life of a node.
+pub(crate) struct Describer<'a> {
+    nix: &'a Nix,
+    storage: &'a Storage,
+    metrics: &'a Metrics,
+    known: HashMap<StorePath, Described>,
+}
+
+impl<'a> Describer<'a> {
+    pub(crate) fn new(nix: &'a Nix, storage: &'a Storage, metrics: &'a Metrics) -> Self {
+        Self { nix, storage, metrics, known: HashMap::new() }
+    }
+
+    /// A path that has been described.
+    pub(crate) fn get(&self, path: &StorePath) -> Result<&Described> {
+        self.known.get(path).with_context(|| format!("{path} is referred to, and is not in the store"))
+    }
+
+    /// Describes a path of the store, after its dependencies.
+    pub(crate) fn add(&mut self, info: &PathInfo) -> Result<&Described> {
+        let real = self.nix.real(&info.path);
+        let key = [&info.path.digest().0[..], &info.nar_hash.0].concat();
+        let references = self.mappings(&info.path, &info.references)?;
+        let stamp = tree::stamp(&real).with_context(|| unreadable(&real))?;
+        // Its `$cas` holds only while its files and its dependencies' `$cas` are as they were.
+        let remembered = self.storage.get::<Described>(&key).ok().flatten().filter(|old| {
+            old.stamp == stamp && old.contents.info() == *info && old.contents.dependencies().eq(&references)
+        });
+        if let Some(described) = remembered {
+            return Ok(self.known.entry(info.path.clone()).insert_entry(described).into_mut());
+        }
+        let contents = self.hash(&info.path, &info.references, &real)?;
+        let described = Described { ca: own_address(&contents.info(), &real), contents, stamp };
+        if described.contents.nar_hash == info.nar_hash {
+            self.storage.put(&key, &described)?;
+        } else {
+            tracing::warn!("{} has been changed on disk; run `nix-store --verify --repair`", info.path);
+        }
+        Ok(self.known.entry(info.path.clone()).insert_entry(described).into_mut())
+    }
+
+    /// Describes the tree at `real` as if it were `path`, in place of what the store holds.
+    pub(crate) fn add_tree(&mut self, path: &StorePath, references: &[StorePath], real: &Path) -> Result<()> {
+        let contents = self.hash(path, references, real)?;
+        self.known.insert(path.clone(), Described { contents, ca: None, stamp: 0 });
+        Ok(())
+    }
+
+    /// Notes that a described path has a content address, if its files bear that out.
+    pub(crate) fn try_address(&mut self, path: &StorePath, ca: &ContentAddress) {
+        if let Some(described) = self.known.get_mut(path).filter(|described| described.ca.is_none()) {
+            described.ca =
+                has_address(&described.contents.info(), ca, &self.nix.real(path)).then(|| ca.clone());
+        }
+    }
+
+    fn hash(&self, path: &StorePath, references: &[StorePath], real: &Path) -> Result<Contents> {
+        let self_reference = references.contains(path);
+        let subject = Subject { path, references: &self.mappings(path, references)?, self_reference };
+        let contents =
+            cas::describe(subject, &|sink| tree::dump(real, sink)).with_context(|| unreadable(real))?;
+        self.metrics.hashed_bytes.inc_by(contents.nar_size);
+        Ok(contents)
+    }
+
+    fn mappings(&self, path: &StorePath, references: &[StorePath]) -> Result<Vec<Mapping>> {
+        let others = references.iter().filter(|reference| *reference != path);
+        others.map(|reference| Ok(self.get(reference)?.contents.path.clone())).collect()
+    }
+}
+
+/// The `$cas` of one path, computed with no memory of earlier runs.
+pub(crate) fn cas_of(nix: &Nix, path: &StorePath) -> Result<StorePath> {
+    let mut known: HashMap<StorePath, Mapping> = HashMap::new();
+    for info in nix.closure(std::slice::from_ref(path))? {
+        let references = info.dependencies().map(|reference| known.get(reference).cloned());
+        let references = references.collect::<Option<Vec<_>>>().context("Nix gave a closure out of order")?;
+        let self_reference = info.references.contains(&info.path);
+        let (subject, real) =
+            (Subject { path: &info.path, references: &references, self_reference }, nix.real(&info.path));
+        let cas =
+            cas::compute(subject, &|sink| tree::dump(&real, sink)).with_context(|| unreadable(&real))?;
+        known.insert(info.path.clone(), Mapping::new(info.path, cas.digest()));
+    }
+    known.get(path).map(Mapping::cas).context("Nix left the path out of its own closure")
+}
+
+/// The content address that gives a path, if it is a source, a text file or a SHA-256 download.
+/// It is worked out and not asked of Nix, which forgets addresses on some ways of copying.
+pub(crate) fn own_address(info: &PathInfo, real: &Path) -> Option<ContentAddress> {
+    let source = ContentAddress::of_source(info.nar_hash);
+    if source.check(info) == AddressCheck::Proven {
+        return Some(source);
+    }
+    let plain = |metadata: std::fs::Metadata| {
+        metadata.is_file() && std::os::unix::fs::MetadataExt::mode(&metadata) & 0o100 == 0
+    };
+    real.symlink_metadata().is_ok_and(plain).then_some(())?;
+    let addresses = ContentAddress::of_file(File::open(real).ok()?).ok()?;
+    addresses.into_iter().find(|ca| ca.check(info) != AddressCheck::Wrong)
+}
+
+/// Whether the tree at `real`, described by `info`, has this content address.
+pub(crate) fn has_address(info: &PathInfo, ca: &ContentAddress, real: &Path) -> bool {
+    match ca.check(info) {
+        AddressCheck::Proven => true,
+        AddressCheck::Wrong => false,
+        AddressCheck::NeedsBytes => std::io::pipe().is_ok_and(|(reader, mut writer)| {
+            std::thread::scope(|scope| {
+                scope.spawn(move || tree::dump(real, &mut writer));
+                ca.matches(std::io::BufReader::new(reader)).unwrap_or(false)
+            })
+        }),
+    }
+}
+
+fn unreadable(real: &Path) -> String {
+    format!("cannot read {}", real.display())
+}

@@ -1,0 +1,106 @@
+//! Reading, replacing and removing files, with errors that name them.
+
+use std::{
+    fs::{self, File, Permissions},
+    io::{self, Read, Write},
+    os::unix::fs::{DirBuilderExt, PermissionsExt},
+    path::Path,
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use attest_protocol::text::{self, FileError};
+
+use crate::limits;
+
+/// Reads a settings or key file, however it was saved.
+pub(crate) fn read_text(path: &Path) -> Result<String> {
+    text::decode_file(&read(path, limits::SETTINGS_BYTES)?).map_err(|error| locate(path, &error))
+}
+
+/// Reads a file of at most `limit` bytes.
+pub(crate) fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(bytes.len() as u64 <= limit, "{} is over the limit of {limit} bytes", path.display());
+    Ok(bytes)
+}
+
+/// Puts the file's name to an error about one of its lines.
+pub(crate) fn locate(path: &Path, error: &FileError) -> anyhow::Error {
+    anyhow!("{}, line {}: {}", path.display(), error.line, error.problem)
+}
+
+/// Replaces a file so that a crash leaves the old one or the new. A link is written through, and
+/// an existing file keeps its permissions.
+pub(crate) fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
+    let write = || -> io::Result<()> {
+        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+        let folder = path.parent().unwrap_or(Path::new("/"));
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        let permissions = fs::metadata(&path).map_or(Permissions::from_mode(mode), |old| old.permissions());
+        file.as_file().set_permissions(permissions)?;
+        file.write_all(bytes)?;
+        file.as_file().sync_all()?;
+        file.persist(&path)?;
+        File::open(folder)?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Makes a folder, and those above it, that only its owner can enter.
+pub(crate) fn make_private(path: &Path) -> Result<()> {
+    let made = fs::DirBuilder::new().recursive(true).mode(0o700).create(path);
+    made.with_context(|| format!("cannot make the folder {}", path.display()))
+}
+
+/// Removes a tree, also one that Nix made read-only. A missing one is fine.
+pub(crate) fn remove_tree(path: &Path) -> io::Result<()> {
+    let mut folders = match fs::symlink_metadata(path) {
+        Ok(found) if found.is_dir() => vec![path.to_owned()],
+        Ok(_) => return fs::remove_file(path),
+        Err(_) => return Ok(()),
+    };
+    while let Some(folder) = folders.pop() {
+        fs::set_permissions(&folder, Permissions::from_mode(0o700))?;
+        for entry in fs::read_dir(folder)? {
+            let entry = entry?;
+            if entry.file_type()?.is_dir() {
+                folders.push(entry.path());
+            }
+        }
+    }
+    fs::remove_dir_all(path)
+}
+
+/// A folder that is removed when this is dropped, whatever Nix left in it.
+pub(crate) struct Scratch(std::path::PathBuf);
+
+impl Scratch {
+    pub(crate) fn new(parent: &Path) -> Result<Self> {
+        let made = tempfile::Builder::new().prefix("attest-").tempdir_in(parent);
+        Ok(Self(made.with_context(|| format!("cannot make a folder in {}", parent.display()))?.keep()))
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.0
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        if let Err(error) = remove_tree(&self.0) {
+            tracing::warn!("cannot remove {}: {error}", self.0.display());
+        }
+    }
+}
+
+/// Empties a folder of all but the `wanted` paths.
+pub(crate) fn remove_all_but(folder: &Path, wanted: &[std::path::PathBuf]) -> Result<()> {
+    let sweep = || {
+        let paths = fs::read_dir(folder)?.filter_map(|entry| Some(entry.ok()?.path()));
+        paths.filter(|path| !wanted.contains(path)).try_for_each(|path| remove_tree(&path))
+    };
+    sweep().with_context(|| format!("cannot clean {}", folder.display()))
+}

@@ -1,0 +1,199 @@
+//! Changing `policy.toml` and `config.toml` while keeping what the user wrote there.
+
+use std::fs::File;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use attest_protocol::{PublicKey, trust::Policy};
+use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, Value, value};
+
+use super::{Config, Home, Keys};
+use crate::{files, network::Address};
+
+/// One change to a home's settings.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Edit {
+    /// Counts a key's votes for an operator. A listed key keeps its operator unless one is given.
+    Trust(PublicKey, Option<String>),
+    /// Counts only this many of a trusted key's first entries, or again all of them.
+    TrustUntil(PublicKey, Option<u64>),
+    /// Stores and relays a key's log, without counting it.
+    Follow(PublicKey),
+    /// Neither counts nor follows a key.
+    Distrust(PublicKey),
+    /// Sets the main rule's quorum.
+    Quorum(u32),
+    /// Lets a key submit builds; with `true`, also of flakes on this machine's disk.
+    Allow(PublicKey, bool),
+    /// Takes no more builds from a key.
+    Disallow(PublicKey),
+    /// Stays connected to a multiaddr.
+    AddPeer(String),
+    /// Stops dialling a multiaddr.
+    RemovePeer(String),
+}
+
+impl Home {
+    /// Applies edits to the files, all or none. A running node must then be told to reload.
+    pub fn edit(&self, edits: &[Edit]) -> Result<()> {
+        self.expect_made()?;
+        // Two commands at once must not lose one's change.
+        let lock = File::open(&self.0).and_then(|folder| folder.lock().map(|()| folder));
+        let _lock = lock.with_context(|| format!("cannot lock {}", self.0.display()))?;
+        let (of_config, of_policy): (Vec<_>, Vec<_>) = edits.iter().partition(|edit| edit.is_of_config());
+        let mut changed = Vec::new();
+        if !of_policy.is_empty() {
+            self.policy()?;
+            let text = self.edited(&self.policy_file(), &of_policy)?;
+            Policy::parse(&text).map_err(|error| unchanged(&self.policy_file(), &error.problem))?;
+            changed.push((self.policy_file(), text));
+        }
+        if !of_config.is_empty() {
+            self.config()?;
+            let text = self.edited(&self.config_file(), &of_config)?;
+            Config::parse(&text).map_err(|error| unchanged(&self.config_file(), &error.problem))?;
+            changed.push((self.config_file(), text));
+        }
+        changed.iter().try_for_each(|(path, text)| files::replace(path, text.as_bytes(), 0o644))
+    }
+
+    fn edited(&self, path: &std::path::Path, edits: &[&Edit]) -> Result<String> {
+        let mut file: DocumentMut = files::read_text(path)?.parse()?;
+        edits.iter().try_for_each(|edit| edit.apply(&mut file, self))?;
+        Ok(file.to_string())
+    }
+}
+
+fn unchanged(path: &std::path::Path, problem: &str) -> anyhow::Error {
+    anyhow!("{} is unchanged, because this would break it: {problem}", path.display())
+}
+
+impl Edit {
+    fn is_of_config(&self) -> bool {
+        matches!(self, Self::Allow(..) | Self::Disallow(_) | Self::AddPeer(_) | Self::RemovePeer(_))
+    }
+
+    fn apply(&self, file: &mut DocumentMut, home: &Home) -> Result<()> {
+        match self {
+            Self::Trust(key, operator) => {
+                let signer = row(tables(file, "signer")?, key)?;
+                if let Some(operator) = operator {
+                    set(signer, "operator", operator.into());
+                }
+                unfollow(file, key);
+            }
+            Self::TrustUntil(key, until) => {
+                let signer = tables(file, "signer")?.iter_mut().find(|table| is_row_of(table, key));
+                let signer =
+                    signer.with_context(|| format!("{key} is not trusted; see `attest trust show`"))?;
+                match until {
+                    Some(until) => set(signer, "until", i64::try_from(*until).unwrap_or(i64::MAX).into()),
+                    None => drop(signer.remove("until")),
+                }
+            }
+            Self::Follow(key) => {
+                remove_row(file, "signer", key)?;
+                unfollow(file, key);
+                list(file, "follow")?.push(key.to_string());
+            }
+            Self::Distrust(key) => ensure!(
+                remove_row(file, "signer", key)? | unfollow(file, key),
+                "{key} is not in the policy; see `attest trust show`"
+            ),
+            Self::Quorum(quorum) => set(file, "quorum", i64::from(*quorum).into()),
+            Self::Allow(key, local_flakes) => {
+                let allow = row(tables(file, "allow")?, key)?;
+                if *local_flakes || allow.contains_key("local_flakes") {
+                    set(allow, "local_flakes", (*local_flakes).into());
+                }
+            }
+            Self::Disallow(key) => ensure!(remove_row(file, "allow", key)?, "{key} is not on the allow list"),
+            Self::AddPeer(text) => {
+                let address: Address = text.parse()?;
+                if address.peer() == Some(Keys::load(home)?.peer_id()) {
+                    bail!("that is this node's own address; take one from `attest id` on the other node");
+                }
+                let peers = peers(file)?;
+                if !peers.iter().any(|peer| reads_as(peer, &address)) {
+                    peers.push(address.to_string());
+                }
+            }
+            Self::RemovePeer(text) => {
+                let (address, peers) = (text.parse::<Address>()?, peers(file)?);
+                let before = peers.len();
+                peers.retain(|peer| !reads_as(peer, &address));
+                ensure!(peers.len() < before, "{address} is not among the peers in config.toml");
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Sets a value and keeps the comment beside it.
+fn set(table: &mut Table, name: &str, mut new: Value) {
+    match table.get_mut(name).and_then(Item::as_value_mut) {
+        Some(old) => {
+            *new.decor_mut() = old.decor().clone();
+            *old = new;
+        }
+        None => drop(table.insert(name, value(new))),
+    }
+}
+
+fn tables<'a>(file: &'a mut DocumentMut, name: &str) -> Result<&'a mut ArrayOfTables> {
+    let item = file.entry(name).or_insert(Item::None);
+    if !item.is_array_of_tables() {
+        // Written inline, or not at all. The file has been checked, so nothing else can be here.
+        *item = std::mem::take(item).into_array_of_tables().unwrap_or_default().into();
+    }
+    item.as_array_of_tables_mut().with_context(|| format!("`{name}` is not a list of tables"))
+}
+
+fn list<'a>(table: &'a mut Table, name: &str) -> Result<&'a mut Array> {
+    let item = table.entry(name).or_insert(value(Array::new()));
+    item.as_array_mut().with_context(|| format!("`{name}` is not a list"))
+}
+
+fn peers(file: &mut DocumentMut) -> Result<&mut Array> {
+    let network = file.entry("network").or_insert(toml_edit::table()).as_table_like_mut();
+    let peers = network.context("`network` is not a table")?.entry("peers").or_insert(value(Array::new()));
+    peers.as_array_mut().context("`peers` is not a list")
+}
+
+/// The table of a key, which is added if there is none.
+fn row<'a>(tables: &'a mut ArrayOfTables, key: &PublicKey) -> Result<&'a mut Table> {
+    if !tables.iter().any(|table| is_row_of(table, key)) {
+        tables.push(Table::from_iter([("key", key.to_string())]));
+    }
+    tables.iter_mut().find(|table| is_row_of(table, key)).context("the key was not added")
+}
+
+fn remove_row(file: &mut DocumentMut, name: &str, key: &PublicKey) -> Result<bool> {
+    let tables = tables(file, name)?;
+    let before = tables.len();
+    tables.retain(|table| !is_row_of(table, key));
+    Ok(tables.len() < before)
+}
+
+fn unfollow(file: &mut DocumentMut, key: &PublicKey) -> bool {
+    file.get_mut("follow").and_then(Item::as_array_mut).is_some_and(|follow| {
+        let before = follow.len();
+        follow.retain(|listed| !is_key(listed, key));
+        follow.len() < before
+    })
+}
+
+fn is_row_of(table: &Table, key: &PublicKey) -> bool {
+    table.get("key").and_then(Item::as_value).is_some_and(|listed| is_key(listed, key))
+}
+
+fn is_key(listed: &Value, key: &PublicKey) -> bool {
+    listed
+        .as_str()
+        .and_then(|text| text.parse::<PublicKey>().ok())
+        .is_some_and(|found| found.id() == key.id())
+}
+
+fn reads_as(listed: &Value, address: &Address) -> bool {
+    listed.as_str().and_then(|text| text.parse::<Address>().ok()).as_ref() == Some(address)
+}

@@ -1,0 +1,122 @@
+//! Making a home.
+
+use std::{
+    net::{IpAddr, TcpListener, UdpSocket},
+    path::Path,
+};
+
+use anyhow::{Context, Result, anyhow, bail};
+use toml_edit::{Array, Value};
+
+use super::{
+    Home, Identity, Keys,
+    config::{DEFAULT_HTTP, DEFAULT_LISTEN, parse_host_and_port},
+    random,
+};
+use crate::{files, network::Address, nix};
+
+const POLICY: &str = "\
+# Whom this node believes. Edit it here or with `attest trust`; a running node follows at once.
+version = 1
+
+# How many operators must get the same result.
+quorum = 2
+";
+
+/// The choices for a new home.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Init {
+    /// The name in the node's keys.
+    pub name: String,
+    /// Nix's `--store`.
+    pub nix_store: Option<String>,
+    /// Multiaddrs to listen on. Port 0 picks a free port, once.
+    pub listen: Vec<String>,
+    /// `HOST:PORT` of the binary cache. Port 0 picks a free port, once.
+    pub http: Option<String>,
+    /// Whether to take build requests.
+    pub builder: bool,
+}
+
+impl Home {
+    /// Makes the home. It never replaces a file, and writes nothing unless all choices are good.
+    pub fn init(&self, init: &Init) -> Result<Identity> {
+        let keys = Keys::generate(&init.name)?;
+        let config = config(init)?;
+        let key_files = keys.iter().map(|(file, _)| self.key_file(file));
+        if let Some(found) = key_files.chain([self.config_file()]).find(|path| path.exists()) {
+            bail!(
+                "{} already exists, and init replaces nothing; see `attest id`, or choose another --home",
+                found.display()
+            );
+        }
+        files::make_private(&self.key_file(""))?;
+        files::make_private(&self.data(""))?;
+        keys.iter().try_for_each(|(file, key)| self.write_key(file, key))?;
+        if !self.policy_file().exists() {
+            files::replace(&self.policy_file(), POLICY.as_bytes(), 0o644)?;
+        }
+        crate::book::mark_new_home(self)?;
+        files::replace(&self.config_file(), config.as_bytes(), 0o644)?;
+        self.identity()
+    }
+}
+
+fn config(init: &Init) -> Result<String> {
+    let mut http =
+        parse_host_and_port(init.http.as_deref().unwrap_or(DEFAULT_HTTP)).map_err(|e| anyhow!(e))?;
+    if http.port() == 0 {
+        http.set_port(free_port(http.ip())?);
+    }
+    let mut listen = Array::new();
+    let default = [DEFAULT_LISTEN.to_owned()];
+    for text in if init.listen.is_empty() { &default[..] } else { &init.listen } {
+        let address: Address = text.parse()?;
+        let socket = address.socket()?;
+        let port = if socket.port() == 0 { free_port(socket.ip())? } else { socket.port() };
+        listen.push(address.with_port(port).to_string());
+    }
+    let store = match &init.nix_store {
+        // Nix wants a folder's whole path, and the node may start anywhere.
+        Some(uri) if nix::is_relative_folder(uri) => {
+            format!("store = {}", Value::from(&*std::path::absolute(Path::new(uri))?.to_string_lossy()))
+        }
+        Some(uri) => nix::store_folder(uri).map(|_| format!("store = {}", Value::from(uri)))?,
+        None => "# store = \"daemon\"".to_owned(),
+    };
+    Ok(format!(
+        "\
+# How this node runs. Whom it believes is in policy.toml.
+version = 1
+
+[nix]
+{store}
+
+[network]
+listen = {listen}
+peers = []
+
+[http]
+listen = \"{http}\"
+
+[builder]
+enabled = {}
+# jobs = 1
+# timeout = \"10h\"
+",
+        init.builder
+    ))
+}
+
+/// A free port below the range that the kernel gives to outgoing connections, so that it stays free.
+fn free_port(host: IpAddr) -> Result<u16> {
+    TcpListener::bind((host, 0)).with_context(|| format!("{host} is not an address of this machine"))?;
+    for _ in 0..100 {
+        let port = 10_000 + u16::from_le_bytes(random()?) % 22_000;
+        if TcpListener::bind((host, port)).is_ok() && UdpSocket::bind((host, port)).is_ok() {
+            return Ok(port);
+        }
+    }
+    bail!("found no free port on {host}; name one")
+}

@@ -1,0 +1,93 @@
+//! The three secret keys, each in the format of Nix's secret key files.
+
+use std::{fs, path::PathBuf};
+
+use anyhow::{Context, Result, anyhow};
+use attest_protocol::SecretKey;
+use libp2p::{PeerId, identity::Keypair};
+
+use super::Home;
+use crate::files;
+
+const SIGNING: &str = "signing.key";
+/// The successor of the signing key, while a rotation is under way.
+const NEXT: &str = "signing.next";
+const RETIRED: &str = "retired-";
+
+pub(crate) struct Keys {
+    pub signing: SecretKey,
+    pub network: Keypair,
+    pub cache: SecretKey,
+}
+
+impl Keys {
+    pub(crate) fn load(home: &Home) -> Result<Self> {
+        Ok(Self {
+            signing: home.read_key(SIGNING)?,
+            network: Keypair::ed25519_from_bytes(home.read_key("network.key")?.seed())?,
+            cache: home.read_key("cache.key")?,
+        })
+    }
+
+    pub(crate) fn peer_id(&self) -> PeerId {
+        self.network.public().to_peer_id()
+    }
+
+    /// New keys, each with the name of its file.
+    pub(super) fn generate(name: &str) -> Result<[(&'static str, SecretKey); 3]> {
+        let key = |suffix| {
+            SecretKey::from_seed(&format!("{name}{suffix}"), random()?)
+                .map_err(|error| anyhow!("this name cannot be used: {error}"))
+        };
+        Ok([(SIGNING, key("")?), ("network.key", key("-network")?), ("cache.key", key("-attest-cache")?)])
+    }
+}
+
+impl Home {
+    /// Signing keys that this node rotated away from. Their logs are still its own.
+    pub(crate) fn retired_keys(&self) -> Result<Vec<SecretKey>> {
+        let entries = fs::read_dir(self.key_file("")).context("cannot list the keys")?;
+        let names = entries.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+        names.filter(|name| name.starts_with(RETIRED)).map(|name| self.read_key(&name)).collect()
+    }
+
+    /// The successor that a rotation has made and not yet put in place.
+    pub(crate) fn next_key(&self) -> Result<Option<SecretKey>> {
+        self.key_file(NEXT).exists().then(|| self.read_key(NEXT)).transpose()
+    }
+
+    /// Saves a successor, which must be on disk before any entry names it.
+    pub(crate) fn begin_rotation(&self, name: &str) -> Result<SecretKey> {
+        let key = SecretKey::from_seed(name, random()?)?;
+        self.write_key(NEXT, &key).map(|()| key)
+    }
+
+    /// Puts the successor in place. Repeating this after a crash does no harm.
+    pub(crate) fn finish_rotation(&self, old: &SecretKey) -> Result<()> {
+        self.write_key(&format!("{RETIRED}{}.key", hex::encode(&old.id().0[..8])), old)?;
+        fs::rename(self.key_file(NEXT), self.key_file(SIGNING))
+            .and_then(|()| fs::File::open(self.key_file(""))?.sync_all())
+            .context("cannot put the new signing key in place")
+    }
+
+    pub(super) fn write_key(&self, file: &str, key: &SecretKey) -> Result<()> {
+        files::replace(&self.key_file(file), format!("{}\n", key.reveal()).as_bytes(), 0o600)
+    }
+
+    pub(super) fn key_file(&self, file: &str) -> PathBuf {
+        self.0.join("keys").join(file)
+    }
+
+    fn read_key(&self, file: &str) -> Result<SecretKey> {
+        let path = self.key_file(file);
+        let key = files::read_text(&path)?.parse();
+        key.map_err(|error| anyhow!("{} is damaged ({error}); restore it from a backup", path.display()))
+    }
+}
+
+/// Bytes from the system's generator.
+pub(crate) fn random<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).map_err(|error| anyhow!("the system gives no random bytes: {error}"))?;
+    Ok(bytes)
+}

@@ -1,0 +1,133 @@
+//! A node's home: `config.toml`, `policy.toml`, `keys/` and `data/`.
+
+mod config;
+mod edit;
+mod init;
+mod keys;
+
+use std::{
+    env,
+    fs::{File, TryLockError},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use attest_protocol::{PublicKey, trust::Policy};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::{
+    config::Config,
+    keys::{Keys, random},
+};
+pub use self::{edit::Edit, init::Init};
+use crate::{files, network};
+
+/// The folder that holds all of one node.
+#[derive(Debug, Clone)]
+pub struct Home(PathBuf);
+
+/// What others need to know of a node.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Identity {
+    /// The name given at `init`.
+    pub name: String,
+    /// The key that signs its log and its requests.
+    pub public_key: PublicKey,
+    /// The key that signs narinfo for the local Nix.
+    pub cache_key: PublicKey,
+    /// Multiaddrs that peers can dial.
+    pub addresses: Vec<String>,
+    /// Where its binary cache listens.
+    pub http: String,
+}
+
+impl Home {
+    /// The given folder, or else `attest` in the XDG data folder. It need not exist yet.
+    pub fn new(folder: Option<&Path>) -> Result<Self> {
+        let set = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+        let data = set("XDG_DATA_HOME").or_else(|| Some(set("HOME")?.join(".local/share")));
+        let folder = folder.map(Path::to_owned).or_else(|| Some(data?.join("attest")));
+        let folder = folder.context("HOME is not set; name a folder with --home or ATTEST_HOME")?;
+        Ok(Self(std::path::absolute(folder).context("the home's path is empty")?))
+    }
+
+    /// Where it is.
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// The node's name, keys and addresses.
+    pub fn identity(&self) -> Result<Identity> {
+        self.identity_under(&self.config()?)
+    }
+
+    pub(crate) fn identity_under(&self, config: &Config) -> Result<Identity> {
+        let keys = Keys::load(self)?;
+        let public_key = keys.signing.public();
+        Ok(Identity {
+            name: public_key.name().to_owned(),
+            public_key,
+            cache_key: keys.cache.public(),
+            addresses: network::dialable(config, keys.peer_id()).iter().map(ToString::to_string).collect(),
+            http: config.http.listen.to_string(),
+        })
+    }
+
+    /// The policy as it is on disk.
+    pub fn policy(&self) -> Result<Policy> {
+        self.expect_made()?;
+        read_policy(&self.policy_file())
+    }
+
+    pub(crate) fn config(&self) -> Result<Config> {
+        self.expect_made()?;
+        let path = self.config_file();
+        Config::parse(&files::read_text(&path)?).map_err(|error| files::locate(&path, &error))
+    }
+
+    pub(crate) fn expect_made(&self) -> Result<()> {
+        let made =
+            |path: PathBuf| path.try_exists().with_context(|| format!("cannot read {}", path.display()));
+        ensure!(
+            made(self.config_file())? || made(self.0.join("keys"))?,
+            "there is no attest home at {}; make one with `attest init --name NAME`, or pass --home",
+            self.0.display()
+        );
+        Ok(())
+    }
+
+    pub(crate) fn config_file(&self) -> PathBuf {
+        self.0.join("config.toml")
+    }
+
+    pub(crate) fn policy_file(&self) -> PathBuf {
+        self.0.join("policy.toml")
+    }
+
+    /// A file or folder under `data/`.
+    pub(crate) fn data(&self, name: &str) -> PathBuf {
+        self.0.join("data").join(name)
+    }
+
+    /// Claims the home's data for this process, until the file is dropped.
+    pub(crate) fn lock(&self) -> Result<File> {
+        self.expect_made()?;
+        files::make_private(&self.data(""))?;
+        let path = self.data("lock");
+        let file = File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
+        match file.try_lock() {
+            Ok(()) => Ok(file),
+            Err(TryLockError::WouldBlock) => bail!(
+                "a node is already running on {}; stop it, or give this one another --home",
+                self.0.display()
+            ),
+            Err(TryLockError::Error(error)) => Err(error).context(format!("cannot lock {}", path.display())),
+        }
+    }
+}
+
+/// Reads and checks a policy file.
+pub fn read_policy(path: &Path) -> Result<Policy> {
+    Policy::parse(&files::read_text(path)?).map_err(|error| files::locate(path, &error))
+}

@@ -1,0 +1,150 @@
+//! Plain streams of the attest protocol, and the door that keeps dropped peers out.
+//!
+//! Request-response holds a whole reply in memory, which a NAR does not fit, and `libp2p-stream`
+//! drops inbound streams that arrive together.
+
+use std::{
+    collections::VecDeque,
+    num::NonZeroUsize,
+    task::{Context, Poll},
+    time::Instant,
+};
+
+use attest_protocol::wire::PROTOCOL;
+use libp2p::{
+    Multiaddr, PeerId, Stream, StreamProtocol,
+    core::{Endpoint, transport::PortUse, upgrade::ReadyUpgrade},
+    swarm::{
+        CloseConnection, ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId,
+        FromSwarm, NetworkBehaviour, NotifyHandler, SubstreamProtocol, ToSwarm, handler::ConnectionEvent,
+    },
+};
+use lru::LruCache;
+use tokio::sync::oneshot;
+
+use crate::limits;
+
+/// Peers whose strikes are remembered. The one that erred longest ago is forgotten.
+const OFFENDERS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);
+
+/// Receives a new outbound stream, or is dropped if there will be none.
+pub(super) type Opener = oneshot::Sender<Stream>;
+type Upgrade = ReadyUpgrade<StreamProtocol>;
+
+pub(super) struct Streams {
+    events: VecDeque<ToSwarm<(PeerId, Stream), Opener>>,
+    strikes: LruCache<PeerId, (u32, Instant)>,
+}
+
+impl Streams {
+    pub(super) fn new() -> Self {
+        Self { events: VecDeque::new(), strikes: LruCache::new(OFFENDERS) }
+    }
+
+    pub(super) fn open(&mut self, peer_id: PeerId, opener: Opener) {
+        self.events.push_back(ToSwarm::NotifyHandler { peer_id, handler: NotifyHandler::Any, event: opener });
+    }
+
+    /// Counts invalid data against a peer. Returns whether it is now dropped.
+    pub(super) fn strike(&mut self, peer_id: PeerId) -> bool {
+        let strikes = self.strikes(&peer_id).saturating_add(1);
+        self.strikes.put(peer_id, (strikes, Instant::now()));
+        if strikes >= limits::STRIKES {
+            self.events.push_back(ToSwarm::CloseConnection { peer_id, connection: CloseConnection::All });
+        }
+        strikes == limits::STRIKES
+    }
+
+    fn strikes(&self, peer: &PeerId) -> u32 {
+        self.strikes
+            .peek(peer)
+            .filter(|(_, last)| last.elapsed() < limits::BAN)
+            .map_or(0, |(count, _)| *count)
+    }
+
+    fn admit(&self, peer: &PeerId) -> Result<Handler, ConnectionDenied> {
+        if self.strikes(peer) >= limits::STRIKES {
+            return Err(ConnectionDenied::new("the peer was dropped for sending invalid data"));
+        }
+        Ok(Handler(VecDeque::new()))
+    }
+}
+
+impl NetworkBehaviour for Streams {
+    type ConnectionHandler = Handler;
+    type ToSwarm = (PeerId, Stream);
+
+    fn handle_established_inbound_connection(
+        &mut self,
+        _: ConnectionId,
+        peer: PeerId,
+        _: &Multiaddr,
+        _: &Multiaddr,
+    ) -> Result<Handler, ConnectionDenied> {
+        self.admit(&peer)
+    }
+
+    fn handle_established_outbound_connection(
+        &mut self,
+        _: ConnectionId,
+        peer: PeerId,
+        _: &Multiaddr,
+        _: Endpoint,
+        _: PortUse,
+    ) -> Result<Handler, ConnectionDenied> {
+        self.admit(&peer)
+    }
+
+    fn on_swarm_event(&mut self, _: FromSwarm) {}
+
+    fn on_connection_handler_event(&mut self, peer: PeerId, _: ConnectionId, stream: Stream) {
+        self.events.push_back(ToSwarm::GenerateEvent((peer, stream)));
+    }
+
+    // No waker is kept: whatever adds an event runs on the task that polls next.
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, Opener>> {
+        self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+pub(super) struct Handler(VecDeque<ConnectionHandlerEvent<Upgrade, Opener, Stream>>);
+
+fn upgrade<T>(info: T) -> SubstreamProtocol<Upgrade, T> {
+    SubstreamProtocol::new(ReadyUpgrade::new(StreamProtocol::new(PROTOCOL)), info)
+        .with_timeout(limits::PATIENCE)
+}
+
+impl ConnectionHandler for Handler {
+    type FromBehaviour = Opener;
+    type ToBehaviour = Stream;
+    type InboundProtocol = Upgrade;
+    type OutboundProtocol = Upgrade;
+    type InboundOpenInfo = ();
+    type OutboundOpenInfo = Opener;
+
+    fn listen_protocol(&self) -> SubstreamProtocol<Upgrade> {
+        upgrade(())
+    }
+
+    fn connection_keep_alive(&self) -> bool {
+        true
+    }
+
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<Upgrade, Opener, Stream>> {
+        self.0.pop_front().map_or(Poll::Pending, Poll::Ready)
+    }
+
+    fn on_behaviour_event(&mut self, opener: Opener) {
+        self.0.push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol: upgrade(opener) });
+    }
+
+    fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), Opener>) {
+        match event {
+            ConnectionEvent::FullyNegotiatedInbound(inbound) => {
+                self.0.push_back(ConnectionHandlerEvent::NotifyBehaviour(inbound.protocol));
+            }
+            ConnectionEvent::FullyNegotiatedOutbound(outbound) => drop(outbound.info.send(outbound.protocol)),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Putting the swarm together: TCP with noise and yamux, QUIC, DNS names, and gossipsub.
+
+use std::{
+    net::{TcpListener, UdpSocket},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow};
+use attest_protocol::limits::{GOSSIP_BYTES, SIGNERS};
+use libp2p::{
+    Swarm, SwarmBuilder,
+    connection_limits::{self, ConnectionLimits},
+    dns,
+    gossipsub::{self, AllowAllSubscriptionFilter, IdentityTransform, MaxCountSubscriptionFilter},
+    identify,
+    identity::Keypair,
+    noise, ping,
+    swarm::NetworkBehaviour,
+    tcp, yamux,
+};
+
+use super::streams::Streams;
+use crate::home::Config;
+
+type Filter = MaxCountSubscriptionFilter<AllowAllSubscriptionFilter>;
+
+#[derive(NetworkBehaviour)]
+pub(super) struct Behaviour {
+    pub limits: connection_limits::Behaviour,
+    pub streams: Streams,
+    pub gossip: gossipsub::Behaviour<IdentityTransform, Filter>,
+    pub identify: identify::Behaviour,
+    pub ping: ping::Behaviour,
+}
+
+pub(super) fn listening(key: Keypair, config: &Config) -> Result<Swarm<Behaviour>> {
+    let behaviour = behaviour(&key, config)?;
+    let transports = || {
+        let builder = SwarmBuilder::with_existing_identity(key.clone()).with_tokio();
+        builder.with_tcp(tcp::Config::new().nodelay(true), noise::Config::new, yamux::Config::default)
+    };
+    // A machine with no resolver still reaches peers by IP address.
+    let mut swarm = match transports()?.with_quic().with_dns() {
+        Ok(builder) => builder.with_behaviour(|_| behaviour)?.build(),
+        Err(_) => {
+            let no_servers = dns::ResolverConfig::from_parts(None, Vec::new(), Vec::new());
+            let builder = transports()?.with_quic().with_dns_config(no_servers, dns::ResolverOpts::default());
+            builder.with_behaviour(|_| behaviour)?.build()
+        }
+    };
+    for address in &config.network.listen {
+        let socket = address.socket()?;
+        // libp2p shares ports, so it would not notice another node on this one.
+        let free = if address.is_quic() {
+            UdpSocket::bind(socket).map(drop)
+        } else {
+            TcpListener::bind(socket).map(drop)
+        };
+        free.map_err(|error| crate::http::cannot_listen(address, "network.listen", &error))?;
+        swarm.listen_on(address.0.clone()).with_context(|| format!("cannot listen on {address}"))?;
+    }
+    Ok(swarm)
+}
+
+fn behaviour(key: &Keypair, config: &Config) -> Result<Behaviour> {
+    // Messages prove themselves, so gossipsub adds no author or signature. Its scoring stays off:
+    // it punishes quiet topics and shared addresses. Invalid data earns strikes instead.
+    let gossip = gossipsub::ConfigBuilder::default()
+        .validate_messages()
+        .validation_mode(gossipsub::ValidationMode::Permissive)
+        .message_id_fn(|message| {
+            let mut hasher = blake3::Hasher::new();
+            hasher.update(message.topic.as_str().as_bytes()).update(&[0]).update(&message.data);
+            hasher.finalize().as_bytes().into()
+        })
+        .max_transmit_size(GOSSIP_BYTES + 1024)
+        .connection_handler_queue_len(2 * SIGNERS)
+        .build()?;
+    let filter = Filter {
+        filter: AllowAllSubscriptionFilter {},
+        max_subscribed_topics: SIGNERS + 1,
+        max_subscriptions_per_request: SIGNERS + 1,
+    };
+    let anonymous = gossipsub::MessageAuthenticity::Anonymous;
+    let connections = config.limits.connections;
+    let limits = ConnectionLimits::default()
+        .with_max_pending_incoming(Some(connections.max(16)))
+        .with_max_established_incoming(Some(connections))
+        .with_max_established_outgoing(Some(connections))
+        .with_max_established_per_peer(Some(4));
+    let identify = identify::Config::new("attest/1".into(), key.public())
+        .with_agent_version(concat!("attest/", env!("CARGO_PKG_VERSION")).into());
+    // The second miss closes a connection, so a partition is noticed within half a minute.
+    let ping =
+        ping::Config::new().with_interval(Duration::from_secs(5)).with_timeout(Duration::from_secs(10));
+    Ok(Behaviour {
+        limits: connection_limits::Behaviour::new(limits),
+        streams: Streams::new(),
+        gossip: gossipsub::Behaviour::new_with_subscription_filter(anonymous, gossip, filter)
+            .map_err(|error| anyhow!(error))?,
+        identify: identify::Behaviour::new(identify),
+        ping: ping::Behaviour::new(ping),
+    })
+}

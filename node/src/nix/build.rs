@@ -1,0 +1,164 @@
+//! Running builds, and watching that they really run.
+
+use std::{
+    io::{BufRead, BufReader, Read},
+    path::Path,
+    process::{Command, Stdio},
+    time::Duration,
+};
+
+use anyhow::Result;
+use attest_protocol::nix::StorePath;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::{
+    Nix,
+    process::{Tail, cause},
+};
+use crate::limits;
+
+/// In Nix's `internal-json` log: the activity of one build, and one line of a build's output.
+const BUILD_ACTIVITY: u64 = 105;
+const BUILD_LOG_LINE: u64 = 101;
+/// Longer lines of that log are cut.
+const LINE_BYTES: u64 = 1 << 20;
+
+/// What to ask of Nix.
+#[derive(Clone, Copy)]
+pub(crate) enum Mode {
+    /// Make the outputs valid by any means that the caller's settings allow.
+    Obtain,
+    /// Build the missing outputs here.
+    Build,
+    /// Build present outputs again here, and compare.
+    Check,
+}
+
+/// What one run of Nix did.
+pub(crate) struct Ran {
+    /// The derivations that it started to build on this machine.
+    pub built: Vec<StorePath>,
+    /// Its error, if it failed.
+    pub error: Option<String>,
+    /// Whether it failed because a check gave other contents.
+    pub differs: bool,
+    /// The end of the builds' output.
+    pub log: String,
+}
+
+#[derive(Deserialize)]
+struct Line {
+    action: String,
+    #[serde(rename = "type")]
+    kind: Option<u64>,
+    level: Option<u64>,
+    #[serde(default)]
+    fields: Vec<Value>,
+    msg: Option<String>,
+}
+
+impl Nix {
+    /// Realises derivations, each with the names of the wanted outputs, or none for all. Results
+    /// are rooted at `link`. `work` becomes the folder for temporary files.
+    pub(crate) fn realise(
+        &self,
+        wanted: &[(StorePath, Vec<&str>)],
+        mode: Mode,
+        link: &Path,
+        work: &Path,
+        timeout: Duration,
+    ) -> Result<Ran> {
+        let mut command = self.command("nix-store");
+        command.args(["--realise", "--log-format", "internal-json", "--indirect", "--add-root"]).arg(link);
+        let timeout = timeout.as_secs().to_string();
+        set(&mut command, &[("sandbox", "true"), ("sandbox-fallback", "false"), ("timeout", &timeout)]);
+        if !matches!(mode, Mode::Obtain) {
+            set(&mut command, &[("builders", ""), ("substitute", "false")]);
+            command.args(["--max-jobs", "1"]);
+        }
+        if matches!(mode, Mode::Check) {
+            command.args(["--check", "--keep-failed"]);
+        }
+        command.args(wanted.iter().map(|(drv, outputs)| match &outputs[..] {
+            [] => drv.to_string(),
+            _ => format!("{drv}!{}", outputs.join(",")),
+        }));
+        command.env("TMPDIR", work).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
+
+        let mut child = self.spawn(&mut command)?;
+        let mut watcher = Watcher::new();
+        if let Some(stderr) = child.stderr.take() {
+            let (mut stderr, mut line) = (BufReader::new(stderr), Vec::new());
+            while stderr.by_ref().take(LINE_BYTES).read_until(b'\n', &mut line).is_ok_and(|count| count > 0) {
+                watcher.read(&String::from_utf8_lossy(&line));
+                line.clear();
+            }
+        }
+        let status = self.wait(child)?;
+        // Nix keeps the build folder along with a differing output, and from 2.30 not in `work`.
+        if let Some(name) = &watcher.kept {
+            let folder = self.folder.with_file_name("var/nix/builds").join(name);
+            drop(crate::files::remove_tree(&folder));
+        }
+        let said = watcher.first_error.unwrap_or_else(|| watcher.said.into_text());
+        let error = (!status.success()).then(|| cause(&said, status));
+        let differs = error.as_ref().is_some_and(|error| error.contains("may not be deterministic"));
+        Ok(Ran { built: watcher.built, error, differs, log: watcher.log.into_text() })
+    }
+}
+
+fn set(command: &mut Command, options: &[(&str, &str)]) {
+    command.args(options.iter().flat_map(|(name, value)| ["--option", name, value]));
+}
+
+struct Watcher {
+    built: Vec<StorePath>,
+    log: Tail,
+    /// The root cause: later errors only say that something depended on it.
+    first_error: Option<String>,
+    said: Tail,
+    kept: Option<String>,
+}
+
+impl Watcher {
+    fn new() -> Self {
+        let (log, said) = (Tail::new(limits::BUILD_LOG_BYTES), Tail::new(4096));
+        Self { built: Vec::new(), log, first_error: None, said, kept: None }
+    }
+
+    fn read(&mut self, text: &str) {
+        let Some(line) = text.strip_prefix("@nix ").and_then(|json| serde_json::from_str::<Line>(json).ok())
+        else {
+            return self.said.push(text.as_bytes());
+        };
+        let field = |index: usize| line.fields.get(index).and_then(Value::as_str);
+        match (line.action.as_str(), line.kind) {
+            // The second field names the machine, if it is another.
+            ("start", Some(BUILD_ACTIVITY)) if field(1) == Some("") => {
+                self.built.extend(field(0).and_then(|drv| drv.parse().ok()));
+            }
+            ("result", Some(BUILD_LOG_LINE)) => {
+                self.log.push(field(0).unwrap_or_default().as_bytes());
+                self.log.push(b"\n");
+            }
+            ("msg", _) => {
+                let message = attest_protocol::text::printable(&line.msg.unwrap_or_default());
+                if let Some(folder) = kept_folder(&message) {
+                    self.kept = Some(folder.to_owned());
+                } else if line.level == Some(0) && message.starts_with("error:") {
+                    self.first_error.get_or_insert(message);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The name of the build folder in a note of Nix's. A build can forge notes, so the name is all
+/// that is taken from one.
+fn kept_folder(message: &str) -> Option<&str> {
+    let folder = message.strip_prefix("note: keeping build directory ")?.trim_matches(['\'', '"']);
+    let top = Path::new(folder.strip_suffix("/build").unwrap_or(folder));
+    top.file_name()?.to_str().filter(|name| name.starts_with("nix-"))
+}

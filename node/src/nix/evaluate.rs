@@ -1,0 +1,34 @@
+//! Turning expressions into derivations.
+
+use std::path::Path;
+
+use anyhow::Result;
+use attest_protocol::nix::StorePath;
+
+use super::{Nix, query::parse_paths};
+
+impl Nix {
+    /// The derivations of some attributes of a file, or of the whole file.
+    pub(crate) fn instantiate(&self, file: &Path, attributes: &[&str]) -> Result<Vec<StorePath>> {
+        let mut command = self.command("nix-instantiate");
+        // A leading dash would read as a flag.
+        command.arg(if file.to_string_lossy().starts_with('-') {
+            Path::new(".").join(file)
+        } else {
+            file.into()
+        });
+        parse_paths(&self.output(command.args(attributes.iter().flat_map(|attribute| ["-A", attribute])))?)
+    }
+
+    /// The derivation of `FLAKE#ATTR`.
+    pub(crate) fn flake_derivation(&self, reference: &str) -> Result<Vec<StorePath>> {
+        let mut command = self.command("nix");
+        command.args(["--extra-experimental-features", "flakes", "path-info", "--derivation", "--"]);
+        parse_paths(&self.output(command.arg(reference))?)
+    }
+
+    /// The derivation of an expression.
+    pub(crate) fn instantiate_expression(&self, expression: &str) -> Result<Vec<StorePath>> {
+        parse_paths(&self.output(self.command("nix-instantiate").args(["--expr", expression]))?)
+    }
+}

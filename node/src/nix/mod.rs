@@ -1,0 +1,152 @@
+//! The Nix driver: the only module that starts Nix. All calls block.
+//!
+//! It leans on `nix-store`, whose flags and output are alike from 2.8 to today.
+
+mod build;
+mod evaluate;
+mod import;
+mod process;
+mod query;
+pub(crate) mod tree;
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+    process::Command,
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, bail};
+use attest_protocol::{
+    nix::{Derivation, STORE_DIR, StorePath},
+    text,
+};
+
+use self::process::Children;
+pub(crate) use self::{
+    build::{Mode, Ran},
+    import::Spool,
+};
+use crate::{files, limits};
+
+/// One Nix store, with the caller's Nix settings.
+#[derive(Debug, Clone)]
+pub(crate) struct Nix {
+    uri: Option<String>,
+    /// Where the files of `/nix/store` really are.
+    folder: PathBuf,
+    children: Arc<Children>,
+}
+
+/// What the installed Nix says of itself.
+#[derive(Debug, Clone)]
+pub(crate) struct About {
+    pub version: String,
+    pub settings: BTreeMap<String, String>,
+}
+
+impl Nix {
+    /// The store at `uri`, or else the one that Nix's settings name.
+    pub(crate) fn new(uri: Option<&str>) -> Result<Self> {
+        let mut nix = Self { uri: None, folder: STORE_DIR.into(), children: Arc::default() };
+        let named = match uri {
+            Some(uri) if is_relative_folder(uri) => std::path::absolute(uri)?.to_string_lossy().into_owned(),
+            Some(uri) => uri.to_owned(),
+            None => nix.settings()?.remove("store").unwrap_or_default(),
+        };
+        nix.folder = store_folder(&named)?;
+        nix.uri = uri.map(|_| named);
+        Ok(nix)
+    }
+
+    /// A private store in `folder`, whose processes stop with this one's.
+    pub(crate) fn scratch(&self, folder: &Path) -> Self {
+        let uri = Some(folder.to_string_lossy().into_owned());
+        Self { uri, folder: folder.join("nix/store"), children: self.children.clone() }
+    }
+
+    pub(crate) fn about(&self) -> Result<About> {
+        let line = self.output(self.command("nix-store").arg("--version"))?;
+        let version = text::one_line(line.trim_start_matches("nix-store")).replace("(Nix) ", "");
+        Ok(About { version: text::tail(&version, 100).to_owned(), settings: self.settings()? })
+    }
+
+    fn settings(&self) -> Result<BTreeMap<String, String>> {
+        let text = self.output(self.command("nix").arg("show-config"))?;
+        let pairs = text.lines().filter_map(|line| line.split_once(" ="));
+        Ok(pairs.map(|(name, value)| (name.to_owned(), value.trim().to_owned())).collect())
+    }
+
+    /// Where a path's files are.
+    pub(crate) fn real(&self, path: &StorePath) -> PathBuf {
+        self.folder.join(path.base_name())
+    }
+
+    /// Whether Nix keeps this store under another root. It then cannot build without a sandbox.
+    pub(crate) fn is_relocated(&self) -> bool {
+        self.uri.as_deref().is_some_and(|uri| uri.starts_with('/')) && self.folder != Path::new(STORE_DIR)
+    }
+
+    /// Reads a derivation from the store.
+    pub(crate) fn derivation(&self, path: &StorePath) -> Result<Derivation> {
+        Ok(Derivation::parse(path, &self.derivation_bytes(path)?)?)
+    }
+
+    pub(crate) fn derivation_bytes(&self, path: &StorePath) -> Result<Vec<u8>> {
+        files::read(&self.real(path), limits::DERIVATION_BYTES)
+    }
+
+    /// Ends the Nix processes that this driver started, and starts no more.
+    pub(crate) fn stop(&self) {
+        self.children.stop();
+    }
+
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.children.is_stopped()
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        if program == "nix" {
+            command.args(["--extra-experimental-features", "nix-command"]);
+        }
+        command.args(self.uri.iter().flat_map(|uri| ["--store", uri]));
+        command
+    }
+}
+
+impl About {
+    /// Whether this Nix builds for a platform without help from another machine.
+    pub(crate) fn builds_for(&self, system: &str) -> bool {
+        let listed = ["system", "extra-platforms"].into_iter().filter_map(|name| self.settings.get(name));
+        system == "builtin" || listed.flat_map(|list| list.split_whitespace()).any(|known| known == system)
+    }
+}
+
+/// Whether a store URI is a folder that is named from the current one.
+pub(crate) fn is_relative_folder(uri: &str) -> bool {
+    !uri.starts_with('/') && !uri.contains([':', '?']) && !matches!(uri, "" | "auto" | "daemon" | "local")
+}
+
+/// Where the store at `uri` keeps its files. attest reads them itself, so they must be here.
+pub(crate) fn store_folder(uri: &str) -> Result<PathBuf> {
+    let (base, query) = uri.split_once('?').unwrap_or((uri, ""));
+    let parameter =
+        |name| query.split('&').filter_map(|pair| pair.split_once('=')).find(|(key, _)| *key == name);
+    let folder = base.strip_prefix("local://").unwrap_or(base);
+    let root = match folder {
+        "" | "auto" | "daemon" | "local" => "/",
+        _ if folder.starts_with("unix://") => "/",
+        _ if folder.starts_with('/') => folder,
+        _ => bail!(
+            "`{}` is not a store on this machine; use a folder, `daemon`, `local` or `unix://SOCKET`",
+            text::one_line(uri)
+        ),
+    };
+    let elsewhere = parameter("store").filter(|(_, dir)| *dir != STORE_DIR);
+    elsewhere.is_none().then_some(()).context("attest works only with paths under /nix/store")?;
+    Ok(match parameter("real") {
+        Some((_, real)) => real.into(),
+        None => Path::new(parameter("root").map_or(root, |(_, root)| root)).join("nix/store"),
+    })
+}

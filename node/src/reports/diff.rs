@@ -1,0 +1,214 @@
+//! Where a difference between results begins.
+//!
+//! Each vote records the `$cas` of its inputs. If two differing votes had equal inputs, the output
+//! differs in itself. Otherwise the search goes on in each input that differed.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use anyhow::Result;
+use attest_protocol::{
+    KeyId,
+    limits::DEEP_PATHS,
+    nix::{PathInfo, StorePath},
+    record::{Contents, Mapping},
+    trust::{Evidence, Trust, Vote},
+};
+use serde::{Deserialize, Serialize};
+
+use super::Reporter;
+use crate::{contents::Describer, storage::Storage};
+
+/// Why two results of one output differ.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Difference {
+    /// The output.
+    pub out: StorePath,
+    /// Its two leading results.
+    pub versions: [Version; 2],
+    /// Whether the difference is its own.
+    pub cause: Cause,
+    /// Where it begins: the output itself, or dependencies.
+    pub roots: Vec<Root>,
+}
+
+/// Whether a difference begins in an output.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Cause {
+    /// Its builders had equal inputs.
+    Own,
+    /// Its bytes are equal, and something that it refers to differs.
+    References,
+    /// Its bytes differ, and so did its builders' inputs.
+    Inputs,
+    /// Builders agree, and this machine's copy differs from theirs.
+    Local,
+}
+
+/// A path in which a difference begins, as far as votes show.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Root {
+    /// The path.
+    pub path: StorePath,
+    /// Its two versions, if both are attested.
+    pub versions: Option<[Version; 2]>,
+}
+
+/// One result of an output.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Version {
+    /// Its `$cas`.
+    pub cas: StorePath,
+    /// Its hash, size and references.
+    pub info: PathInfo,
+    /// The names of those who got it.
+    pub builders: Vec<String>,
+    /// Their keys.
+    pub signers: Vec<KeyId>,
+}
+
+impl Reporter {
+    /// The differences among the targets' outputs. An output with one result has none.
+    pub(crate) fn differences(&self, targets: &[StorePath]) -> Result<Vec<Difference>> {
+        let mut differences = Vec::new();
+        for out in self.outs(targets)? {
+            let results = self.book.read(|trust, storage| results(trust, storage, &out))?;
+            differences.extend(match &results[..] {
+                [a, b, ..] => Some(self.book.read(|trust, storage| trace(trust, storage, [a, b]))?),
+                [only] => self.local_difference(only)?,
+                [] => None,
+            });
+        }
+        Ok(differences)
+    }
+
+    fn local_difference(&self, votes: &Votes) -> Result<Option<Difference>> {
+        let out = votes.contents().out();
+        if !self.nix.missing(std::slice::from_ref(out))?.is_empty() {
+            return Ok(None);
+        }
+        let mut describer = Describer::new(&self.nix, self.book.storage(), &self.metrics);
+        self.nix
+            .closure(std::slice::from_ref(out))?
+            .iter()
+            .try_for_each(|info| describer.add(info).map(drop))?;
+        let here = &describer.get(out)?.contents;
+        let local = Version {
+            cas: here.path.cas(),
+            info: here.info(),
+            builders: vec!["this machine".into()],
+            signers: Vec::new(),
+        };
+        let versions = [votes.version.clone(), local];
+        let roots = vec![Root { path: out.clone(), versions: Some(versions.clone()) }];
+        Ok((here.nar_hash != votes.contents().nar_hash).then(|| Difference {
+            out: out.clone(),
+            versions,
+            cause: Cause::Local,
+            roots,
+        }))
+    }
+}
+
+/// The votes for one result. There is at least one.
+struct Votes {
+    version: Version,
+    votes: Vec<Vote>,
+}
+
+impl Votes {
+    fn contents(&self) -> &Contents {
+        self.votes[0].contents()
+    }
+}
+
+/// The results of an output among followed signers, those that count first.
+fn results(trust: &Trust, storage: &Storage, out: &StorePath) -> Result<Vec<Votes>> {
+    let verdict = trust.verdict(out, storage)?;
+    let counted = verdict.tallies().iter().flat_map(|tally| tally.votes()).map(|(_, vote)| vote);
+    let mut results: Vec<Votes> = Vec::new();
+    for vote in counted.chain(verdict.uncounted().iter().map(|(_, vote)| vote)) {
+        let Some(signer) = trust.signer(vote.signer()) else { continue };
+        if storage.retraction(vote.signer(), vote.position())?.is_some() {
+            continue;
+        }
+        let contents = vote.contents();
+        let index = results.iter().position(|result| result.contents() == contents).unwrap_or_else(|| {
+            let version = Version {
+                cas: contents.path.cas(),
+                info: contents.info(),
+                builders: Vec::new(),
+                signers: Vec::new(),
+            };
+            results.push(Votes { version, votes: Vec::new() });
+            results.len() - 1
+        });
+        let result = &mut results[index];
+        result.votes.push(vote.clone());
+        if !result.version.signers.contains(&vote.signer()) {
+            result.version.signers.push(vote.signer());
+            result
+                .version
+                .builders
+                .push(signer.operator.clone().unwrap_or_else(|| signer.key.name().to_owned()));
+        }
+    }
+    Ok(results)
+}
+
+fn trace(trust: &Trust, storage: &Storage, pair: [&Votes; 2]) -> Result<Difference> {
+    let (out, versions) = (pair[0].contents().out().clone(), pair.map(|side| side.version.clone()));
+    let (cause, below) = cause(pair);
+    let mut roots = Vec::from_iter(
+        (cause == Cause::Own).then(|| Root { path: out.clone(), versions: Some(versions.clone()) }),
+    );
+    let (mut next, mut seen) = (VecDeque::from(below), BTreeSet::from([out.clone()]));
+    while let Some(sides) = next.pop_front().filter(|_| seen.len() < DEEP_PATHS) {
+        let path = sides[0].path().clone();
+        if !seen.insert(path.clone()) {
+            continue;
+        }
+        let results = results(trust, storage, &path)?;
+        match sides.map(|side| results.iter().find(|result| result.contents().path == side)) {
+            [Some(a), Some(b)] => match self::cause([a, b]) {
+                (Cause::Own, _) => {
+                    roots.push(Root { path, versions: Some([a.version.clone(), b.version.clone()]) })
+                }
+                (_, below) => next.extend(below),
+            },
+            _ => roots.push(Root { path, versions: None }),
+        }
+    }
+    Ok(Difference { out, versions, cause, roots })
+}
+
+/// Why two results differ, with the dependencies that differed, each in both forms.
+fn cause([a, b]: [&Votes; 2]) -> (Cause, Vec<[Mapping; 2]>) {
+    if a.contents().nar_hash == b.contents().nar_hash {
+        let below = differing(a.contents().dependencies(), b.contents().dependencies());
+        return (if below.is_empty() { Cause::Own } else { Cause::References }, below);
+    }
+    // One pair of builds with equal inputs is enough to show that the output differs in itself.
+    let pairs = a.votes.iter().take(16).flat_map(|x| b.votes.iter().take(16).map(move |y| (x, y)));
+    let each = pairs.map(|(x, y)| differing(x.attestation().inputs.iter(), y.attestation().inputs.iter()));
+    let below = each.min_by_key(Vec::len).unwrap_or_default();
+    (if below.is_empty() { Cause::Own } else { Cause::Inputs }, below)
+}
+
+fn differing<'a>(
+    a: impl Iterator<Item = &'a Mapping>,
+    b: impl Iterator<Item = &'a Mapping>,
+) -> Vec<[Mapping; 2]> {
+    let first: BTreeMap<_, _> = a.map(|mapping| (mapping.path(), mapping)).collect();
+    b.filter_map(|second| {
+        first
+            .get(second.path())
+            .filter(|first| **first != second)
+            .map(|first| [(*first).clone(), second.clone()])
+    })
+    .collect()
+}

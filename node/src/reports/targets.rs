@@ -1,0 +1,165 @@
+//! From a path that a user named to the outputs that it stands for, and their verdicts.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, bail};
+use attest_protocol::{
+    nix::StorePath,
+    record::{Attestation, Entry},
+    text,
+    trust::{Evidence, Status},
+};
+
+use super::{FailureReport, OutputReport, Reporter, Subject, output::spell, report};
+use crate::storage::Name;
+
+impl Reporter {
+    pub(crate) fn query(&self, targets: &[StorePath], deep: bool) -> Result<Vec<OutputReport>> {
+        let mut reports = Vec::new();
+        for subject in self.subjects(targets)? {
+            let mut report = self.book.read(|trust, storage| report(trust, storage, subject, deep))?;
+            if let Some(drv) = &report.drv {
+                report.failures = self.failures(drv)?;
+            }
+            if let Some(out) = report.out.as_ref().filter(|_| report.status == Status::Accepted)
+                && let Some(served) = self.cache.servable(out.digest())?
+            {
+                for reference in served.info().dependencies() {
+                    if self.cache.servable(reference.digest())?.is_none() {
+                        report.unaccepted_references.push(reference.clone());
+                    }
+                }
+            }
+            reports.push(report);
+        }
+        Ok(reports)
+    }
+
+    /// The outputs of derivations, outputs themselves, and every output that maps to a `$cas`.
+    pub(crate) fn subjects(&self, targets: &[StorePath]) -> Result<Vec<Subject>> {
+        let mut subjects = Vec::new();
+        for target in targets {
+            let by_cas =
+                if target.is_derivation() { self.outputs_of(target)? } else { self.mapping_to(target)? };
+            let itself =
+                by_cas.is_empty().then(|| Subject { out: Some(target.clone()), ..Subject::default() });
+            subjects.extend(by_cas.into_iter().chain(itself));
+        }
+        Ok(subjects)
+    }
+
+    /// The outputs that have paths.
+    pub(crate) fn outs(&self, targets: &[StorePath]) -> Result<Vec<StorePath>> {
+        Ok(self.subjects(targets)?.into_iter().filter_map(|subject| subject.out).collect())
+    }
+
+    /// The derivation behind a target, by the store's word or else by the votes'.
+    pub(crate) fn derivation_of(&self, target: &StorePath) -> Result<StorePath> {
+        if target.is_derivation() {
+            return Ok(target.clone());
+        }
+        let stored = self.nix.deriver(target).filter(|drv| self.nix.real(drv).exists());
+        let voted = || {
+            self.query(std::slice::from_ref(target), false).ok()?.into_iter().find_map(|report| report.drv)
+        };
+        stored.or_else(voted).with_context(|| {
+            format!("no derivation is known for {target}; name its .drv, or use -f FILE ATTR")
+        })
+    }
+
+    fn outputs_of(&self, drv: &StorePath) -> Result<Vec<Subject>> {
+        let subject = |name: &str, out| Subject {
+            out,
+            drv: Some(drv.clone()),
+            output: Some(text::one_line(name)),
+            cas: None,
+        };
+        if self.nix.real(drv).exists() {
+            return Ok(self.nix.derivation(drv)?.outputs().map(|(name, out)| subject(name, out)).collect());
+        }
+        // Without the file, the outputs are those on which most counted operators agree.
+        let mut claims: BTreeMap<Vec<(String, StorePath)>, Vec<String>> = BTreeMap::new();
+        for (operator, attestation) in self.attestations(Name::Built, drv)? {
+            let outputs =
+                attestation.outputs.iter().map(|output| (output.name.clone(), output.contents.out().clone()));
+            let operators = claims.entry(outputs.collect()).or_default();
+            operators.extend(
+                operator.filter(|operator| attestation.build.drv == *drv && !operators.contains(operator)),
+            );
+        }
+        let Some((outputs, operators)) = claims.into_iter().max_by_key(|(_, operators)| operators.len())
+        else {
+            bail!(
+                "{drv} is neither in this node's Nix store nor attested; check the path, or use -f FILE ATTR"
+            );
+        };
+        // One operator alone could pass off another package's accepted output as this one's.
+        let vouched = |out: &StorePath| {
+            self.book.read(|trust, storage| {
+                let rule = trust.policy().rule_for(out.name());
+                let accepted =
+                    trust.verdict(out, storage).is_ok_and(|verdict| verdict.status() == Status::Accepted);
+                !accepted || rule.is_met(&operators.iter().map(String::as_str).collect())
+            })
+        };
+        Ok(outputs.into_iter().map(|(name, out)| subject(&name, Some(out).filter(vouched))).collect())
+    }
+
+    fn mapping_to(&self, cas: &StorePath) -> Result<Vec<Subject>> {
+        if !self.book.storage().votes(cas.digest())?.is_empty() {
+            return Ok(Vec::new());
+        }
+        let outputs =
+            self.attestations(Name::Cas, cas)?.into_iter().flat_map(|(_, attestation)| attestation.outputs);
+        let mut outs: Vec<_> = outputs
+            .filter(|output| output.contents.path.cas() == *cas)
+            .map(|output| output.contents.out().clone())
+            .collect();
+        outs.sort();
+        outs.dedup();
+        Ok(outs
+            .into_iter()
+            .map(|out| Subject { out: Some(out), cas: Some(cas.clone()), ..Subject::default() })
+            .collect())
+    }
+
+    /// The followed attestations that name a path, each with the operator that it counts for.
+    fn attestations(&self, name: Name, path: &StorePath) -> Result<Vec<(Option<String>, Attestation)>> {
+        self.book.read(|trust, storage| {
+            let mut all = Vec::new();
+            for found in storage.named(name, path.digest(), |signer| self.book.follows(signer)) {
+                let found = found?;
+                if let Entry::Attestation(attestation) = found.entry {
+                    let operator =
+                        trust.weigh(found.signer, found.position, storage)?.ok().map(str::to_owned);
+                    let slim = Attestation {
+                        inputs: Vec::new(),
+                        leaves: Vec::new(),
+                        sources: Vec::new(),
+                        ..attestation
+                    };
+                    all.push((operator, slim));
+                }
+            }
+            Ok(all)
+        })
+    }
+
+    fn failures(&self, drv: &StorePath) -> Result<Vec<FailureReport>> {
+        self.book.read(|trust, storage| {
+            let mut last = BTreeMap::new();
+            for found in storage.named(Name::Failed, drv.digest(), |signer| trust.signer(signer).is_some()) {
+                let found = found?;
+                if let Entry::Failure(failure) = found.entry {
+                    let (reason, log_tail) =
+                        (text::one_line(&failure.reason), text::printable(&failure.log_tail));
+                    last.insert(
+                        found.signer,
+                        FailureReport { signer: spell(trust, found.signer), reason, log_tail },
+                    );
+                }
+            }
+            Ok(last.into_values().collect())
+        })
+    }
+}

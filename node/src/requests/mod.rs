@@ -1,0 +1,217 @@
+//! This node's own build requests: making them, offering them to every builder that connects
+//! until they expire, and hearing how they go.
+
+mod progress;
+mod supply;
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use anyhow::{Result, bail, ensure};
+use attest_protocol::{
+    PublicKey, SecretKey, Signed,
+    limits::REQUEST_DERIVATIONS,
+    log::Hash,
+    nix::{PathInfo, StorePath},
+    request::{Card, Request, Stage},
+    trust::Status,
+};
+use libp2p::PeerId;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+pub use self::progress::{BuilderProgress, Progress, Setback};
+use crate::{
+    book::{Book, OwnLog},
+    builder::Builder,
+    clock, contents, files, limits,
+    network::{self, Network},
+    nix::{Nix, Spool},
+    settings::Settings,
+    storage::Record,
+};
+
+/// What the requester is made from.
+pub(crate) struct Parts {
+    pub book: Arc<Book>,
+    pub own: Arc<OwnLog>,
+    pub nix: Nix,
+    pub network: Network,
+    pub settings: Arc<Settings>,
+    pub builder: Option<Arc<Builder>>,
+    pub roots: PathBuf,
+    pub scratch: PathBuf,
+}
+
+pub(crate) struct Requests {
+    parts: Parts,
+    open: Mutex<HashMap<Hash, Open>>,
+    /// Wakes when a request is made.
+    made: watch::Sender<()>,
+}
+
+/// A request, by its id, with the known outputs of each of its derivations.
+#[derive(Serialize, Deserialize)]
+struct Made {
+    request: Signed<Request>,
+    outputs: Vec<Vec<StorePath>>,
+}
+
+impl Record for Made {
+    const TABLE: u8 = b'r';
+    const SYNCED: bool = true;
+}
+
+/// A path that a request needs, by the request's id and the path's hash part.
+impl Record for PathInfo {
+    const TABLE: u8 = b'p';
+    const SYNCED: bool = false;
+}
+
+struct Open {
+    made: Arc<Made>,
+    builders: BTreeMap<PeerId, Heard>,
+}
+
+/// What one builder has said of one request.
+#[derive(Clone)]
+struct Heard {
+    key: PublicKey,
+    stages: HashMap<StorePath, Stage>,
+}
+
+impl Requests {
+    pub(crate) fn start(parts: Parts) -> Result<Arc<Self>> {
+        let mut open = HashMap::new();
+        for made in parts.book.storage().list::<Made>(&[]) {
+            let made = Arc::new(made?);
+            open.insert(made.request.id(), Open { made, builders: BTreeMap::new() });
+        }
+        files::make_private(&parts.roots)?;
+        files::remove_all_but(
+            &parts.roots,
+            &Vec::from_iter(open.keys().map(|id| parts.roots.join(id.to_string()))),
+        )?;
+        let requests = Arc::new(Self { parts, open: Mutex::new(open), made: watch::Sender::new(()) });
+        tokio::spawn(requests.clone().attend());
+        Ok(requests)
+    }
+
+    /// Who this node is, signed.
+    pub(crate) fn card(&self) -> Signed<Card> {
+        let (key, peer) = (self.parts.own.key(), self.parts.network.id());
+        let addresses =
+            network::dialable(&self.parts.settings.config(), peer).iter().map(ToString::to_string).collect();
+        let builder = self.parts.builder.is_some();
+        Signed::new(
+            &key,
+            Card { key: key.public(), peer: peer.to_bytes(), addresses, builder, time: clock::now() },
+        )
+    }
+
+    /// Makes a request for derivations of the local store. Blocks.
+    pub(crate) fn submit(&self, drvs: &[StorePath], whole_closure: bool, lifetime: Duration) -> Result<Hash> {
+        let Parts { nix, book, .. } = &self.parts;
+        if let Some(missing) = nix.missing(drvs)?.first() {
+            bail!(
+                "{missing} is not in this node's Nix store; instantiate it there, or name it with -f FILE ATTR"
+            );
+        }
+        let mut closure = nix.closure(drvs)?;
+        let mut derivations: Vec<StorePath> = closure.iter().map(|info| info.path.clone()).collect();
+        derivations.retain(|path| path.is_derivation() && (whole_closure || drvs.contains(path)));
+        derivations.sort();
+        ensure!(
+            derivations.len() <= REQUEST_DERIVATIONS && closure.len() <= limits::CLOSURE_PATHS,
+            "a request takes at most {REQUEST_DERIVATIONS} derivations and {} paths; submit fewer at a time",
+            limits::CLOSURE_PATHS
+        );
+        let outputs_of = |drv| Ok(nix.derivation(drv)?.outputs().filter_map(|(_, path)| path).collect());
+        let outputs = derivations.iter().map(outputs_of).collect::<Result<_>>()?;
+        let nonce = SystemTime::now().duration_since(UNIX_EPOCH)?.as_micros() as u64;
+        let (peer, expires) =
+            (self.parts.network.id().to_bytes(), clock::now().saturating_add(lifetime.as_secs()));
+        let request = Signed::new(&self.parts.own.key(), Request { derivations, peer, expires, nonce });
+        request.check(clock::now())?;
+        self.make_room()?;
+
+        let id = request.id();
+        let spool = Spool::new(&self.parts.scratch, SecretKey::from_seed("spool", crate::home::random()?)?)?;
+        nix.import(&spool, &closure, &self.parts.roots.join(id.to_string()))?;
+        for info in &mut closure {
+            info.ca = contents::own_address(info, &nix.real(&info.path));
+            book.storage().put(&[&id.0[..], &info.path.digest().0].concat(), info)?;
+        }
+        let made = Made { request, outputs };
+        book.storage().put(&id.0, &made)?;
+        self.open.lock().insert(id, Open { made: Arc::new(made), builders: BTreeMap::new() });
+        self.made.send_replace(());
+        Ok(id)
+    }
+
+    /// The derivations of an open request.
+    pub(crate) fn derivations(&self, request: Hash) -> Vec<StorePath> {
+        self.open.lock().get(&request).map(|open| open.made.request.derivations.clone()).unwrap_or_default()
+    }
+
+    /// How many requests are open.
+    pub(crate) fn count(&self) -> usize {
+        self.open.lock().len()
+    }
+
+    /// What an open request needs. Blocks.
+    pub(crate) fn closure(&self, request: Hash) -> Result<Option<Vec<PathInfo>>> {
+        let is_open = self.open.lock().contains_key(&request);
+        Ok(is_open.then(|| self.parts.book.storage().list(&request.0).collect()).transpose()?)
+    }
+
+    /// A path, if an open request needs it. Blocks.
+    pub(crate) fn needed(&self, path: &StorePath) -> Option<PathInfo> {
+        let get = |made: &Arc<Made>| {
+            self.parts.book.storage().get(&[&made.request.id().0[..], &path.digest().0].concat())
+        };
+        self.all().iter().rev().find_map(|made| get(made).ok()?.filter(|info: &PathInfo| info.path == *path))
+    }
+
+    /// The open requests, oldest first.
+    fn all(&self) -> Vec<Arc<Made>> {
+        let mut all: Vec<_> = self.open.lock().values().map(|open| open.made.clone()).collect();
+        all.sort_by_key(|made| made.request.nonce);
+        all
+    }
+
+    /// At the limit, closes the oldest request that needs no more answers.
+    fn make_room(&self) -> Result<()> {
+        if self.count() < limits::REQUESTS {
+            return Ok(());
+        }
+        let decided = |made: &Arc<Made>| {
+            self.parts.book.read(|trust, storage| {
+                let status = |out| trust.verdict(out, storage).map(|verdict| verdict.status());
+                made.outputs
+                    .iter()
+                    .flatten()
+                    .all(|out| matches!(status(out), Ok(Status::Accepted | Status::Disputed)))
+            }) || self.progress(made.request.id()).is_ok_and(|progress| progress.settled)
+        };
+        match self.all().into_iter().find(decided) {
+            Some(made) => self.close(made.request.id()),
+            None => bail!(
+                "{} requests are still open, which is the limit; wait for some to finish",
+                limits::REQUESTS
+            ),
+        }
+    }
+
+    fn close(&self, request: Hash) -> Result<()> {
+        self.open.lock().remove(&request);
+        drop(std::fs::remove_file(self.parts.roots.join(request.to_string())));
+        self.parts.book.storage().remove::<PathInfo>(&request.0)?;
+        self.parts.book.storage().remove::<Made>(&request.0)
+    }
+}

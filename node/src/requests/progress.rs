@@ -1,0 +1,198 @@
+//! How far a request has come, and whether more answers could still change its verdicts.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result};
+use attest_protocol::{
+    KeyId, PublicKey,
+    log::Hash,
+    nix::StorePath,
+    request::Stage,
+    trust::{Status, Trust, Verdict},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Heard, Requests};
+
+/// Setbacks reported of each builder.
+const SETBACKS: usize = 8;
+
+/// The state of one request.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Progress {
+    /// Whether no outstanding answer is needed for any verdict.
+    pub settled: bool,
+    /// How many derivations it has.
+    pub total: usize,
+    /// Each builder that has answered.
+    pub builders: Vec<BuilderProgress>,
+    /// Trusted operators that are needed and have not answered.
+    pub absent: Vec<String>,
+}
+
+/// What one builder has made of a request.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BuilderProgress {
+    /// Its signing key.
+    pub key: PublicKey,
+    /// Whom it votes for here, if anyone.
+    pub operator: Option<String>,
+    /// Whether it is connected now.
+    pub connected: bool,
+    /// How many derivations it has attested.
+    pub attested: usize,
+    /// How many have ended in any way.
+    pub finished: usize,
+    /// What it is doing, or `None` when it has finished.
+    pub doing: Option<String>,
+    /// Some of its failures and refusals, the most telling first.
+    pub setbacks: Vec<Setback>,
+}
+
+/// A derivation that a builder did not attest.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Setback {
+    /// The derivation.
+    pub drv: StorePath,
+    /// Whether a build failed. Otherwise the builder refused.
+    pub failed: bool,
+    /// Why.
+    pub reason: String,
+    /// The end of the build's log.
+    pub log_tail: String,
+}
+
+impl Requests {
+    /// Blocks.
+    pub(crate) fn progress(&self, request: Hash) -> Result<Progress> {
+        let open = self.open.lock().get(&request).map(|open| (open.made.clone(), open.builders.clone()));
+        let (made, heard) = open.context("the request has expired; submit it again")?;
+        let peers = self.parts.network.peers().borrow().clone();
+        let cards = peers.connected.values().filter_map(|peer| peer.card.as_ref());
+        let mut idle: BTreeSet<KeyId> =
+            cards.filter(|card| !card.builder).map(|card| card.signer()).collect();
+        idle.extend(self.parts.builder.is_none().then(|| self.parts.own.key().id()));
+
+        self.parts.book.read(|trust, storage| {
+            let (mut settled, mut absent) = (true, Vec::new());
+            'all: for (drv, outputs) in made.request.derivations.iter().zip(&made.outputs) {
+                let answers: Vec<_> = heard
+                    .values()
+                    .filter_map(|heard| Some((heard.key.id(), heard.stages.get(drv)?)))
+                    .collect();
+                settled = !outputs.is_empty()
+                    || (!answers.is_empty() && answers.iter().all(|(_, stage)| stage.is_final()));
+                for out in outputs {
+                    if let Some(awaited) = awaited(trust, &trust.verdict(out, storage)?, &answers, &idle) {
+                        let answered = |operator: &&str| {
+                            heard.values().any(|heard| operator_of(trust, heard.key.id()) == Some(operator))
+                        };
+                        absent = awaited
+                            .into_iter()
+                            .filter(|operator| !answered(operator))
+                            .map(str::to_owned)
+                            .collect();
+                        settled = false;
+                        break 'all;
+                    }
+                }
+                if !settled {
+                    break;
+                }
+            }
+            let total = made.request.derivations.len();
+            let summary = |(peer, heard): (&libp2p::PeerId, &Heard)| {
+                let connected = peers.connected.contains_key(peer) || *peer == self.parts.network.id();
+                heard.summary(operator_of(trust, heard.key.id()), connected, &made.request.derivations)
+            };
+            let mut builders: Vec<_> = heard.iter().map(summary).collect();
+            builders.sort_by(|a, b| a.key.name().cmp(b.key.name()));
+            Ok(Progress { settled, total, builders, absent })
+        })
+    }
+}
+
+fn operator_of(trust: &Trust, key: KeyId) -> Option<&str> {
+    trust.signer(key)?.operator.as_deref()
+}
+
+/// The operators worth waiting for, or `None` if the output is settled. `idle` keys are known not
+/// to build.
+fn awaited<'a>(
+    trust: &'a Trust,
+    verdict: &Verdict,
+    answers: &[(KeyId, &Stage)],
+    idle: &BTreeSet<KeyId>,
+) -> Option<BTreeSet<&'a str>> {
+    if verdict.status() == Status::Accepted {
+        return None;
+    }
+    let counted = verdict.tallies().iter().flat_map(|tally| tally.votes());
+    let voted: BTreeSet<KeyId> = counted.map(|(_, vote)| vote.signer()).collect();
+    let seats = verdict.rule().operators();
+    let keys = trust.signers().filter(|signer| signer.can_vote() && !idle.contains(&signer.key.id()));
+    let keys: Vec<(KeyId, &str)> = keys
+        .filter_map(|signer| {
+            Some((signer.key.id(), signer.operator.as_deref().filter(|name| seats.contains(name))?))
+        })
+        .collect();
+    if keys.is_empty() {
+        // No answer can count, so all that is left to report is how the builds went.
+        let done = !answers.is_empty() && answers.iter().all(|(_, stage)| stage.is_final());
+        return (!done).then(BTreeSet::new);
+    }
+    let stage_of = |key: KeyId| answers.iter().find(|(from, _)| *from == key).map(|(_, stage)| *stage);
+    // A builder's word that it attested can come before the entry does.
+    let working = |key| {
+        stage_of(key)
+            .is_some_and(|stage| !stage.is_final() || (*stage == Stage::Attested && !voted.contains(&key)))
+    };
+    let done = |key| voted.contains(&key) || stage_of(key).is_some();
+    let is_awaited = |operator: &&str| {
+        let own = || keys.iter().filter(|(_, name)| name == operator).map(|(key, _)| *key);
+        own().any(working) || !own().any(done)
+    };
+    let awaited: BTreeSet<&str> = keys.iter().map(|(_, operator)| *operator).filter(is_awaited).collect();
+    let setback =
+        |(key, _): &(KeyId, &str)| matches!(stage_of(*key), Some(Stage::Failed { .. } | Stage::Refused(_)));
+    let lost =
+        (verdict.status() == Status::Disputed || keys.iter().any(setback)) && !verdict.is_reachable(&awaited);
+    (!awaited.is_empty() && !lost).then_some(awaited)
+}
+
+impl Heard {
+    fn summary(&self, operator: Option<&str>, connected: bool, drvs: &[StorePath]) -> BuilderProgress {
+        let stages = || drvs.iter().filter_map(|drv| Some((drv, self.stages.get(drv)?)));
+        let doing = |(drv, stage): (&StorePath, &Stage)| match stage {
+            Stage::Held(reason) => Some((0, format!("not signing yet: {reason}"))),
+            Stage::Building => Some((1, format!("building {}", drv.name().trim_end_matches(".drv")))),
+            Stage::Fetching => Some((2, "fetching the closure".to_owned())),
+            Stage::Queued => Some((3, "queued".to_owned())),
+            _ => None,
+        };
+        let setback = |(drv, stage): (&StorePath, &Stage)| {
+            let (failed, reason, log_tail) = match stage {
+                Stage::Failed { reason, log_tail } => (true, reason.clone(), log_tail.clone()),
+                Stage::Refused(reason) => (false, reason.clone(), String::new()),
+                _ => return None,
+            };
+            Some(Setback { drv: drv.clone(), failed, reason, log_tail })
+        };
+        let mut setbacks: Vec<_> = stages().filter_map(setback).collect();
+        setbacks.sort_by_key(|setback| (!setback.failed, setback.reason.starts_with("its dependency")));
+        setbacks.dedup_by(|a, b| a.reason == b.reason);
+        setbacks.truncate(SETBACKS);
+        BuilderProgress {
+            key: self.key.clone(),
+            operator: operator.map(str::to_owned),
+            connected,
+            attested: stages().filter(|(_, stage)| **stage == Stage::Attested).count(),
+            finished: stages().filter(|(_, stage)| stage.is_final()).count(),
+            doing: stages().filter_map(doing).min().map(|(_, text)| text),
+            setbacks,
+        }
+    }
+}

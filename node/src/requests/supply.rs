@@ -1,0 +1,149 @@
+//! Getting requests to builders, and their reports back.
+
+use std::{collections::HashSet, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use attest_protocol::{
+    Signed,
+    request::{Request, Stage, Update},
+    wire::{Ask, News, Reply},
+};
+use libp2p::PeerId;
+use tokio::time::{sleep, timeout};
+
+use super::{Heard, Requests};
+use crate::{clock, network::Refusal, pipe::blocking};
+
+/// How soon an offer is made again after it broke off, and after it was refused.
+const RETRY: Duration = Duration::from_secs(1);
+const RETRY_REFUSED: Duration = Duration::from_secs(10);
+/// Calls start a second apart, and slow to this.
+const SLOWEST_CALLS: Duration = Duration::from_secs(60);
+/// Builders heard for one request among those whose logs we do not follow.
+const STRANGERS: usize = 16;
+
+impl Requests {
+    /// While requests are open: calls builders, feeds this node's own, and closes what has expired.
+    pub(super) async fn attend(self: Arc<Self>) {
+        let call = async {
+            let (mut made, mut wait) = (self.made.subscribe(), RETRY);
+            loop {
+                let this = self.clone();
+                blocking(move || {
+                    let expired = this.all().into_iter().filter(|made| made.request.expires <= clock::now());
+                    expired.for_each(|made| drop(this.close(made.request.id())));
+                })
+                .await;
+                if self.count() > 0 {
+                    self.parts.network.announce(News::Call(self.card()));
+                }
+                let woken = timeout(wait, made.changed()).await.is_ok();
+                wait = if woken { RETRY } else { (wait * 2).min(SLOWEST_CALLS) };
+            }
+        };
+        let own = async {
+            if self.parts.builder.is_some() {
+                self.supply(self.parts.network.id()).await;
+            }
+        };
+        tokio::join!(call, own);
+    }
+
+    /// Offers a builder every open request and records what it reports, until this is dropped.
+    pub(crate) async fn supply(&self, builder: PeerId) {
+        let listen = async {
+            loop {
+                let mut made = self.made.subscribe();
+                if self.count() == 0 {
+                    drop(made.changed().await);
+                }
+                if let Err(error) = self.listen(builder).await {
+                    tracing::debug!("watching {builder}: {error:#}");
+                }
+                sleep(RETRY).await;
+            }
+        };
+        tokio::join!(self.offer_all(builder), listen);
+    }
+
+    async fn offer_all(&self, builder: PeerId) {
+        let (mut taken, mut made) = (HashSet::new(), self.made.subscribe());
+        loop {
+            let (open, mut wait) = (self.all(), Duration::from_secs(3600));
+            let ids: HashSet<_> = open.iter().map(|made| made.request.id()).collect();
+            taken.retain(|id| ids.contains(id));
+            for request in open.iter().map(|made| &made.request) {
+                if taken.contains(&request.id()) {
+                    continue;
+                }
+                match self.offer(builder, request).await.map_err(anyhow::Error::downcast) {
+                    Ok(()) => drop(taken.insert(request.id())),
+                    Err(Ok(Refusal(reason))) => {
+                        wait = wait.min(RETRY_REFUSED);
+                        let id = request.id();
+                        for drv in request.derivations.iter().cloned() {
+                            self.record(
+                                builder,
+                                Update { request: id, drv, stage: Stage::Refused(reason.clone()) },
+                            );
+                        }
+                    }
+                    Err(Err(_)) => wait = RETRY,
+                }
+            }
+            drop(timeout(wait, made.changed()).await);
+        }
+    }
+
+    async fn offer(&self, builder: PeerId, request: &Signed<Request>) -> Result<()> {
+        if let Some(own) = self.parts.builder.as_ref().filter(|_| builder == self.parts.network.id()) {
+            return own
+                .offer(request.clone(), builder)
+                .await
+                .map_err(|error| Refusal(format!("{error:#}")).into());
+        }
+        let mut exchange = self.parts.network.ask(builder, &Ask::Offer(request.clone())).await?;
+        if matches!(exchange.reply().await?, Reply::Done) { Ok(()) } else { Err(exchange.unexpected()) }
+    }
+
+    async fn listen(&self, builder: PeerId) -> Result<()> {
+        if let Some(own) = self.parts.builder.as_ref().filter(|_| builder == self.parts.network.id()) {
+            let mut watch = own.watch(builder);
+            loop {
+                self.record(builder, watch.next().await);
+            }
+        }
+        let mut exchange = self.parts.network.ask(builder, &Ask::Watch).await?;
+        loop {
+            match exchange.reply_within(Duration::from_secs(24 * 3600)).await? {
+                Reply::Update(update) => self.record(builder, update),
+                _ => return Err(exchange.unexpected()),
+            }
+        }
+    }
+
+    fn record(&self, builder: PeerId, update: Update) {
+        let Some(key) = self.key_of(builder) else { return };
+        let followed = self.parts.book.follows(key.id());
+        let mut open = self.open.lock();
+        let Some(open) = open.get_mut(&update.request) else { return };
+        // A followed key may come back as another peer, and then has one place, not two.
+        open.builders.retain(|peer, heard| *peer == builder || heard.key.id() != key.id());
+        let has_place = followed || open.builders.len() < STRANGERS || open.builders.contains_key(&builder);
+        if has_place && open.made.request.derivations.binary_search(&update.drv).is_ok() {
+            let heard = open
+                .builders
+                .entry(builder)
+                .or_insert_with(|| Heard { key: key.clone(), stages: Default::default() });
+            heard.key = key;
+            heard.stages.insert(update.drv, update.stage.printable());
+        }
+    }
+
+    fn key_of(&self, peer: PeerId) -> Option<attest_protocol::PublicKey> {
+        if peer == self.parts.network.id() {
+            return Some(self.parts.own.key().public());
+        }
+        Some(self.parts.network.peers().borrow().connected.get(&peer)?.card.as_ref()?.key.clone())
+    }
+}

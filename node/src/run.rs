@@ -1,0 +1,153 @@
+//! Putting a node together and running it.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::{
+    book::{Book, OwnLog},
+    builder::{self, Builder},
+    cache::{self, Cache},
+    control::{self, Desk},
+    files,
+    home::{Home, Keys},
+    http,
+    kept::Kept,
+    metrics::Metrics,
+    network::Network,
+    nix::{About, Nix},
+    peering::{self, Answerer, Listener, Sync},
+    reports::Reporter,
+    requests::{self, Requests},
+    settings::Settings,
+    storage::{self, Storage},
+};
+
+/// How often the settings files are looked at. A control call looks at once.
+const WATCH_EVERY: Duration = Duration::from_millis(200);
+/// How long blocking work may take to end once its Nix processes have been stopped.
+const STOP_WITHIN: Duration = Duration::from_secs(10);
+
+enum End {
+    Stop,
+    Repair,
+}
+
+/// Runs the node of a home until SIGTERM or SIGINT.
+pub fn run(home: &Home) -> Result<()> {
+    let _lock = home.lock()?;
+    loop {
+        let nix = Nix::new(home.config()?.nix.store.as_deref())?;
+        let about = nix.about()?;
+        let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+        let end = runtime.block_on(serve(home, nix.clone(), about));
+        nix.stop();
+        runtime.shutdown_timeout(STOP_WITHIN);
+        match end? {
+            End::Stop => return Ok(()),
+            End::Repair => {
+                tracing::warn!("repairing the database");
+                storage::repair(&home.data("db"))?;
+            }
+        }
+    }
+}
+
+async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
+    let mut signals =
+        [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?];
+    let (config, policy, keys) = (home.config()?, home.policy()?, Keys::load(home)?);
+    let (scratch, roots) = (home.data("tmp"), home.data("roots"));
+    // A build that outlived a killed node may still be writing here.
+    drop(files::remove_tree(&scratch));
+    files::make_private(&scratch)?;
+
+    let metrics = Arc::new(Metrics::new()?);
+    let book = Arc::new(Book::new(Storage::open(&home.data("db"))?, metrics.clone(), policy)?);
+    let (network, inbox) = Network::start(keys.network, &config, metrics.clone())?;
+    let listener = http::bind(config.http.listen).await?;
+    let own = Arc::new(OwnLog::open(home, keys.signing, book.clone(), network.clone())?);
+    let settings = Arc::new(Settings::new(home.clone(), config.clone(), book.clone(), network.clone()));
+    let kept = Arc::new(Kept::open(home.data("kept"))?);
+    let cache = Arc::new(Cache::new(cache::Parts {
+        book: book.clone(),
+        nix: nix.clone(),
+        kept: kept.clone(),
+        network: network.clone(),
+        settings: settings.clone(),
+        metrics: metrics.clone(),
+        key: keys.cache,
+        scratch: scratch.clone(),
+    }));
+    let builder_parts = || builder::Parts {
+        book: book.clone(),
+        own: own.clone(),
+        nix: nix.clone(),
+        about: about.clone(),
+        kept: kept.clone(),
+        network: network.clone(),
+        settings: settings.clone(),
+        metrics: metrics.clone(),
+        roots: roots.clone(),
+        scratch: scratch.clone(),
+    };
+    let builder = config.builder.enabled.then(|| Builder::start(builder_parts())).transpose()?;
+    let requests = Requests::start(requests::Parts {
+        book: book.clone(),
+        own: own.clone(),
+        nix: nix.clone(),
+        network: network.clone(),
+        settings: settings.clone(),
+        builder: builder.clone(),
+        roots: roots.join("requests"),
+        scratch,
+    })?;
+
+    let sync = Sync::start(book.clone(), own.clone(), network.clone(), metrics.clone());
+    let gossip = Listener {
+        book: book.clone(),
+        network: network.clone(),
+        sync: sync.clone(),
+        settings: settings.clone(),
+    };
+    tokio::spawn(gossip.run(inbox.gossip));
+    let answerer = Answerer {
+        network: network.clone(),
+        book: book.clone(),
+        sync,
+        cache: cache.clone(),
+        kept: kept.clone(),
+        requests: requests.clone(),
+        builder: builder.clone(),
+        metrics: metrics.clone(),
+    };
+    tokio::spawn(peering::dispatch(inbox.events, Arc::new(answerer)));
+
+    let identity = home.identity()?;
+    let reporter = Reporter { book, nix, cache: cache.clone(), metrics: metrics.clone() };
+    let repair = tokio::sync::Notify::new();
+    let desk =
+        Desk { home: home.clone(), about, reporter, own, kept, network, settings, requests, builder, repair };
+    let desk = Arc::new(desk);
+    let control = tokio::spawn(control::serve(control::bind(home)?, desk.clone()));
+    let http = tokio::spawn(http::serve(listener, cache, metrics));
+    tracing::info!("{} is running; its binary cache is http://{}", identity.name, identity.http);
+    identity.addresses.iter().for_each(|address| tracing::info!("peers can dial {address}"));
+
+    let [terminate, interrupt, hangup] = &mut signals;
+    let follow_settings = async {
+        loop {
+            desk.settings.reload().await;
+            drop(tokio::time::timeout(WATCH_EVERY, hangup.recv()).await);
+        }
+    };
+    tokio::select! {
+        _ = terminate.recv() => Ok(End::Stop),
+        _ = interrupt.recv() => Ok(End::Stop),
+        () = desk.repair.notified() => Ok(End::Repair),
+        () = follow_settings => Ok(End::Stop),
+        ended = control => ended?.map(|()| End::Stop).context("the control socket failed"),
+        ended = http => ended?.map(|()| End::Stop).context("the HTTP server failed"),
+    }
+}

@@ -1,0 +1,217 @@
+//! Finding entries. Every row here follows from the entries, so it can be made again.
+//!
+//! | Keyspace | Key | Value |
+//! |---|---|---|
+//! | `votes` | output's hash part, slot, position | |
+//! | `names` | [`Name`], hash part, slot, position | |
+//! | `recalls` | `r`, slot, position taken back | position of the first retraction |
+//! | `recalls` | `v`, slot, position of a revocation | |
+
+use std::{collections::BTreeSet, ops::Bound, sync::Arc};
+
+use anyhow::Result;
+use attest_protocol::{
+    KeyId, ReadError,
+    limits::{PAGE_BYTES, VOTES_PER_SIGNER},
+    log::Log,
+    nix::Digest,
+    record::{Entry, Revocation},
+    trust::{Evidence, Standing, Vote},
+};
+use fjall::Keyspace;
+
+use super::{Storage, damaged, logs::entry_key, read_error, write_error};
+use crate::limits;
+
+/// What a path is to the entries that name it.
+#[derive(Clone, Copy)]
+pub(crate) enum Name {
+    /// The `$cas` of an output.
+    Cas = b'c' as isize,
+    /// The derivation of an attestation.
+    Built = b'd' as isize,
+    /// The derivation of a failure.
+    Failed = b'f' as isize,
+    /// A source that an output refers to.
+    Source = b's' as isize,
+}
+
+/// An entry with its place.
+pub(crate) struct Found {
+    pub signer: KeyId,
+    pub position: u64,
+    pub entry: Entry,
+}
+
+type Row<'a> = (&'a Keyspace, Vec<u8>, Vec<u8>);
+
+impl Storage {
+    /// The entries that name a path, of the signers that `wanted` picks. Each signer has its own
+    /// bound, so that none can crowd out another.
+    pub(crate) fn named(
+        &self,
+        name: Name,
+        digest: Digest,
+        wanted: impl Fn(KeyId) -> bool,
+    ) -> impl Iterator<Item = Result<Found, ReadError>> {
+        self.places(&self.names, [&[name as u8][..], &digest.0].concat(), limits::LOOKUP_ROWS)
+            .filter(move |place| place.as_ref().map_or(true, |(signer, _)| wanted(*signer)))
+            .map(|place| {
+                let (signer, position) = place?;
+                Ok(Found { signer, position, entry: self.entry(signer, position)? })
+            })
+    }
+
+    /// An entry that an index names.
+    pub(crate) fn entry(&self, signer: KeyId, position: u64) -> Result<Entry, ReadError> {
+        let slot = self.slot(signer).ok_or_else(|| damaged("a log is missing"))?;
+        let bytes = self.entries.get(entry_key(slot, position)).map_err(read_error)?;
+        bytes.and_then(|bytes| Entry::parse(&bytes).ok()).ok_or_else(|| damaged("an entry is unreadable"))
+    }
+
+    fn slot(&self, signer: KeyId) -> Option<u32> {
+        let states = self.states.read();
+        let first_append = || states.by_slot.iter().find(|(_, key)| **key == signer).map(|(slot, _)| *slot);
+        states.by_signer.get(&signer).map(|state| state.slot).or_else(first_append)
+    }
+
+    /// The places under a prefix: the first `each` of every signer.
+    fn places<'a>(
+        &'a self,
+        keyspace: &'a Keyspace,
+        prefix: Vec<u8>,
+        each: usize,
+    ) -> impl Iterator<Item = Result<(KeyId, u64), ReadError>> + 'a {
+        let (mut rows, mut run) = (keyspace.prefix(&prefix), (u32::MAX, 0));
+        std::iter::from_fn(move || {
+            let found = rows.next()?.key().map_err(read_error).and_then(|key| place(&key));
+            Some(found.and_then(|(slot, position)| {
+                run = (slot, if run.0 == slot { run.1 + 1 } else { 1 });
+                if run.1 == each {
+                    let last = |slot| [&prefix[..], &entry_key(slot, u64::MAX)].concat();
+                    rows = keyspace.range((Bound::Excluded(last(slot)), Bound::Included(last(u32::MAX))));
+                }
+                let signer = self.states.read().by_slot.get(&slot).copied();
+                Ok((signer.ok_or_else(|| damaged("a log is missing"))?, position))
+            }))
+        })
+    }
+
+    pub(super) fn index_rows<'a>(
+        &self,
+        slot: u32,
+        entries: impl Iterator<Item = (u64, &'a [u8])>,
+    ) -> Result<Vec<Row<'_>>, ReadError> {
+        let (mut recalls, mut rows, mut retracted) = (Vec::new(), Vec::new(), BTreeSet::new());
+        for (position, bytes) in entries {
+            let place = entry_key(slot, position);
+            let named = |name: Name, digest: Digest| {
+                (&self.names, [&[name as u8][..], &digest.0, &place].concat(), Vec::new())
+            };
+            match Entry::parse(bytes) {
+                Ok(Entry::Attestation(attestation)) => {
+                    for contents in attestation.outputs.iter().map(|output| &output.contents) {
+                        rows.push((
+                            &self.votes,
+                            [&contents.out().digest().0[..], &place].concat(),
+                            Vec::new(),
+                        ));
+                        rows.push(named(Name::Cas, contents.path.cas_digest()));
+                    }
+                    rows.push(named(Name::Built, attestation.build.drv.digest()));
+                    let sources = attestation.sources.iter();
+                    rows.extend(sources.map(|source| named(Name::Source, source.contents.out().digest())));
+                }
+                Ok(Entry::Failure(failure)) => rows.push(named(Name::Failed, failure.build.drv.digest())),
+                Ok(Entry::Retraction(retraction)) if retraction.position < position => {
+                    let key = recall_key(b'r', slot, retraction.position);
+                    if retracted.insert(retraction.position)
+                        && !self.recalls.contains_key(&key).map_err(read_error)?
+                    {
+                        recalls.push((&self.recalls, key, position.to_be_bytes().to_vec()));
+                    }
+                }
+                Ok(Entry::Revocation(_)) => {
+                    recalls.push((&self.recalls, recall_key(b'v', slot, position), Vec::new()));
+                }
+                _ => {}
+            }
+        }
+        // What takes trust away is written first, so that no reader sees a vote without it.
+        recalls.append(&mut rows);
+        Ok(recalls)
+    }
+
+    pub(super) fn reindex(&self) -> Result<()> {
+        let logs: Vec<_> = self.states.read().by_slot.clone().into_iter().collect();
+        if logs.is_empty() {
+            return Ok(());
+        }
+        tracing::info!("indexing the stored logs");
+        [&self.votes, &self.names, &self.recalls]
+            .iter()
+            .try_for_each(|index| index.clear())
+            .map_err(write_error)?;
+        for (slot, signer) in logs {
+            let (log, mut start) = (self.log(signer), 0);
+            while start < log.size() {
+                let entries = log.entries(start..log.size(), PAGE_BYTES)?;
+                anyhow::ensure!(!entries.is_empty(), damaged("an entry is missing"));
+                let rows = self.index_rows(slot, (start..).zip(entries.iter().map(Vec::as_slice)))?;
+                self.commit(|batch| {
+                    rows.into_iter().for_each(|(to, key, value)| batch.insert(to, key, value))
+                })?;
+                start += entries.len() as u64;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Evidence for Storage {
+    fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError> {
+        let vote = |place: Result<_, _>| {
+            let (signer, position) = place?;
+            let vote = match self.entry(signer, position)? {
+                Entry::Attestation(attestation) => Vote::new(signer, position, Arc::new(attestation), out),
+                _ => None,
+            };
+            vote.ok_or_else(|| damaged("an index is wrong"))
+        };
+        self.places(&self.votes, out.0.to_vec(), VOTES_PER_SIGNER).map(vote).collect()
+    }
+
+    fn retraction(&self, signer: KeyId, position: u64) -> Result<Option<u64>, ReadError> {
+        let Some(slot) = self.slot(signer) else { return Ok(None) };
+        let found = self.recalls.get(recall_key(b'r', slot, position)).map_err(read_error)?;
+        found.map(|at| (*at).try_into().map(u64::from_be_bytes).map_err(|_| damaged("an index"))).transpose()
+    }
+
+    fn standing(&self, signer: KeyId) -> Result<Standing, ReadError> {
+        let Some(state) = self.state(signer) else { return Ok(Standing::default()) };
+        let mut revocations = Vec::new();
+        for row in self.recalls.prefix(&recall_key(b'v', state.slot, 0)[..5]) {
+            let (_, position) = place(&row.key().map_err(read_error)?)?;
+            if revocations.len() == limits::REVOCATIONS {
+                revocations.push((position, Revocation { keep: 0, reason: String::new(), successor: None }));
+                break;
+            }
+            if let Entry::Revocation(mut revocation) = self.entry(signer, position)? {
+                revocation.reason = attest_protocol::text::one_line(&revocation.reason);
+                revocations.push((position, revocation));
+            }
+        }
+        Ok(Standing { convicted: state.fork.is_some(), revocations })
+    }
+}
+
+fn recall_key(tag: u8, slot: u32, position: u64) -> Vec<u8> {
+    [&[tag][..], &entry_key(slot, position)].concat()
+}
+
+/// The slot and position at the end of a key.
+fn place(key: &[u8]) -> Result<(u32, u64), ReadError> {
+    let parts = key.split_last_chunk().and_then(|(rest, position)| Some((rest.last_chunk()?, position)));
+    let (slot, position) = parts.ok_or_else(|| damaged("an index"))?;
+    Ok((u32::from_be_bytes(*slot), u64::from_be_bytes(*position)))
+}

@@ -1,0 +1,168 @@
+//! The database. No other module knows that it is fjall.
+//!
+//! | Keyspace | Key | Value |
+//! |---|---|---|
+//! | `meta` | `format`, `index` | version |
+//! | `logs` | signer | its slot, head, size in bytes and fork |
+//! | `entries` | slot, position | the original bytes |
+//! | `nodes` | slot, level, index | a tree hash |
+//! | `records` | table, key | see [`Record`] |
+//! | `votes`, `names`, `recalls` | see `index` | made from `entries` alone |
+//!
+//! A slot is a signer's number in this database: 4 bytes in every key instead of 32. Numbers are
+//! big-endian and values are DAG-CBOR. An append is one synced batch.
+
+mod index;
+mod logs;
+mod records;
+mod repair;
+
+use std::{
+    collections::HashMap,
+    fmt::Display,
+    io::ErrorKind,
+    path::Path,
+    sync::{Arc, OnceLock},
+};
+
+use anyhow::{Result, anyhow, bail};
+use attest_protocol::{KeyId, ReadError, decode};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, OwnedWriteBatch, PersistMode};
+use parking_lot::RwLock;
+
+use self::logs::State;
+pub use self::repair::{DatabaseReport, LogReport};
+pub(crate) use self::{index::Name, records::Record, repair::repair};
+
+/// The layout of all but the indexes. A change needs a migration.
+const FORMAT: u8 = 1;
+/// The layout of the indexes. A change makes them anew at the next start.
+const INDEX: u8 = 1;
+const CACHE_BYTES: u64 = 96 << 20;
+const MEMTABLE_BYTES: u64 = 16 << 20;
+/// fjall's least. It bounds what a start has to replay.
+const JOURNAL_BYTES: u64 = 64 << 20;
+
+pub(crate) struct Storage {
+    db: Database,
+    meta: Keyspace,
+    logs: Keyspace,
+    entries: Keyspace,
+    nodes: Keyspace,
+    records: Keyspace,
+    votes: Keyspace,
+    names: Keyspace,
+    recalls: Keyspace,
+    states: RwLock<States>,
+    failure: OnceLock<String>,
+}
+
+/// The `logs` keyspace, in memory.
+#[derive(Default)]
+struct States {
+    by_signer: HashMap<KeyId, Arc<State>>,
+    by_slot: HashMap<u32, KeyId>,
+}
+
+impl Storage {
+    pub(crate) fn open(folder: &Path) -> Result<Self> {
+        let storage = Self::open_unread(folder)?;
+        for row in storage.logs.iter() {
+            let (key, value) = row.into_inner().map_err(read_error)?;
+            let signer = KeyId((*key).try_into().map_err(|_| damaged("a log's key"))?);
+            storage.remember(signer, decode(&value).map_err(|_| damaged("a log's head"))?);
+        }
+        if storage.meta.get("index").map_err(read_error)?.as_deref() != Some(&[INDEX]) {
+            storage.reindex()?;
+            storage.commit(|batch| batch.insert(&storage.meta, "index", [INDEX]))?;
+        }
+        Ok(storage)
+    }
+
+    fn open_unread(folder: &Path) -> Result<Self> {
+        let explain = |error| {
+            let unavailable = |cause: &dyn Display| {
+                anyhow!(Unavailable(format!("cannot open the database in {}: {cause}", folder.display())))
+            };
+            match error {
+                fjall::Error::Locked => unavailable(&"another process has it open"),
+                fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error))
+                    if error.raw_os_error().is_some() && error.kind() != ErrorKind::NotFound =>
+                {
+                    unavailable(&error)
+                }
+                other => read_error(other).into(),
+            }
+        };
+        let builder = Database::builder(folder).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
+        let db = builder.worker_threads(2).open().map_err(explain)?;
+        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
+        let keyspace = |name| db.keyspace(name, options).map_err(explain);
+        let storage = Self {
+            meta: keyspace("meta")?,
+            logs: keyspace("logs")?,
+            entries: keyspace("entries")?,
+            nodes: keyspace("nodes")?,
+            records: keyspace("records")?,
+            votes: keyspace("votes")?,
+            names: keyspace("names")?,
+            recalls: keyspace("recalls")?,
+            states: RwLock::default(),
+            failure: OnceLock::new(),
+            db,
+        };
+        match storage.meta.get("format").map_err(read_error)?.as_deref() {
+            Some([FORMAT]) => {}
+            Some(_) => {
+                bail!(Unavailable("the database was written by a later release; upgrade attest".into()))
+            }
+            None => storage.commit(|batch| batch.insert(&storage.meta, "format", [FORMAT]))?,
+        }
+        Ok(storage)
+    }
+
+    /// Bytes on disk.
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        self.db.disk_space().unwrap_or(0)
+    }
+
+    /// Why nothing more can be saved, once a write has failed.
+    pub(crate) fn failure(&self) -> Option<String> {
+        self.failure.get().cloned()
+    }
+
+    fn remember(&self, signer: KeyId, state: State) {
+        let mut states = self.states.write();
+        states.by_slot.insert(state.slot, signer);
+        states.by_signer.insert(signer, Arc::new(state));
+    }
+
+    /// Writes all of a batch to disk, or none of it.
+    fn commit(&self, fill: impl FnOnce(&mut OwnedWriteBatch)) -> Result<()> {
+        let mut batch = self.db.batch().durability(Some(PersistMode::SyncAll));
+        fill(&mut batch);
+        batch.commit().map_err(write_error).inspect_err(|error| drop(self.failure.set(error.to_string())))
+    }
+}
+
+/// The database cannot be opened, and nothing says that it is damaged.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Unavailable(String);
+
+fn damaged(what: &str) -> ReadError {
+    ReadError(format!("the database is damaged ({what}); run `attest db verify`"))
+}
+
+fn read_error(error: fjall::Error) -> ReadError {
+    damaged(&error.to_string())
+}
+
+fn write_error(error: fjall::Error) -> anyhow::Error {
+    // fjall refuses all writes after a failed one, because the journal's end is then unknown.
+    let cause = match error {
+        fjall::Error::Io(error) => error.to_string(),
+        _ => "the disk is full or failing".to_owned(),
+    };
+    anyhow!("cannot write to the database: {cause}; free some space, then restart the node")
+}
