@@ -86,6 +86,12 @@ pub(crate) enum Command {
     /// Replace or end this node's signing key
     #[command(subcommand)]
     Key(Key),
+    #[command(flatten)]
+    Ops(crate::ops::Command),
+    #[command(flatten)]
+    Flakes(crate::flakes::Command),
+    #[command(flatten)]
+    Store(crate::store::Command),
     /// Look after the stored logs
     #[command(subcommand)]
     Db(Db),

@@ -7,11 +7,14 @@ mod args;
 mod audit;
 mod db;
 mod diff;
+mod flakes;
 mod keys;
+mod ops;
 mod proof;
 mod query;
 mod setup;
 mod status;
+mod store;
 mod submit;
 
 use std::{io::IsTerminal, process::ExitCode};
@@ -85,6 +88,9 @@ fn run_at(home: &Home, client: &Client, command: Command) -> Result<Exit> {
         }
         Command::Retract { targets, reason } => keys::retract(client, &targets, reason),
         Command::Key(change) => keys::key(client, change),
+        Command::Ops(command) => ops::run(home, client, command),
+        Command::Flakes(command) => flakes::run(home, client, command),
+        Command::Store(command) => store::run(home, client, command),
         Command::Db(action) => db::db(client, action),
         Command::Cas { .. } | Command::Proof(Proof::Verify { .. }) => {
             anyhow::bail!("this command takes no home")

@@ -48,6 +48,7 @@ fn entries() -> Vec<Vec<u8>> {
             inputs,
             leaves: vec![source.clone()],
             sources: vec![Source { contents: contents(source.clone(), vec![]), ca: ca.clone() }],
+            floating: None,
         })
     };
     let successor = Some(Signed::new(&KEYS[1], Succession { from: KEYS[0].id(), to: KEYS[1].public() }));

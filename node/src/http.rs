@@ -6,16 +6,14 @@ use anyhow::{Result, anyhow};
 use axum::{http::header, routing::get, serve::ListenerExt};
 use tokio::net::TcpListener;
 
-use crate::{
-    cache::{self, Cache},
-    metrics::Metrics,
-};
+use crate::{cache, control::Desk};
 
 pub(crate) async fn bind(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| cannot_listen(&address, "http.listen", &error))
 }
 
-pub(crate) async fn serve(listener: TcpListener, cache: Arc<Cache>, metrics: Arc<Metrics>) -> io::Result<()> {
+pub(crate) async fn serve(listener: TcpListener, desk: Arc<Desk>) -> io::Result<()> {
+    let (cache, metrics) = (desk.reporter.cache.clone(), desk.reporter.metrics.clone());
     let text =
         move || std::future::ready(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], metrics.text()));
     let routes = cache::routes(cache).route("/healthz", get("ok\n")).route("/metrics", get(text));

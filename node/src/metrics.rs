@@ -67,6 +67,11 @@ impl Metrics {
         })
     }
 
+    /// Adds a metric that another module owns.
+    pub(crate) fn add<T: Collector + Clone + 'static>(&self, metric: T) -> Result<T> {
+        listed(&self.registry, metric)
+    }
+
     pub(crate) fn text(&self) -> String {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }

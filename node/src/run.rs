@@ -70,7 +70,7 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
     let own = Arc::new(OwnLog::open(home, keys.signing, book.clone(), network.clone())?);
     let settings = Arc::new(Settings::new(home.clone(), config.clone(), book.clone(), network.clone()));
     let kept = Arc::new(Kept::open(home.data("kept"))?);
-    let cache = Arc::new(Cache::new(cache::Parts {
+    let cache = Cache::start(cache::Parts {
         book: book.clone(),
         nix: nix.clone(),
         kept: kept.clone(),
@@ -78,8 +78,8 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
         settings: settings.clone(),
         metrics: metrics.clone(),
         key: keys.cache,
-        scratch: scratch.clone(),
-    }));
+        home: home.clone(),
+    })?;
     let builder_parts = || builder::Parts {
         book: book.clone(),
         own: own.clone(),
@@ -130,8 +130,11 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
     let desk =
         Desk { home: home.clone(), about, reporter, own, kept, network, settings, requests, builder, repair };
     let desk = Arc::new(desk);
+    crate::ops::start(&desk);
+    crate::flakes::start(&desk);
+    crate::store::start(&desk);
     let control = tokio::spawn(control::serve(control::bind(home)?, desk.clone()));
-    let http = tokio::spawn(http::serve(listener, cache, metrics));
+    let http = tokio::spawn(http::serve(listener, desk.clone()));
     tracing::info!("{} is running; its binary cache is http://{}", identity.name, identity.http);
     identity.addresses.iter().for_each(|address| tracing::info!("peers can dial {address}"));
 

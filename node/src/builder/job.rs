@@ -77,7 +77,7 @@ pub(super) fn run(parts: &Parts, drv: &StorePath) -> Result<Outcome> {
         outputs.push(Output { name: name.to_owned(), contents, ca: job.derivation.fixed_address() });
     }
     let sources = job.sources(&outputs)?;
-    Ok(Outcome::Built(Attestation { build, outputs, inputs, leaves, sources }))
+    Ok(Outcome::Built(Attestation { build, outputs, inputs, leaves, sources, floating: None }))
 }
 
 /// The direct inputs, and their closure.

@@ -7,7 +7,6 @@ mod routes;
 use std::{
     io::{BufWriter, Seek},
     num::NonZeroUsize,
-    path::PathBuf,
     sync::Arc,
 };
 
@@ -49,7 +48,7 @@ pub(crate) struct Parts {
     pub settings: Arc<Settings>,
     pub metrics: Arc<Metrics>,
     pub key: SecretKey,
-    pub scratch: PathBuf,
+    pub home: crate::Home,
 }
 
 pub(crate) struct Cache {
@@ -63,14 +62,14 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
-    pub(crate) fn new(parts: Parts) -> Self {
-        Self {
+    pub(crate) fn start(parts: Parts) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
             parts,
             deep: Mutex::default(),
             damaged: Arc::new(Mutex::new(LruCache::new(DAMAGED))),
             downloads: Semaphore::new(limits::DOWNLOADS),
             responses: Arc::new(Semaphore::new(limits::HTTP_NARS)),
-        }
+        }))
     }
 
     /// A NAR from this machine, or else from the first peer whose bytes are right. Those that run
@@ -134,7 +133,7 @@ impl Cache {
 
     /// Spools and checks a peer's NAR, so that a bad one is passed over before Nix sees any of it.
     async fn download(&self, peer: PeerId, info: &PathInfo) -> Result<Nar> {
-        let file = tempfile::tempfile_in(&self.parts.scratch).context("cannot make a spool file")?;
+        let file = tempfile::tempfile_in(self.parts.home.data("tmp")).context("cannot make a spool file")?;
         let mut file = receive(&self.parts.network, peer, info, file).await?;
         file.rewind()?;
         Ok(Nar::new(info.clone(), Bytes::Spooled(file)))
@@ -157,3 +156,7 @@ pub(crate) async fn receive(
     };
     exchange.receive_bytes(size, save).await
 }
+
+#[derive(Debug, Clone, Default, PartialEq, serde::Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Config {}

@@ -30,7 +30,7 @@ use crate::{
 /// Calls the node of a home.
 #[derive(Debug)]
 pub struct Client {
-    home: Home,
+    pub(crate) home: Home,
     warnings: RefCell<Vec<String>>,
 }
 
@@ -148,12 +148,12 @@ impl Client {
         }
     }
 
-    fn call<T: DeserializeOwned>(&self, call: &Call) -> Result<T> {
+    pub(crate) fn call<T: DeserializeOwned>(&self, call: &Call) -> Result<T> {
         self.open(call).map(|(value, _)| value)
     }
 
     /// Makes a call, and returns its answer with whatever follows that.
-    fn open<T: DeserializeOwned>(&self, call: &Call) -> Result<(T, BufReader<UnixStream>)> {
+    pub(crate) fn open<T: DeserializeOwned>(&self, call: &Call) -> Result<(T, BufReader<UnixStream>)> {
         let home = self.home.path().display();
         let mut connection = match with_socket(&self.home, |path| UnixStream::connect(path)) {
             Ok(connection) => connection,
@@ -162,7 +162,9 @@ impl Client {
                 return Err(NotRunning(home.to_string()).into());
             }
             Err(error) => {
-                return Err(anyhow!("cannot reach the node of {home}: {error}; run this as the home's owner"));
+                return Err(anyhow!(
+                    "cannot reach the node of {home}: {error}; run this as the home's owner"
+                ));
             }
         };
         let mut line = serde_json::to_vec(call)?;

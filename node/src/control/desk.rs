@@ -69,6 +69,9 @@ impl Desk {
             Call::Nar { info, signers } => {
                 then((), Rest::Nar(Box::new(self.reporter.cache.obtain(&info, &signers).await?)))
             }
+            Call::Ops(call) => json(crate::ops::answer(self, call).await?),
+            Call::Flakes(call) => json(crate::flakes::answer(self, call).await?),
+            Call::Store(call) => json(crate::store::answer(self, call).await?),
             Call::BuildLog { target, builder } => json(self.build_log(target, builder).await?),
             call => {
                 if matches!(call, Call::Retract { .. } | Call::Revoke { .. } | Call::Rotate) {
@@ -106,7 +109,8 @@ impl Desk {
                 let report = reporter.book.storage().verify();
                 then(&report, if report.is_damaged() { Rest::Repair } else { Rest::None })
             }
-            Call::Reload | Call::Nar { .. } | Call::BuildLog { .. } => json(()),
+            // Every call reloads the settings, and the others are answered above.
+            _ => json(()),
         }
     }
 
@@ -179,7 +183,7 @@ impl Desk {
         bail!("no connected builder{named} has a log of {drv}; see `attest status` for who is connected")
     }
 
-    fn status(&self) -> Result<NodeStatus> {
+    pub(crate) fn status(&self) -> Result<NodeStatus> {
         let (book, config, known) =
             (&self.reporter.book, self.settings.config(), self.network.peers().borrow().clone());
         let connected = known.connected.values().map(|peer| PeerStatus {

@@ -72,6 +72,9 @@ pub(crate) enum Call {
     Rotate,
     VerifyDatabase,
     ResumeSigning,
+    Store(crate::store::Call),
+    Flakes(crate::flakes::Call),
+    Ops(crate::ops::Call),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

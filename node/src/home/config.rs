@@ -28,6 +28,8 @@ pub(crate) struct Config {
     pub http: Http,
     pub builder: Builder,
     pub limits: Limits,
+    pub cache: crate::cache::Config,
+    pub flakes: crate::flakes::Config,
     pub allow: Vec<Allow>,
 }
 
@@ -146,7 +148,7 @@ fn host_and_port<'de, D: Deserializer<'de>>(from: D) -> Result<SocketAddr, D::Er
     parse_host_and_port(&String::deserialize(from)?).map_err(de::Error::custom)
 }
 
-fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
+pub(crate) fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
     let parsed = humantime::parse_duration(String::deserialize(from)?.trim()).ok();
     let whole = parsed.filter(|duration| (1..1 << 31).contains(&duration.as_secs()));
     whole.ok_or_else(|| de::Error::custom("not a time of a second or more, like \"90s\" or \"2h\""))

@@ -16,7 +16,7 @@ use attest_protocol::{PublicKey, trust::Policy};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
-    config::Config,
+    config::{Config, duration},
     keys::{Keys, random},
 };
 pub use self::{edit::Edit, init::Init};

@@ -32,6 +32,8 @@ pub(crate) enum Name {
     Built = b'd' as isize,
     /// The derivation of a failure.
     Failed = b'f' as isize,
+    /// A key of [`Floating`](attest_protocol::record::Floating).
+    Realised = b'r' as isize,
     /// A source that an output refers to.
     Source = b's' as isize,
 }
@@ -119,6 +121,10 @@ impl Storage {
                         rows.push(named(Name::Cas, contents.path.cas_digest()));
                     }
                     rows.push(named(Name::Built, attestation.build.drv.digest()));
+                    let keys = attestation.floating.iter().flat_map(|floating| floating.keys());
+                    rows.extend(
+                        keys.collect::<BTreeSet<_>>().into_iter().map(|key| named(Name::Realised, key)),
+                    );
                     let sources = attestation.sources.iter();
                     rows.extend(sources.map(|source| named(Name::Source, source.contents.out().digest())));
                 }

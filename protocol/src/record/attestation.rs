@@ -9,7 +9,7 @@ use crate::{
     DecodeError,
     codec::bounded,
     limits,
-    nix::{AddressCheck, ContentAddress, PathInfo},
+    nix::{AddressCheck, ContentAddress, Digest, NarHash, PathInfo, StorePath},
 };
 
 /// "I ran this build, from these inputs, and it gave these outputs."
@@ -30,6 +30,32 @@ pub struct Attestation {
     /// No build vouches for them, so a cache needs them described here.
     #[serde(deserialize_with = "bounded::<_, _, { limits::REFERENCES }>")]
     pub sources: Vec<Source>,
+    /// How Nix names this build, if its output paths follow from their contents.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub floating: Option<Floating>,
+}
+
+/// The names under which Nix asks a cache for the outputs of a floating content-addressed build.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Floating {
+    /// The derivation's hash modulo fixed outputs, which Nix asks by up to 2.34.
+    pub hash: NarHash,
+    /// The derivation with its inputs' outputs filled in, which Nix asks by from 2.35.
+    pub resolved: StorePath,
+    /// That derivation's own hash.
+    pub resolved_hash: NarHash,
+}
+
+impl Floating {
+    /// The keys of an index by these names. A hash is cut to the length of a hash part.
+    pub fn keys(&self) -> [Digest; 3] {
+        [Self::key(self.hash), Self::key(self.resolved_hash), self.resolved.digest()]
+    }
+
+    /// The key of one hash.
+    pub fn key(hash: NarHash) -> Digest {
+        Digest(std::array::from_fn(|index| hash.0[index]))
+    }
 }
 
 /// One output of a build.

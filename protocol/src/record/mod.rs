@@ -9,7 +9,7 @@ mod contents;
 use serde::{Deserialize, Serialize};
 
 pub use self::{
-    attestation::{Attestation, Output, Source},
+    attestation::{Attestation, Floating, Output, Source},
     contents::{Contents, Mapping},
 };
 use crate::{DecodeError, KeyId, PublicKey, Signed, Statement, codec, limits, nix::StorePath};

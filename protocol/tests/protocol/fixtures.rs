@@ -54,7 +54,7 @@ pub(crate) fn build() -> Build {
 
 pub(crate) fn attestation(out: Mapping, inputs: Vec<Mapping>) -> Attestation {
     let outputs = vec![Output { name: "out".into(), contents: contents(out), ca: None }];
-    Attestation { build: build(), outputs, inputs, leaves: vec![], sources: vec![] }
+    Attestation { build: build(), outputs, inputs, leaves: vec![], sources: vec![], floating: None }
 }
 
 pub(crate) fn retraction(position: u64) -> Entry {

@@ -44,7 +44,14 @@ fn vectors() -> BTreeMap<&'static str, String> {
     let build = Build { drv, ..build() };
     let successor = Some(Signed::new(&next, Succession { from: signer.id(), to: next.public() }));
     let entries = [
-        Entry::Attestation(Attestation { build, outputs, inputs: vec![], leaves: vec![], sources: vec![] }),
+        Entry::Attestation(Attestation {
+            build,
+            outputs,
+            inputs: vec![],
+            leaves: vec![],
+            sources: vec![],
+            floating: None,
+        }),
         Entry::Retraction(Retraction { position: 0, reason: "oops".into() }),
         Entry::Revocation(Revocation { keep: 3, reason: String::new(), successor }),
     ];

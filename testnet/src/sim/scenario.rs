@@ -209,6 +209,7 @@ fn vote(path: Mapping, input: Option<Mapping>) -> Vec<u8> {
         inputs: input.into_iter().collect(),
         leaves: vec![],
         sources: vec![],
+        floating: None,
     };
     Entry::Attestation(attestation).to_bytes().must("encode a vote")
 }
