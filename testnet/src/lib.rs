@@ -24,7 +24,7 @@ mod store;
 mod wait;
 
 pub use http::Response;
-pub use mock::{Answer, MemoryLog, MockPeer, frame};
+pub use mock::{Answer, Claim, MemoryLog, MockPeer, file_nar, frame, made_up_path};
 pub use namespace::Namespace;
 pub use net::{Net, NodeSpec};
 pub use node::Node;

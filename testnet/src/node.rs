@@ -7,7 +7,7 @@ use std::{
     thread,
 };
 
-use attest_protocol::{SecretKey, nix::NarInfo, text};
+use attest_protocol::{KeyId, PublicKey, SecretKey, nix::NarInfo, text};
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -65,6 +65,11 @@ impl Node {
         self.id["public_key"].as_str().must("find the signing key")
     }
 
+    /// The same key, as the protocol names it.
+    pub fn key_id(&self) -> KeyId {
+        self.key().parse::<PublicKey>().must("read a key").id()
+    }
+
     /// The public key of its binary cache.
     pub fn cache_key(&self) -> &str {
         self.id["cache_key"].as_str().must("find the cache key")
@@ -109,6 +114,22 @@ impl Node {
         run(&mut self.command(args))
     }
 
+    /// Sets `TABLE.NAME` in its `config.toml`.
+    #[track_caller]
+    pub fn set(&self, setting: &str, value: impl Into<toml_edit::Value>) {
+        let (file, (table, name)) =
+            (self.home.join("config.toml"), setting.split_once('.').must("find a dot"));
+        let text = fs::read_to_string(&file).must("read config.toml");
+        let mut config: toml_edit::DocumentMut = text.parse().must("parse config.toml");
+        config.entry(table).or_insert(toml_edit::table())[name] = toml_edit::value(value);
+        replace(&file, &config.to_string());
+    }
+
+    /// Replaces its `policy.toml`, as an editor would.
+    pub fn replace_policy(&self, text: &str) {
+        replace(&self.home.join("policy.toml"), text);
+    }
+
     /// From its next start, it cannot allocate more than this.
     pub fn cap_memory(&mut self, bytes: u64) {
         self.memory_cap = Some(bytes);
@@ -130,7 +151,7 @@ impl Node {
         assert!(self.process.is_none(), "{} is already started", self.name());
         let cap = self.memory_cap.map(|bytes| vec!["prlimit".into(), format!("--data={bytes}")]);
         let mut command = self.command_through(&cap.unwrap_or_default(), &["node"]);
-        command.envs(std::env::var_os("RUST_LOG").map(|filter| ("RUST_LOG", filter)));
+        command.envs(std::env::var_os("ATTEST_LOG").map(|filter| ("ATTEST_LOG", filter)));
         self.process = Some(Running::start(&mut command));
     }
 
@@ -276,6 +297,12 @@ impl Node {
         let series = text.lines().filter(|line| line.starts_with(prefix));
         series.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum()
     }
+}
+
+/// All at once, so that a running node never reads half of it.
+fn replace(file: &Path, text: &str) {
+    let draft = file.with_extension("draft");
+    fs::write(&draft, text).and_then(|()| fs::rename(&draft, file)).must("write a settings file");
 }
 
 impl Drop for Node {

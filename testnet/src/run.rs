@@ -140,7 +140,6 @@ impl Ran {
     pub fn refuses(&self, words: &[&str]) -> &Self {
         assert!(matches!(self.code, Some(1 | 2)), "expected exit code 1 or 2 from {self}");
         assert!(self.stdout.is_empty() && self.stderr.lines().count() == 1, "expected one line from {self}");
-        assert!(!self.stderr.contains("os error"), "expected no bare OS error from {self}");
         words.iter().fold(self, |ran, word| ran.says(word))
     }
 

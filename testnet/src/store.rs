@@ -71,8 +71,10 @@ impl Store {
         }
         let registry = folder.join("etc/registry.json");
         fs::write(&registry, r#"{"version": 2, "flakes": []}"#).must("write a flake registry");
+        // Without the feature, a current Nix ignores `flake-registry` and keeps the public one.
         let settings = format!(
-            "substituters =\nbuilders =\nhashed-mirrors =\nbuild-users-group =\nflake-registry = {}\n\
+            "substituters =\nbuilders =\nhashed-mirrors =\nbuild-users-group =\n\
+             experimental-features = flakes\nflake-registry = {}\n\
              narinfo-cache-negative-ttl = 0\nfsync-metadata = false\ngc-reserved-space = 0\n",
             registry.display()
         );
@@ -110,6 +112,8 @@ impl Store {
             .env_clear()
             .env("PATH", &self.search_path)
             .env("HOME", &self.folder);
+        // Nix would otherwise start by reserving 384 MB, which a memory cap counts.
+        command.env("GC_INITIAL_HEAP_SIZE", "8M");
         for (name, part) in [
             ("NIX_CONF_DIR", "etc"),
             ("XDG_CONFIG_DIRS", "etc"),
@@ -159,7 +163,7 @@ impl Store {
         self.nix_store(&args)
     }
 
-    /// Runs `bin/PROGRAM` of a path, with this store at `/nix/store`.
+    /// Runs `bin/PROGRAM` of a path, with this store at `/nix/store`. An unpacked Nix cannot do this.
     #[track_caller]
     pub fn execute(&self, path: &str, program: &str) -> Ran {
         self.nix(&["shell", path, "-c", &format!("{path}/bin/{program}")])
@@ -169,6 +173,20 @@ impl Store {
     #[track_caller]
     pub fn copy_to(&self, other: &Store, path: &str) {
         self.nix(&["copy", "--no-check-sigs", "--to", &other.uri(), path]).ok();
+    }
+
+    /// Registers any contents under any path, as whoever controls a machine can.
+    #[track_caller]
+    pub fn import(&self, path: &str, nar: &[u8], references: &[&str]) {
+        let number = |value: usize| (value as u64).to_le_bytes().to_vec();
+        let string =
+            |text: &str| [number(text.len()), text.into(), vec![0; text.len().wrapping_neg() % 8]].concat();
+        // The format of `nix-store --export`: no deriver, no signature, and no further path.
+        let mut parts =
+            vec![number(1), nar.to_vec(), number(0x4558_494e), string(path), number(references.len())];
+        parts.extend(references.iter().copied().map(string).chain([string(""), number(0), number(0)]));
+        fs::write(self.folder.join("import"), parts.concat()).must("write an export");
+        run(self.command("sh").args(["-c", r#"nix-store --store "$0" --import <import"#, &self.uri()])).ok();
     }
 
     /// Whether Nix holds a path as valid.

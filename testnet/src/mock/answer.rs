@@ -1,6 +1,11 @@
 //! The bytes of direct exchanges, and what a mock sends when it is asked.
 
+use std::io;
+
 use attest_protocol::{decode, encode, wire::Reply};
+use futures::AsyncReadExt;
+use libp2p::Stream;
+use serde::de::DeserializeOwned;
 
 use crate::Must;
 
@@ -41,6 +46,15 @@ impl Answer {
 /// A message with its length before it.
 pub fn frame(message: &[u8]) -> Vec<u8> {
     [&(message.len() as u32).to_be_bytes(), message].concat()
+}
+
+/// The next message of a stream.
+pub(super) async fn read<T: DeserializeOwned>(stream: &mut Stream) -> io::Result<T> {
+    let mut length = [0; 4];
+    stream.read_exact(&mut length).await?;
+    let mut message = vec![0; u32::from_be_bytes(length) as usize];
+    stream.read_exact(&mut message).await?;
+    decode(&message).map_err(io::Error::other)
 }
 
 /// The whole replies at the start of `bytes`, up to and with a [`Reply::Bytes`].

@@ -8,11 +8,11 @@ use std::{
 };
 
 use attest_protocol::{
-    KeyId, Signed, decode, limits,
+    KeyId, Signed, limits,
     request::Card,
-    wire::{Ask, News, Reply},
+    wire::{Ask, Reply},
 };
-use futures::{AsyncReadExt, AsyncWriteExt, StreamExt, channel::mpsc};
+use futures::{AsyncWriteExt, StreamExt, channel::mpsc};
 use libp2p::{
     Multiaddr, PeerId, Stream, Swarm, SwarmBuilder, gossipsub, noise, ping,
     swarm::{NetworkBehaviour, SwarmEvent},
@@ -20,7 +20,7 @@ use libp2p::{
 };
 use parking_lot::Mutex;
 
-use super::{Answer, MemoryLog, streams::Streams};
+use super::{Answer, MemoryLog, answer::read, streams::Streams};
 use crate::Must;
 
 pub(super) type Order = Box<dyn FnOnce(&mut Swarm<Behaviour>) + Send>;
@@ -41,7 +41,7 @@ pub(super) struct State {
     pub logs: BTreeMap<KeyId, MemoryLog>,
     pub script: Option<Script>,
     pub asks: Vec<Ask>,
-    pub news: Vec<News>,
+    pub gossip: Vec<Vec<u8>>,
     /// The peers to which a connection has ended or could not be made.
     pub lost: BTreeSet<PeerId>,
 }
@@ -49,7 +49,7 @@ pub(super) struct State {
 pub(super) fn swarm() -> Swarm<Behaviour> {
     let config = gossipsub::ConfigBuilder::default()
         .validation_mode(gossipsub::ValidationMode::Anonymous)
-        .message_id_fn(|message| message.data.clone().into())
+        .message_id_fn(|message| blake3::hash(&message.data).as_bytes().into())
         // Above the protocol's limit, so that tests can pass it.
         .max_transmit_size(8 * limits::GOSSIP_BYTES)
         .heartbeat_initial_delay(Duration::ZERO)
@@ -58,7 +58,7 @@ pub(super) fn swarm() -> Swarm<Behaviour> {
     let gossip = gossipsub::Behaviour::new(gossipsub::MessageAuthenticity::Anonymous, config).must("gossip");
     SwarmBuilder::with_new_identity()
         .with_tokio()
-        .with_tcp(tcp::Config::default(), noise::Config::new, yamux::Config::default)
+        .with_tcp(tcp::Config::new().nodelay(true), noise::Config::new, yamux::Config::default)
         .must("make a transport")
         .with_behaviour(|_| Behaviour {
             streams: Streams::default(),
@@ -89,7 +89,7 @@ pub(super) async fn drive(
                 tokio::spawn(answer(stream, Arc::clone(&state)));
             }
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message { message, .. })) => {
-                state.lock().news.extend(decode::<News>(&message.data));
+                state.lock().gossip.push(message.data);
             }
             _ => {}
         }
@@ -97,11 +97,7 @@ pub(super) async fn drive(
 }
 
 async fn answer(mut stream: Stream, state: Arc<Mutex<State>>) -> io::Result<()> {
-    let mut length = [0; 4];
-    stream.read_exact(&mut length).await?;
-    let mut message = vec![0; u32::from_be_bytes(length) as usize];
-    stream.read_exact(&mut message).await?;
-    let ask: Ask = decode(&message).map_err(io::Error::other)?;
+    let ask: Ask = read(&mut stream).await?;
     let script = state.lock().script.clone();
     let answer = script.and_then(|script| script(&ask)).unwrap_or_else(|| state.lock().honest_answer(&ask));
     let (Answer::Bytes(bytes) | Answer::Stall(bytes)) = &answer;

@@ -9,7 +9,7 @@ use attest_protocol::{
     sync::Tip,
 };
 
-use crate::Must;
+use crate::{Claim, Must};
 
 /// A key with the log that it has signed.
 #[derive(Clone)]
@@ -23,14 +23,19 @@ pub struct MemoryLog {
 impl MemoryLog {
     /// The empty log of the key that a name stands for: the same name gives the same key.
     pub fn named(name: &str) -> Self {
-        let mut seed = [0; 32];
-        seed.iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte);
-        Self::of(SecretKey::from_seed(name, seed).must("make a key"))
+        Self::of(SecretKey::from_seed(name, blake3::hash(name.as_bytes()).into()).must("make a key"))
     }
 
     /// An empty log of any key.
     pub fn of(key: SecretKey) -> Self {
         Self { key, head: None, entries: Vec::new(), nodes: BTreeMap::new() }
+    }
+
+    /// The log of a named key that has made these claims.
+    pub fn claiming(name: &str, claims: &[&Claim]) -> Self {
+        let mut log = Self::named(name);
+        log.extend(claims.iter().map(|claim| claim.entry().to_bytes().must("encode an entry")));
+        log
     }
 
     /// The key that signs it.

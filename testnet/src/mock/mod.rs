@@ -4,6 +4,7 @@
 //! [`MockPeer::on_ask`], [`MockPeer::send`] and [`MockPeer::gossip`]. It dials only [`Node`]s.
 
 mod answer;
+mod claim;
 mod driver;
 mod log;
 mod streams;
@@ -17,9 +18,9 @@ use attest_protocol::{
     KeyId, SecretKey, Signed, encode,
     log::VerifiedPage,
     nix::StorePath,
-    request::{Card, Request},
+    request::{Card, Request, Stage},
     sync::Tip,
-    wire::{Ask, News, Reply},
+    wire::{Ask, Reply},
 };
 use futures::{
     AsyncReadExt, AsyncWriteExt,
@@ -32,6 +33,7 @@ use tokio::runtime::Runtime;
 use self::driver::{Behaviour, Order, State};
 pub use self::{
     answer::{Answer, frame},
+    claim::{Claim, file_nar, made_up_path},
     log::MemoryLog,
 };
 use crate::{Must, Node, net::fresh_address, wait::PATIENCE, wait_for, wait_until};
@@ -66,6 +68,16 @@ impl MockPeer {
         mock
     }
 
+    /// A peer whose own log has these claims, and which a running node trusts and has heard out.
+    #[track_caller]
+    pub fn vouching(name: &str, node: &Node, claims: &[&Claim]) -> Self {
+        let (mock, log) = (Self::start(name), MemoryLog::claiming(name, claims));
+        node.trust(&log.key());
+        mock.connect(node);
+        mock.deliver(node, &log);
+        mock
+    }
+
     /// Its public signing key.
     pub fn key(&self) -> String {
         self.key.public().to_string()
@@ -87,14 +99,19 @@ impl MockPeer {
         self.state.lock().script = Some(Arc::new(script));
     }
 
+    /// Gives one answer to every ask for a NAR.
+    pub fn serve_nar(&self, answer: Answer) {
+        self.on_ask(move |ask| matches!(ask, Ask::Nar { .. }).then(|| answer.clone()));
+    }
+
     /// The asks that it has answered.
     pub fn asks(&self) -> Vec<Ask> {
         self.state.lock().asks.clone()
     }
 
     /// The gossip that it has heard.
-    pub fn news(&self) -> Vec<News> {
-        self.state.lock().news.clone()
+    pub fn gossip_heard(&self) -> Vec<Vec<u8>> {
+        self.state.lock().gossip.clone()
     }
 
     /// Connects to a node.
@@ -150,10 +167,26 @@ impl MockPeer {
         self.ask(node, &Ask::Tips(tips));
     }
 
+    /// Holds a log, and waits until a connected node has fetched all of it.
+    #[track_caller]
+    pub fn deliver(&self, node: &Node, log: &MemoryLog) {
+        self.hold(log);
+        self.announce(node);
+        let tip = log.tip();
+        wait_until(&format!("{} holds a log", node.name()), || {
+            self.tip_at(node, tip.signer).as_ref() == Some(&tip)
+        });
+    }
+
     /// How much a node says it holds of a log, if it follows it.
     #[track_caller]
     pub fn tip_at(&self, node: &Node, signer: KeyId) -> Option<Tip> {
-        let replies = self.ask(node, &Ask::Tips(vec![Tip { signer, size: 0, root: None, convicted: false }]));
+        // Asking also states a tip, and must not take back what was announced.
+        let held = self.state.lock().logs.get(&signer).map(MemoryLog::tip);
+        let replies = self.ask(
+            node,
+            &Ask::Tips(vec![held.unwrap_or(Tip { signer, size: 0, root: None, convicted: false })]),
+        );
         let tips =
             if let [Reply::Tips(tips)] = &replies[..] { Ok(tips) } else { Err(format!("{replies:?}")) };
         tips.must("get a node's tips").iter().find(|tip| tip.signer == signer).cloned()
@@ -176,6 +209,27 @@ impl MockPeer {
             Request { derivations, peer: self.peer.to_bytes(), expires: now() + 3600, nonce: 0 };
         change(&mut request);
         Signed::new(&self.key, request)
+    }
+
+    /// Offers a request to a builder, and waits for how its first derivation ends there.
+    #[track_caller]
+    pub fn submit(&self, builder: &Node, request: Signed<Request>) -> Stage {
+        let id = request.id();
+        if let Some(Reply::Refused(reason)) = self.ask(builder, &Ask::Offer(request)).pop() {
+            return Stage::Refused(reason);
+        }
+        let mut stream = self.send_and_stall(builder, &frame(&encode(&Ask::Watch))).must("watch a builder");
+        let watch = async {
+            loop {
+                if let Reply::Update(update) = answer::read(&mut stream).await.must("read an update")
+                    && update.request == id
+                    && update.stage.is_final()
+                {
+                    return update.stage;
+                }
+            }
+        };
+        self.runtime.block_on(async { tokio::time::timeout(PATIENCE, watch).await }).must("see a build end")
     }
 
     /// Listens to a gossip topic.

@@ -1,0 +1,79 @@
+//! Attestations of builds that never ran.
+
+use std::io::Write;
+
+use attest_protocol::{
+    nix::{
+        Digest, StorePath,
+        cas::{self, Subject},
+        nar::{Event, Writer},
+    },
+    record::{Attestation, Build, Entry, Output},
+};
+
+use crate::{Must, Package};
+
+/// What a mock can say of an output, with the NAR that fits it.
+#[derive(Debug, Clone)]
+pub struct Claim {
+    /// The output's path.
+    pub out: String,
+    /// The NAR that it is said to have.
+    pub nar: Vec<u8>,
+    /// The statement, which a test may change before it is signed.
+    pub attestation: Attestation,
+}
+
+impl Claim {
+    /// That a made-up package is one file with these contents. The same name gives the same path.
+    pub fn new(name: &str, contents: &[u8]) -> Self {
+        Self::with_nar(name, file_nar(contents))
+    }
+
+    /// That a made-up package has this NAR, which need not be a valid one.
+    pub fn with_nar(name: &str, nar: Vec<u8>) -> Self {
+        Self::make(&made_up_path(name), made_up_path(&format!("{name}.drv")), nar)
+    }
+
+    /// That a real package is one file with these contents.
+    pub fn about(package: &Package, contents: &[u8]) -> Self {
+        let [out, drv] = [&package.out, &package.drv].map(|path| path.parse().must("read a path"));
+        Self::make(&out, drv, file_nar(contents))
+    }
+
+    fn make(out: &StorePath, drv: StorePath, nar: Vec<u8>) -> Self {
+        let subject = Subject { path: out, references: &[], self_reference: false };
+        let contents = cas::describe(subject, &|sink| sink.write_all(&nar)).must("describe a NAR");
+        let attestation = Attestation {
+            build: Build { drv, system: "x86_64-linux".into(), nix: "a mock".into(), time: 1_700_000_000 },
+            outputs: vec![Output { name: "out".into(), contents, ca: None }],
+            inputs: Vec::new(),
+            leaves: Vec::new(),
+            sources: Vec::new(),
+            floating: None,
+        };
+        Self { out: out.to_string(), nar, attestation }
+    }
+
+    /// The entry for a log.
+    pub fn entry(&self) -> Entry {
+        Entry::Attestation(self.attestation.clone())
+    }
+}
+
+/// The store path that a name stands for.
+pub fn made_up_path(name: &str) -> StorePath {
+    let hash = blake3::hash(name.as_bytes());
+    StorePath::new(Digest(*hash.as_bytes().first_chunk().must("cut a hash")), name).must("make a path")
+}
+
+/// The NAR of one plain file.
+pub fn file_nar(contents: &[u8]) -> Vec<u8> {
+    let write = || {
+        let mut writer = Writer::new(Vec::new())?;
+        writer.event(&Event::File { executable: false, size: contents.len() as u64 })?;
+        writer.write_all(contents)?;
+        writer.finish()
+    };
+    write().must("write a NAR")
+}
