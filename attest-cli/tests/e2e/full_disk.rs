@@ -1,0 +1,40 @@
+//! A full disk is an error, never a signed but unsaved entry.
+
+use attest_protocol::wire::log_topic;
+use attest_testnet::{MockPeer, Namespace, wait_until};
+
+use crate::{easy_user, net};
+
+#[test]
+fn a_builder_with_a_full_disk_announces_nothing_that_it_has_not_saved() {
+    let net = net();
+    let folder = net.path().join("disk");
+    let disk = Namespace::with_disk(&folder, 128 << 20);
+    let (user, mut alice) =
+        (easy_user(&net, "user"), net.node("alice").builder().home(folder.join("home")).inside(&disk).init());
+    user.employ(&alice);
+    alice.start();
+    user.submit(&net.sample("words")).ok();
+    let (signer, observer) = (alice.key_id(), MockPeer::start("observer"));
+    observer.subscribe(&log_topic(signer));
+    observer.connect(&alice);
+
+    // The disk fills while the build runs. Its log makes an entry that needs a new block.
+    let slow = net.define(r#"mk "slow" { } "sleep 3; seq 100000 101000; false""#);
+    let submit = attest_testnet::Running::start(user.command(&["submit", "--wait"]).args(slow.target()));
+    wait_until("the build runs", || submit.stderr().contains("building"));
+    disk.shell(&format!("cat /dev/zero > {}/filler", folder.display())).fails().says("No space");
+    submit.finish().exits(3).says("space");
+    assert_eq!(observer.tip_at(&alice, signer).unwrap().size, 1);
+    assert!(observer.gossip_heard().is_empty());
+    let before = disk.shell(&format!("cat {}/home/policy.toml", folder.display())).ok().text();
+    alice.attest(&["trust", "add", user.key()]).refuses(&["policy.toml", "space"]);
+    assert_eq!(disk.shell(&format!("cat {}/home/policy.toml", folder.display())).ok().text(), before);
+
+    alice.kill();
+    disk.shell(&format!("rm {}/filler", folder.display())).ok();
+    alice.start();
+    user.submit(&net.sample("self")).ok();
+    observer.connect(&user);
+    assert!(!observer.tip_at(&user, signer).unwrap().convicted);
+}

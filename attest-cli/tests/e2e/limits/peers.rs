@@ -1,0 +1,125 @@
+//! Connections, exchanges, messages and strikes.
+
+use attest_protocol::{
+    KeyId, encode, limits,
+    sync::Tip,
+    wire::{Ask, News, Reply, log_topic},
+};
+use attest_testnet::{Claim, MemoryLog, MockPeer, frame, wait_until};
+
+use super::capped;
+use crate::net;
+
+#[test]
+fn a_connection_past_the_limit_is_closed_until_one_is_free() {
+    let node = capped(&net(), |node| node.set("limits.connections", 2));
+    let [first, second, third] = ["first", "second", "third"].map(MockPeer::start);
+    first.connect(&node);
+    second.connect(&node);
+    assert!(!third.try_connect(&node));
+
+    drop(first);
+    wait_until("there is room again", || third.try_connect(&node));
+    assert!(second.is_connected(&node));
+}
+
+#[test]
+fn a_peer_with_32_open_exchanges_is_refused_and_others_are_served() {
+    let node = capped(&net(), |_| {});
+    let [greedy, other] = ["greedy", "other"].map(MockPeer::start);
+    greedy.connect(&node);
+    let _open: Vec<_> = (0..32).map(|_| greedy.send_and_stall(&node, &[0]).unwrap()).collect();
+
+    wait_until(
+        "it is refused",
+        || matches!(&greedy.ask(&node, &Ask::Card)[..], [Reply::Refused(reason)] if reason.contains("32")),
+    );
+    assert!(other.try_connect(&node));
+}
+
+#[test]
+fn a_gigabyte_of_unfinished_messages_is_not_held_and_pages_are_still_served() {
+    let node = capped(&net(), |_| {});
+    let friend = MockPeer::vouching("friend", &node, &[&Claim::new("tool", b"")]);
+    let start = &frame(&vec![0; limits::MESSAGE_BYTES])[..100];
+    let mocks: Vec<_> = (0..10).map(|_| MockPeer::start("greedy")).collect();
+    let mut open = Vec::new();
+    for mock in &mocks {
+        mock.connect(&node);
+        open.extend((0..26).map(|_| mock.send_and_stall(&node, start).unwrap()));
+        assert!(matches!(mock.ask(&node, &Ask::Card)[..], [Reply::Card(_)]));
+    }
+    assert!(friend.page_at(&node, MemoryLog::named("friend").tip().signer, 0).is_some());
+}
+
+#[test]
+fn a_message_past_its_size_or_length_limit_counts_as_invalid() {
+    let node = capped(&net(), |_| {});
+    let mock = MockPeer::start("mock");
+    mock.connect(&node);
+    let tips = |count| {
+        let tip = Tip { signer: KeyId([7; 32]), size: 0, root: None, convicted: false };
+        mock.ask(&node, &Ask::Tips(vec![tip; count]))
+    };
+    assert!(matches!(tips(limits::SIGNERS)[..], [Reply::Tips(_)]));
+
+    assert!(matches!(tips(limits::SIGNERS + 1)[..], [] | [Reply::Refused(_)]));
+    // The length alone is enough: the node does not wait for the bytes.
+    let _open = mock.send_and_stall(&node, &(limits::MESSAGE_BYTES as u32 + 1).to_be_bytes());
+    wait_until("both are counted", || node.metric("attest_invalid_messages_total") == 2.0);
+}
+
+#[test]
+fn a_peer_is_dropped_at_its_third_invalid_message_and_stays_out() {
+    let node = capped(&net(), |_| {});
+    let [mallory, other] = ["mallory", "other"].map(MockPeer::start);
+    mallory.connect(&node);
+    for _ in 0..3 {
+        assert!(matches!(mallory.ask(&node, &Ask::Card)[..], [Reply::Card(_)]));
+        mallory.send(&node, &frame(&[0xff; 8]));
+    }
+    wait_until("it is dropped", || !mallory.is_connected(&node));
+    assert!(!mallory.try_connect(&node));
+    assert!(other.try_connect(&node));
+}
+
+#[test]
+fn a_peer_of_a_later_release_is_refused_but_not_dropped() {
+    let node = capped(&net(), |_| {});
+    let mock = MockPeer::start("newer");
+    mock.connect(&node);
+    for _ in 0..5 {
+        assert!(matches!(mock.send(&node, &frame(&encode(&"a_new_ask")))[..], [Reply::Refused(_)]));
+    }
+    assert_eq!(node.metric("attest_invalid_messages_total"), 0.0);
+}
+
+#[test]
+fn gossip_past_its_size_limit_is_not_stored() {
+    let node = capped(&net(), |_| {});
+    let (mut large, mut small) = (MemoryLog::named("signer"), MemoryLog::named("signer"));
+    let (sender, witness) = (MockPeer::start("sender"), MockPeer::vouching("signer", &node, &[]));
+    let (topic, claim) = (log_topic(large.tip().signer), Claim::new("tool", b""));
+    large.extend([vec![0; 2 * limits::GOSSIP_BYTES]]);
+    sender.connect(&node);
+    sender.gossip(&topic, &encode(&News::Page(large.page_from(0).unwrap())));
+
+    // Had the first been heard, these two would convict their signer.
+    witness.gossip(&topic, &encode(&News::Page(small.append(&claim.entry()))));
+    node.await_status(&claim.out, "accepted");
+    assert_eq!(witness.tip_at(&node, small.tip().signer), Some(small.tip()));
+}
+
+#[test]
+fn gossip_that_overflows_its_queue_is_made_up_by_sync() {
+    let node = capped(&net(), |_| {});
+    let (mock, mut log) = (MockPeer::vouching("signer", &node, &[]), MemoryLog::named("signer"));
+    let claims: Vec<_> = (0..600).map(|index| Claim::new(&format!("tool-{index}"), b"")).collect();
+    let pages: Vec<_> = claims.iter().map(|claim| log.append(&claim.entry())).collect();
+    mock.hold(&log);
+    for page in pages {
+        mock.gossip(&log_topic(page.signer()), &encode(&News::Page(page)));
+    }
+    node.await_status(&claims[599].out, "accepted");
+    assert!(mock.is_connected(&node));
+}

@@ -1,0 +1,51 @@
+//! What attest promises, checked from outside with real processes, real Nix and real sockets.
+
+#![expect(clippy::panic, clippy::unwrap_used, reason = "the helpers of tests fail as tests do")]
+
+mod audit;
+mod bad_input;
+mod bad_messages;
+mod builder;
+mod cache;
+mod cas;
+mod catch_up;
+mod crashes;
+mod database;
+mod deep;
+mod diff;
+mod equivocation;
+mod evidence;
+mod full_disk;
+mod limits;
+mod nar_transfer;
+mod nix_versions;
+mod partition;
+mod policy;
+mod proofs;
+mod quorum;
+mod restore;
+mod revocation;
+mod sandbox;
+
+use attest_testnet::{Net, Node};
+use serde_json::Value;
+
+fn net() -> Net {
+    Net::new(env!("CARGO_BIN_EXE_attest"))
+}
+
+/// A running node for which one vote is enough.
+fn easy_user(net: &Net, name: &str) -> Node {
+    let mut user = net.node(name).init();
+    user.quorum(1);
+    user.start();
+    user
+}
+
+/// One field of every vote in a result, sorted.
+fn votes(result: &Value, field: &str) -> Vec<String> {
+    let all = result["votes"].as_array().unwrap().iter();
+    let mut values: Vec<_> = all.map(|vote| vote[field].as_str().unwrap().to_owned()).collect();
+    values.sort();
+    values
+}

@@ -1,0 +1,113 @@
+//! NARs from peers: wrong bytes and dead peers are passed over.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread,
+};
+
+use attest_protocol::wire::Ask;
+use attest_testnet::{Answer, Claim, MockPeer, Node, file_nar, wait_for};
+use rand::{RngCore, SeedableRng, rngs::StdRng};
+
+use crate::{easy_user, net};
+
+#[test]
+fn a_peer_that_sends_wrong_bytes_is_passed_over_for_the_next() {
+    let claim = claim();
+    let mut flipped = claim.nar.clone();
+    flipped[claim.nar.len() - 100] ^= 1;
+    let wrong_answers = [
+        Answer::nar(&flipped),
+        Answer::nar(&claim.nar[..claim.nar.len() / 2]),
+        Answer::nar(&[&claim.nar[..], b"and more"].concat()),
+        Answer::nar(&file_nar(b"a backdoor")),
+        Answer::compressed(b"not zstd"),
+        Answer::Bytes(Vec::new()),
+    ];
+    for wrong in wrong_answers {
+        let net = net();
+        let (user, laptop) = (easy_user(&net, "user"), net.store("laptop"));
+        let _peers = first_asked_answers(&user, &claim, wrong);
+
+        // One request must do: Nix's own retries would hide a node that gives up.
+        let response = user.http("GET", user.narinfo(&claim.out).unwrap().url());
+        assert!(response.status == 200 && response.complete && response.body == claim.nar);
+        laptop.install(&user, &claim.out).ok();
+    }
+}
+
+#[test]
+fn a_peer_that_dies_halfway_is_passed_over_for_the_next() {
+    let net = net();
+    let (user, claim) = (easy_user(&net, "user"), claim());
+    let mut peers = first_asked_answers(&user, &claim, Answer::nar(&claim.nar).stalling_halfway());
+
+    let response = thread::scope(|scope| {
+        let download = scope.spawn(|| user.http("GET", user.narinfo(&claim.out).unwrap().url()));
+        let asked = wait_for("a peer has sent half", || peers.iter().position(was_asked_for_a_nar));
+        drop(peers.remove(asked));
+        download.join().unwrap()
+    });
+    assert!(response.status == 200 && response.complete && response.body == claim.nar);
+}
+
+#[test]
+fn wrong_bytes_never_reach_nix_whole_when_no_peer_has_the_right_ones() {
+    let net = net();
+    let (user, laptop, claim) = (easy_user(&net, "user"), net.store("laptop"), Claim::new("tool", b"right"));
+    let liar = MockPeer::vouching("liar", &user, &[&claim]);
+    liar.serve_nar(Answer::nar(&file_nar(b"wrong")));
+
+    let response = user.http("GET", user.narinfo(&claim.out).unwrap().url());
+    assert!(response.status != 200 || !response.complete, "{response:?}");
+    assert!(was_asked_for_a_nar(&liar));
+    laptop.configure("download-attempts = 1");
+    laptop.install(&user, &claim.out).fails();
+    assert!(!laptop.has(&claim.out));
+}
+
+#[test]
+fn a_damaged_local_copy_is_passed_over_for_a_peer() {
+    let net = net();
+    let (user, laptop, claim) = (easy_user(&net, "user"), net.store("laptop"), Claim::new("tool", b"right"));
+    user.store.import(&claim.out, &claim.nar, &[]);
+    std::fs::remove_file(user.store.real(&claim.out)).unwrap();
+    std::fs::write(user.store.real(&claim.out), "wrong").unwrap();
+    let peer = MockPeer::vouching("peer", &user, &[&claim]);
+    peer.serve_nar(Answer::nar(&claim.nar));
+
+    laptop.install(&user, &claim.out).ok();
+    assert_eq!(laptop.nar(&claim.out), claim.nar);
+}
+
+/// An output that does not compress and is larger than any buffer on its way.
+fn claim() -> Claim {
+    let mut contents = vec![0; 1 << 20];
+    StdRng::seed_from_u64(1).fill_bytes(&mut contents);
+    Claim::new("tool", &contents)
+}
+
+/// Two peers that vouch for a claim. Whichever the node asks first answers badly, so the test does
+/// not depend on how it chooses.
+fn first_asked_answers(user: &Node, claim: &Claim, bad: Answer) -> Vec<MockPeer> {
+    let anyone_asked = Arc::new(AtomicBool::new(false));
+    let peer = |name| {
+        let peer = MockPeer::vouching(name, user, &[claim]);
+        let (anyone_asked, bad, good) = (Arc::clone(&anyone_asked), bad.clone(), Answer::nar(&claim.nar));
+        let own_answer = std::sync::OnceLock::new();
+        peer.on_ask(move |ask| {
+            let choose =
+                || if anyone_asked.swap(true, Ordering::SeqCst) { good.clone() } else { bad.clone() };
+            matches!(ask, Ask::Nar { .. }).then(|| own_answer.get_or_init(choose).clone())
+        });
+        peer
+    };
+    vec![peer("one"), peer("other")]
+}
+
+fn was_asked_for_a_nar(peer: &MockPeer) -> bool {
+    peer.asks().iter().any(|ask| matches!(ask, Ask::Nar { .. }))
+}

@@ -1,0 +1,96 @@
+//! `policy.toml`, as a person edits it under a running node.
+
+use std::fs;
+
+use attest_testnet::{Claim, MemoryLog, MockPeer, Node, wait_until};
+
+use crate::{easy_user, net};
+
+#[test]
+fn our_own_ci_and_two_of_these_three() {
+    let (user, claim) = (easy_user(&net(), "user"), Claim::new("tool", b""));
+    let rule = r#"quorum = 2
+        group = [{ name = "friends", quorum = 2, members = ["a", "b", "c"] }]"#;
+    write_policy(&user, rule, &["ci", "a", "b", "c"]);
+    let _friends = ["a", "b", "c"].map(|name| MockPeer::vouching(name, &user, &[&claim]));
+    assert_eq!(user.status(&claim.out), "pending");
+
+    MockPeer::vouching("ci", &user, &[&claim]);
+    assert_eq!(user.status(&claim.out), "accepted");
+    user.attest(&["trust", "show"]).ok().prints("fewest who could fool this node: 3");
+}
+
+#[test]
+fn dissent_past_its_limit_withdraws_a_result() {
+    let (user, claim) = (easy_user(&net(), "user"), Claim::new("tool", b"most"));
+    write_policy(&user, "quorum = 2\nmax_dissent = 0", &[]);
+    let _most = ["a", "b"].map(|name| MockPeer::vouching(name, &user, &[&claim]));
+    assert!(user.narinfo(&claim.out).is_some());
+
+    MockPeer::vouching("c", &user, &[&Claim::new("tool", b"one")]);
+    assert_eq!(user.status(&claim.out), "disputed");
+    assert!(user.narinfo(&claim.out).is_none());
+}
+
+#[test]
+fn a_package_rule_lets_one_package_rest_visibly_on_one_operator() {
+    let user = easy_user(&net(), "user");
+    let (flaky, other) = (Claim::new("flaky-1.0", b"alice's"), Claim::new("other-1.0", b""));
+    let rule = r#"quorum = 2
+        package = [{ name = "flaky", quorum = 1, members = ["alice"] }]"#;
+    write_policy(&user, rule, &["alice", "bob"]);
+    MockPeer::vouching("alice", &user, &[&flaky, &other]);
+    MockPeer::vouching("bob", &user, &[&Claim::new("flaky-1.0", b"bob's")]);
+
+    user.attest(&["query", &flaky.out]).ok().prints("rule for package flaky");
+    assert_eq!(user.narinfo(&flaky.out).unwrap().info().unwrap(), flaky.attestation.outputs[0].info());
+    assert_eq!(user.status(&other.out), "pending");
+}
+
+#[test]
+fn a_follow_only_signer_is_relayed_and_has_no_vote() {
+    let net = net();
+    let (relay, far, claim) = (easy_user(&net, "relay"), easy_user(&net, "far"), Claim::new("tool", b""));
+    let (mock, log) = (MockPeer::start("signer"), MemoryLog::claiming("signer", &[&claim]));
+    relay.attest(&["trust", "follow", &log.key()]).ok();
+    mock.connect(&relay);
+    mock.deliver(&relay, &log);
+
+    far.trust(&log.key());
+    far.peer(relay.address());
+    far.await_status(&claim.out, "accepted");
+    assert_eq!(relay.status(&claim.out), "unknown");
+}
+
+#[test]
+fn a_broken_edit_leaves_the_last_good_policy_in_force_and_says_so() {
+    let (user, claim) = (easy_user(&net(), "user"), Claim::new("tool", b""));
+    MockPeer::vouching("alice", &user, &[&claim]);
+
+    write_policy(&user, "version = 1\nquorom = 2", &["alice"]);
+    wait_until("the node says so", || user.log().contains("the last good policy stays in force"));
+    assert!(user.narinfo(&claim.out).is_some());
+    user.attest(&["query", &claim.out]).ok().says("policy.toml").says("line 2").says("did you mean `quorum`");
+    user.attest(&["status"]).says("last good policy");
+
+    write_policy(&user, "quorum = 2", &["alice"]);
+    wait_until("the mended file is in force", || user.narinfo(&claim.out).is_none());
+    assert_eq!(user.attest(&["status"]).ok().stderr, "");
+}
+
+#[test]
+fn commands_keep_the_comments_that_a_person_wrote() {
+    let user = net().node("user").init();
+    write_policy(&user, "# Agreed with the team.\nquorum = 2 # for now", &["alice"]);
+    user.trust(&MemoryLog::named("bob").key());
+    user.quorum(1);
+    let text = fs::read_to_string(user.home().join("policy.toml")).unwrap();
+    assert!(text.starts_with("# Agreed with the team.\nquorum = 1 # for now\n"), "{text}");
+}
+
+/// Replaces the policy with these rules over the mock signers of these names.
+fn write_policy(node: &Node, rules: &str, signers: &[&str]) {
+    let signers =
+        signers.iter().map(|name| format!("[[signer]]\nkey = \"{}\"\n", MemoryLog::named(name).key()));
+    node.replace_policy(&format!("{rules}\n{}", signers.collect::<String>()));
+}
