@@ -132,26 +132,32 @@ impl OwnLog {
 
     /// Appends the entry that `make` gives for the next position.
     pub(crate) fn append(&self, make: impl FnOnce(u64) -> Result<Entry>) -> Result<u64> {
+        self.append_all(|position| Ok(vec![make(position)?]))
+    }
+
+    /// Appends at most a page of entries under one checkpoint, and returns the first one's position.
+    pub(crate) fn append_all(&self, make: impl FnOnce(u64) -> Result<Vec<Entry>>) -> Result<u64> {
         let _writing = self.book.writing.lock();
         if let Some(reason) = self.objection(Duration::MAX) {
             bail!("not signing yet: {reason}");
         }
         let key = self.key();
         let log = self.book.storage.log(key.id());
-        let entry = make(log.size())?;
-        if let (Entry::Attestation(_) | Entry::Failure(_), Some(reason)) = (&entry, self.ended()) {
+        let entries = make(log.size())?;
+        let takes_away = |entry: &Entry| matches!(entry, Entry::Retraction(_) | Entry::Revocation(_));
+        if let Some(reason) = self.ended().filter(|_| !entries.iter().all(takes_away)) {
             bail!(reason);
         }
-        let bytes = entry.to_bytes().context("the entry would not be valid")?;
-        let extension = Extension::sign(&key, log.head(), vec![bytes])?;
+        let bytes = entries.iter().map(Entry::to_bytes).collect::<Result<_, _>>();
+        let extension = Extension::sign(&key, log.head(), bytes.context("the entry would not be valid")?)?;
         self.book.append(&extension)?;
-        if let Err(error) = self.guard.lock().record(key.id(), log.size() + 1) {
+        if let Err(error) = self.guard.lock().record(key.id(), log.size() + entries.len() as u64) {
             tracing::warn!("{error:#}");
         }
         let whole = News::Page(extension.page().clone());
         let fits = encode(&whole).len() <= limits::GOSSIP_BYTES;
         self.network.announce(if fits { whole } else { News::Page(Page::from(extension.head())) });
-        if matches!(entry, Entry::Revocation(_)) {
+        if entries.iter().any(|entry| matches!(entry, Entry::Revocation(_))) {
             self.finish_rotation()?;
         }
         Ok(log.size())
