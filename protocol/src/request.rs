@@ -24,6 +24,11 @@ impl Statement for Request {
 }
 
 impl Request {
+    /// A request for derivations that `peer` holds.
+    pub fn new(derivations: Vec<StorePath>, peer: Vec<u8>, expires: u64, nonce: u64) -> Self {
+        Self { derivations, peer, expires, nonce }
+    }
+
     /// Checks that a builder may act on it at time `now`.
     pub fn check(&self, now: u64) -> Result<(), DecodeError> {
         if self.expires <= now {

@@ -123,8 +123,7 @@ fn a_list_that_only_claims_to_be_huge_allocates_nothing() {
 
 #[test]
 fn a_request_is_bounded_in_size_and_in_time() {
-    let request =
-        |count, expires| Request { derivations: vec![path("p.drv"); count], peer: vec![], expires, nonce: 0 };
+    let request = |count, expires| Request::new(vec![path("p.drv"); count], vec![], expires, 0);
     bounds(REQUEST_DERIVATIONS, "over its limit", |count| decode::<Request>(&encode(&request(count, 0))));
     bounds(REQUEST_SECONDS as usize, "over 30 days", |seconds| request(1, 5 + seconds as u64).check(5));
     refused(request(1, 5).check(5), "expired");
