@@ -68,7 +68,7 @@ fn messages() -> Vec<Vec<u8>> {
     let fork = Fork::try_from((head(0), head(1))).unwrap();
     let (key, drv) = (KEYS[0].public(), path(9, "p.drv"));
     let card = Card { key, peer: vec![1], addresses: vec!["/ip4".into()], builder: true, time: 1 };
-    let request = Request { derivations: vec![drv.clone()], peer: vec![1], expires: 2, nonce: 3 };
+    let request = Request::new(vec![drv.clone()], vec![1], 2, 3);
     let tip = Tip { signer: KEYS[0].id(), size: 1, root: Some(Hash([1; 32])), convicted: false };
     let stage = Stage::Failed { reason: "r".into(), log_tail: "\x1b[1mt".into() };
     vec![

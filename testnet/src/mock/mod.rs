@@ -205,8 +205,7 @@ impl MockPeer {
     pub fn request(&self, derivations: &[&str], change: impl FnOnce(&mut Request)) -> Signed<Request> {
         let derivations =
             derivations.iter().map(|path| path.parse::<StorePath>().must("read a path")).collect();
-        let mut request =
-            Request { derivations, peer: self.peer.to_bytes(), expires: now() + 3600, nonce: 0 };
+        let mut request = Request::new(derivations, self.peer.to_bytes(), now() + 3600, 0);
         change(&mut request);
         Signed::new(&self.key, request)
     }
