@@ -78,12 +78,23 @@ impl Reporter {
         for out in self.outs(targets)? {
             let results = self.book.read(|trust, storage| results(trust, storage, &out))?;
             differences.extend(match &results[..] {
-                [a, b, ..] => Some(self.book.read(|trust, storage| trace(trust, storage, [a, b]))?),
+                [a, b, ..] => {
+                    Some(self.book.read(|trust, storage| trace(trust, storage, [a, b], DEEP_PATHS))?)
+                }
                 [only] => self.local_difference(only)?,
                 [] => None,
             });
         }
         Ok(differences)
+    }
+
+    /// The difference among the votes on an output, followed through at most so many paths.
+    #[allow(dead_code)]
+    pub(crate) fn voted_difference(&self, out: &StorePath, paths: usize) -> Result<Option<Difference>> {
+        self.book.read(|trust, storage| match &results(trust, storage, out)?[..] {
+            [a, b, ..] => trace(trust, storage, [a, b], paths).map(Some),
+            _ => Ok(None),
+        })
     }
 
     fn local_difference(&self, votes: &Votes) -> Result<Option<Difference>> {
@@ -160,14 +171,14 @@ fn results(trust: &Trust, storage: &Storage, out: &StorePath) -> Result<Vec<Vote
     Ok(results)
 }
 
-fn trace(trust: &Trust, storage: &Storage, pair: [&Votes; 2]) -> Result<Difference> {
+fn trace(trust: &Trust, storage: &Storage, pair: [&Votes; 2], paths: usize) -> Result<Difference> {
     let (out, versions) = (pair[0].contents().out().clone(), pair.map(|side| side.version.clone()));
     let (cause, below) = cause(pair);
     let mut roots = Vec::from_iter(
         (cause == Cause::Own).then(|| Root { path: out.clone(), versions: Some(versions.clone()) }),
     );
     let (mut next, mut seen) = (VecDeque::from(below), BTreeSet::from([out.clone()]));
-    while let Some(sides) = next.pop_front().filter(|_| seen.len() < DEEP_PATHS) {
+    while let Some(sides) = next.pop_front().filter(|_| seen.len() < paths) {
         let path = sides[0].path().clone();
         if !seen.insert(path.clone()) {
             continue;
