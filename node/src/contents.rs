@@ -160,3 +160,28 @@ pub(crate) fn has_address(info: &PathInfo, ca: &ContentAddress, real: &Path) -> 
 fn unreadable(real: &Path) -> String {
     format!("cannot read {}", real.display())
 }
+
+/// Forgets the paths that are no longer in the store.
+pub(crate) fn forget_collected(nix: &Nix, storage: &Storage) -> Result<()> {
+    for described in storage.list::<Described>(&[]) {
+        let path = described?.contents.out().clone();
+        if nix.real(&path).symlink_metadata().is_err() {
+            storage.remove::<Described>(&path.digest().0)?;
+        }
+    }
+    Ok(())
+}
+
+/// Whether a NAR is that of a `$cas` path with these references, which proves it as a content
+/// address would.
+pub(crate) fn is_own_cas(info: &PathInfo, nar: &Path) -> bool {
+    let references: Vec<_> =
+        info.dependencies().map(|path| Mapping::new(path.clone(), path.digest())).collect();
+    let subject = Subject {
+        path: &info.path,
+        references: &references,
+        self_reference: info.references.contains(&info.path),
+    };
+    cas::compute(subject, &|sink| std::io::copy(&mut File::open(nar)?, sink).map(drop))
+        .is_ok_and(|cas| cas == info.path)
+}

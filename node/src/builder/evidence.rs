@@ -15,7 +15,10 @@ use std::{
 use anyhow::{Result, bail, ensure};
 use attest_protocol::nix::{StorePath, cas};
 
-use super::{Parts, job::Job};
+use super::{
+    Parts,
+    job::{Job, floating},
+};
 use crate::{
     files::{self, Scratch},
     nix::{Mode, Nix, Ran, tree},
@@ -25,6 +28,9 @@ use crate::{
 pub(super) fn build(job: &mut Job) -> Result<(Option<String>, String)> {
     let (nix, split) = (&job.parts.nix, job.outputs.len() > 1);
     let link = job.parts.roots.join("outputs").join(job.derivation.path().digest().to_string());
+    if job.outputs.is_empty() {
+        return job.build_floating(&link);
+    }
     // Nix keeps the outputs of a split package that it has, and throws their rebuilds away.
     let none_present = !split || nix.missing(&job.outputs)?.len() == job.outputs.len();
     let first = job.realise(nix, Mode::Build, &link)?;
@@ -98,6 +104,23 @@ impl Job<'_> {
         Ok((ran.error, ran.log))
     }
 
+    /// A floating output's path follows from what was just built, so the store's copy is that,
+    /// even if it was there before. A check of one can pass having compared nothing.
+    fn build_floating(&mut self, link: &Path) -> Result<(Option<String>, String)> {
+        let first = self.realise(&self.parts.nix, Mode::Build, link)?;
+        if first.error.is_some() {
+            return self.ended(first);
+        }
+        self.learn_outputs(link)?;
+        let proven = self.ran(&first) && self.outputs.len() == 1 && self.describe_stored()?;
+        if proven { self.ended(first) } else { self.build_apart() }
+    }
+
+    fn learn_outputs(&mut self, link: &Path) -> Result<()> {
+        let outputs = self.derivation.outputs().map(|(name, _)| floating::linked(link, name));
+        outputs.collect::<Result<_>>().map(|outputs| self.outputs = outputs)
+    }
+
     /// Describes the store's outputs. Returns whether their files are as registered.
     fn describe_stored(&mut self) -> Result<bool> {
         let mut intact = true;
@@ -146,6 +169,7 @@ impl Job<'_> {
         nix.copy_to(&apart, &needed.into_iter().map(|info| info.path).collect::<Vec<_>>())?;
         let ran = self.realise(&apart, Mode::Build, &self.work.path().join("result"))?;
         if ran.error.is_none() {
+            self.learn_outputs(&self.work.path().join("result"))?;
             for info in apart.closure(&self.outputs)? {
                 if self.outputs.contains(&info.path) {
                     self.describe_and_keep(&info.path, &info.references, &apart.real(&info.path))?;

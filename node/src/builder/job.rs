@@ -1,5 +1,7 @@
 //! One derivation, from its inputs to the entry that says how its build went. All of it blocks.
 
+pub(super) mod floating;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     time::Duration,
@@ -9,13 +11,13 @@ use anyhow::{Context, Result};
 use attest_protocol::{
     limits::LOG_TAIL_BYTES,
     nix::{Derivation, StorePath},
-    record::{Attestation, Build, Failure, Mapping, Output, Source},
+    record::{Attestation, Build, Entry, Failure, Floating, Mapping, Output, Source},
     text,
     trust::Evidence,
 };
 
 use super::{Parts, evidence};
-use crate::{clock, contents::Describer, files::Scratch, nix::Mode};
+use crate::{clock, contents::Describer, files::Scratch, nix::Mode, storage::Name};
 
 pub(super) enum Outcome {
     /// This node has attested the same build, and still holds what it made.
@@ -33,6 +35,7 @@ pub(super) enum Outcome {
 pub(super) struct Job<'a> {
     pub parts: &'a Parts,
     pub derivation: Derivation,
+    /// In the order of their names. Floating ones are here once they are built.
     pub outputs: Vec<StorePath>,
     /// The closure of the inputs, dependencies first.
     pub closure: Vec<StorePath>,
@@ -53,13 +56,23 @@ pub(super) fn run(parts: &Parts, drv: &StorePath) -> Result<Outcome> {
             return Ok(Outcome::Blocked { reason: format!("a dependency failed: {error}"), log_tail });
         }
     }
+    let floats = |derivation: &Derivation| derivation.outputs().any(|(_, path)| path.is_none());
+    // A fixed output has a path even if its inputs have none.
+    let unresolved = floats(&derivation)
+        || (derivation.fixed_address().is_some()
+            && needed.iter().any(|(input, _)| nix.derivation(input).is_ok_and(|input| floats(&input))));
+    let (derivation, floating) = match unresolved {
+        true => floating::resolve(nix, &derivation, work.path(), timeout)
+            .map(|(resolved, names)| (resolved, Some(names)))?,
+        false => (derivation, None),
+    };
     let mut describer = Describer::new(nix, parts.book.storage(), &parts.metrics);
     let (direct, closure) = describe_inputs(parts, &derivation, &mut describer)?;
+    crate::store::refuse_derived(&parts.roots, &closure)?;
     let (leaves, inputs) = sort_inputs(&direct, &closure, &describer)?;
-    let outputs =
-        derivation.outputs().map(|(_, path)| path).collect::<Option<_>>().context("an output has no path")?;
+    let outputs = derivation.outputs().filter_map(|(_, path)| path).collect();
     let mut job = Job { parts, derivation, outputs, closure, describer, work, timeout };
-    if job.is_attested(&inputs)? {
+    if job.is_attested(drv, &inputs, floating.as_ref())? {
         return Ok(Outcome::Known);
     }
 
@@ -73,11 +86,16 @@ pub(super) fn run(parts: &Parts, drv: &StorePath) -> Result<Outcome> {
     }
     let mut outputs = Vec::new();
     for ((name, _), path) in job.derivation.outputs().zip(&job.outputs) {
-        let contents = job.describer.get(path)?.contents.clone();
-        outputs.push(Output { name: name.to_owned(), contents, ca: job.derivation.fixed_address() });
+        let described = job.describer.get(path)?;
+        let contents = described.contents.clone();
+        outputs.push(Output {
+            name: name.to_owned(),
+            contents,
+            ca: job.derivation.fixed_address().or_else(|| described.ca.clone()),
+        });
     }
     let sources = job.sources(&outputs)?;
-    Ok(Outcome::Built(Attestation { build, outputs, inputs, leaves, sources, floating: None }))
+    Ok(Outcome::Built(Attestation { build, outputs, inputs, leaves, sources, floating }))
 }
 
 /// The direct inputs, and their closure.
@@ -126,13 +144,15 @@ fn sort_inputs(
 
 impl Job<'_> {
     /// Whether a standing vote of ours covers this build, so that another would add nothing.
-    fn is_attested(&self, inputs: &[Mapping]) -> Result<bool> {
+    fn is_attested(&self, drv: &StorePath, inputs: &[Mapping], floating: Option<&Floating>) -> Result<bool> {
         let (storage, key) = (self.parts.book.storage(), self.parts.own.key().id());
-        let Some(first) = self.outputs.first() else { return Ok(false) };
-        for vote in storage.votes(first.digest())?.iter().filter(|vote| vote.signer() == key) {
-            if vote.attestation().inputs == inputs
-                && storage.retraction(key, vote.position())?.is_none()
-                && self.parts.nix.missing(&self.outputs)?.is_empty()
+        for found in storage.named(Name::Built, drv.digest(), |signer| signer == key) {
+            let found = found?;
+            let Entry::Attestation(earlier) = found.entry else { continue };
+            let made: Vec<_> = earlier.outputs.iter().map(|output| output.contents.out().clone()).collect();
+            if (&earlier.inputs[..], earlier.floating.as_ref()) == (inputs, floating)
+                && storage.retraction(key, found.position)?.is_none()
+                && self.parts.nix.missing(&made)?.is_empty()
             {
                 return Ok(true);
             }

@@ -89,9 +89,6 @@ impl Plan {
 
 /// Why this builder cannot attest a derivation, though its outputs might come from elsewhere.
 fn unfit(derivation: &Derivation, about: &About) -> Option<String> {
-    if !about.builds_for(derivation.system()) {
-        return Some(format!("this builder does not build for {}", derivation.system()));
-    }
-    let floating = derivation.outputs().any(|(_, path)| path.is_none());
-    floating.then(|| "its output paths are not known before it is built".to_owned())
+    (!about.builds_for(derivation.system()))
+        .then(|| format!("this builder does not build for {}", derivation.system()))
 }

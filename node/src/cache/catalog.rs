@@ -1,18 +1,22 @@
 //! Which paths may leave this node. All of it reads the disk.
 
+use std::collections::BTreeSet;
+
 use attest_protocol::{
     KeyId, ReadError,
     nix::{Digest, NarHash, PathInfo, StorePath},
-    record::{Attestation, Entry},
+    record::{Attestation, Contents, Entry, Mapping},
     trust::{Evidence, Tally, Trust},
 };
 
-use super::Cache;
+use super::{Cache, sources::Wanted};
 use crate::storage::{Name, Storage};
 
 /// A path that the cache key may sign. Only this file makes one.
 pub(crate) struct Servable {
     info: PathInfo,
+    /// The vote behind it. `info` is of its `$out` or of its `$cas`.
+    contents: Contents,
     deriver: Option<StorePath>,
     signers: Vec<KeyId>,
 }
@@ -26,22 +30,27 @@ impl Servable {
         self.deriver.as_ref()
     }
 
-    /// Who is likely to hold its bytes.
-    pub(crate) fn signers(&self) -> &[KeyId] {
-        &self.signers
+    pub(crate) fn contents(&self) -> &Contents {
+        &self.contents
     }
 
-    fn new(info: PathInfo, deriver: Option<StorePath>, tally: &Tally) -> Self {
-        Self { info, deriver, signers: tally.votes().iter().map(|(_, vote)| vote.signer()).collect() }
+    pub(super) fn into_wanted(self) -> Wanted {
+        Wanted { info: self.info, contents: Some(self.contents), signers: self.signers }
+    }
+
+    fn new(info: PathInfo, contents: &Contents, deriver: Option<StorePath>, tally: &Tally) -> Self {
+        let signers = tally.votes().iter().map(|(_, vote)| vote.signer()).collect();
+        Self { info, contents: contents.clone(), deriver, signers }
     }
 }
 
 impl Cache {
-    /// The accepted output with this hash part, or the source that an accepted output refers to.
+    /// What has this hash part: an accepted output or a source that one refers to, or the `$cas` of either.
     pub(crate) fn servable(&self, digest: Digest) -> Result<Option<Servable>, ReadError> {
         self.parts.book.read(|trust, storage| {
             let Some(tally) = self.accepted(trust, storage, digest)? else {
-                return self.source(trust, storage, digest);
+                let cas = self.cas(trust, storage, digest)?;
+                return cas.map_or_else(|| self.source(trust, storage, digest), |cas| Ok(Some(cas)));
             };
             // The deriver is not among what votes agree on, so it is given only if they all do.
             let drv = &tally.first().attestation().build.drv;
@@ -50,7 +59,7 @@ impl Cache {
             if tally.votes().iter().any(|(_, vote)| vote.output().ca != info.ca) {
                 info.ca = None;
             }
-            Ok(Some(Servable::new(info, agreed.then(|| drv.clone()), &tally)))
+            Ok(Some(Servable::new(info, tally.contents(), agreed.then(|| drv.clone()), &tally)))
         })
     }
 
@@ -91,14 +100,37 @@ impl Cache {
         Ok(trust.is_deep(tally.contents().out(), storage, memo)?.then_some(tally))
     }
 
+    fn cas(&self, trust: &Trust, storage: &Storage, digest: Digest) -> Result<Option<Servable>, ReadError> {
+        let (mut tried, mut by_package) = (BTreeSet::new(), None);
+        for found in storage.named(Name::Cas, digest, |key| votes(trust, key)) {
+            let outputs = attestation(found?.entry).into_iter().flat_map(|attestation| attestation.outputs);
+            for mapping in
+                outputs.map(|output| output.contents.path).filter(|path| path.cas_digest() == digest)
+            {
+                if tried.insert(mapping.clone())
+                    && let Some(tally) = self.accepted(trust, storage, mapping.path().digest())?
+                    && tally.contents().path == mapping
+                {
+                    // An operator that a package rule trusts alone must not shadow the main rule.
+                    let servable = Servable::new(tally.contents().cas_info(), tally.contents(), None, &tally);
+                    match trust.policy().rule_for(mapping.path().name()).package() {
+                        None => return Ok(Some(servable)),
+                        Some(_) => by_package = by_package.or(Some(servable)),
+                    }
+                }
+            }
+        }
+        Ok(by_package)
+    }
+
     fn source(
         &self,
         trust: &Trust,
         storage: &Storage,
         digest: Digest,
     ) -> Result<Option<Servable>, ReadError> {
-        let votes = |key| trust.signer(key).is_some_and(|signer| signer.operator.is_some());
-        for found in storage.named(Name::Source, digest, votes) {
+        let named = |path: &Mapping| path.path().digest() == digest || path.cas_digest() == digest;
+        for found in storage.named(Name::Source, digest, |key| votes(trust, key)) {
             let found = found?;
             if trust.weigh(found.signer, found.position, storage)?.is_err() {
                 continue;
@@ -106,16 +138,25 @@ impl Cache {
             let Some(attestation) = attestation(found.entry) else { continue };
             for contents in attestation.outputs.iter().map(|output| &output.contents) {
                 let sources = attestation.sources_of(contents);
-                if let Some(source) = sources.iter().find(|source| source.contents.out().digest() == digest)
+                if let Some(source) = sources.iter().find(|source| named(&source.contents.path))
                     && let Some(tally) = self.accepted(trust, storage, contents.out().digest())?
                     && tally.contents() == contents
                 {
-                    return Ok(Some(Servable::new(source.info(), None, &tally)));
+                    let own = source.contents.out().digest() == digest;
+                    let info = if own { source.info() } else { source.contents.cas_info() };
+                    // One voter describes a source, so its rewritten form must prove itself too.
+                    if info.ca.is_some() {
+                        return Ok(Some(Servable::new(info, &source.contents, None, &tally)));
+                    }
                 }
             }
         }
         Ok(None)
     }
+}
+
+fn votes(trust: &Trust, key: KeyId) -> bool {
+    trust.signer(key).is_some_and(|signer| signer.operator.is_some())
 }
 
 fn attestation(entry: Entry) -> Option<Attestation> {

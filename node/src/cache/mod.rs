@@ -1,43 +1,47 @@
 //! The binary cache: which paths may be served, and where their bytes come from.
 
 mod catalog;
+mod config;
+mod demand;
+mod listing;
+mod mirror;
 mod nar;
+mod realisations;
 mod routes;
+mod shelf;
+mod sources;
+mod tiered;
+mod upkeep;
 
-use std::{
-    io::{BufWriter, Seek},
-    num::NonZeroUsize,
-    sync::Arc,
-};
+use std::{num::NonZeroUsize, sync::Arc};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::Result;
 use attest_protocol::{
-    KeyId, SecretKey,
-    nix::{NarHash, PathInfo, StorePath},
+    SecretKey,
+    nix::{Digest, NarHash},
     trust::DeepMemo,
-    wire::Ask,
 };
-use libp2p::PeerId;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use self::nar::Bytes;
-pub(crate) use self::{nar::Nar, routes::routes};
+pub(crate) use self::{
+    config::Config,
+    mirror::Mirror,
+    nar::Nar,
+    realisations::floating_votes,
+    routes::routes,
+    sources::{Unrewritable, is_canonical, receive},
+};
+use self::{demand::Demand, listing::Listing, routes::Reply, shelf::Shelf, tiered::Tiered, upkeep::Figures};
+pub use self::{tiered::CacheStats, upkeep::Caches};
 use crate::{
-    book::Book,
-    kept::Kept,
-    limits,
-    metrics::Metrics,
-    network::{Network, Refusal},
-    nix::{Nix, tree},
-    pipe::blocking,
+    book::Book, home::Home, kept::Kept, limits, metrics::Metrics, network::Network, nix::Nix,
     settings::Settings,
 };
 
-/// A local NAR up to this size is checked whole before its first byte is sent.
-const SMALL_NAR: u64 = 4 << 20;
-const DAMAGED: NonZeroUsize = NonZeroUsize::MIN.saturating_add(1023);
+/// Local NARs known to be damaged, and reasons why NARs could not be served. The oldest goes.
+const REMEMBERED: NonZeroUsize = NonZeroUsize::MIN.saturating_add(1023);
 
 /// What the cache is made from.
 pub(crate) struct Parts {
@@ -48,115 +52,50 @@ pub(crate) struct Parts {
     pub settings: Arc<Settings>,
     pub metrics: Arc<Metrics>,
     pub key: SecretKey,
-    pub home: crate::Home,
+    pub home: Home,
 }
 
 pub(crate) struct Cache {
     parts: Parts,
+    replies: Mutex<Tiered<Digest, Reply>>,
+    shelf: Arc<Shelf>,
+    listing: Mutex<Listing>,
+    demand: Demand,
+    figures: Figures,
     /// Deep verdicts, with the generation of the book that they hold for.
     deep: Mutex<(u64, DeepMemo)>,
     /// Large local NARs that turned out wrong as they were sent, so that a retry goes elsewhere.
     damaged: Arc<Mutex<LruCache<NarHash, ()>>>,
+    /// Why a NAR was last 404. Nix does not pass the reason on, so `attest fetch` asks.
+    troubles: Mutex<LruCache<Digest, String>>,
     downloads: Semaphore,
     responses: Arc<Semaphore>,
 }
 
 impl Cache {
     pub(crate) fn start(parts: Parts) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self {
-            parts,
+        let cache = Arc::new(Self {
+            replies: Mutex::new(Tiered::new()),
+            shelf: Shelf::open(parts.home.data("nars"))?,
+            listing: Mutex::new(Listing::new(parts.nix.folder())),
+            demand: Demand::new(),
+            figures: Figures::new(&parts.metrics)?,
             deep: Mutex::default(),
-            damaged: Arc::new(Mutex::new(LruCache::new(DAMAGED))),
+            damaged: Arc::new(Mutex::new(LruCache::new(REMEMBERED))),
+            troubles: Mutex::new(LruCache::new(REMEMBERED)),
             downloads: Semaphore::new(limits::DOWNLOADS),
             responses: Arc::new(Semaphore::new(limits::HTTP_NARS)),
-        }))
+            parts,
+        });
+        cache.load_pins()?;
+        cache.configure();
+        Figures::publish(&cache)?;
+        tokio::spawn(cache.clone().keep_up());
+        Ok(cache)
     }
 
-    /// A NAR from this machine, or else from the first peer whose bytes are right. Those that run
-    /// one of `signers` are asked first.
-    pub(crate) async fn obtain(self: &Arc<Self>, info: &PathInfo, signers: &[KeyId]) -> Result<Nar> {
-        let found = |source: &str| self.parts.metrics.nars.with_label_values(&[source]).inc();
-        let (this, wanted) = (self.clone(), info.clone());
-        if let Some(nar) = blocking(move || this.local(&wanted)).await {
-            found("local");
-            return Ok(nar);
-        }
-        let limit = self.parts.settings.config().limits.nar_size;
-        ensure!(info.nar_size <= limit.0, "{} is over `limits.nar_size`, {limit}", info.path);
-        let _turn = self.downloads.acquire().await?;
-        for peer in self.parts.network.peers_preferring(signers) {
-            match self.download(peer, info).await {
-                Ok(nar) => {
-                    found("peer");
-                    return Ok(nar);
-                }
-                Err(error) if error.is::<Refusal>() => {}
-                Err(error) => {
-                    self.parts.metrics.bad_nars.with_label_values(&["peer"]).inc();
-                    tracing::warn!("passing over {peer} for {}: {error:#}", info.path);
-                }
-            }
-        }
-        found("none");
-        bail!("no connected peer has these contents of {}; add one of its builders as a peer", info.path)
-    }
-
-    /// The NAR, if this machine holds that very version. Blocks.
-    pub(crate) fn local(&self, info: &PathInfo) -> Option<Nar> {
-        if self.damaged.lock().contains(&info.nar_hash) {
-            return None;
-        }
-        let real = self.parts.nix.real(&info.path);
-        let bytes = match self.parts.kept.nar(info.nar_hash) {
-            Some(file) => Bytes::Kept(file),
-            None if real.symlink_metadata().is_err() => return None,
-            None if info.nar_size > SMALL_NAR => {
-                self.is_registered(&info.path, info.nar_hash).then_some(Bytes::Tree(real))?
-            }
-            None => {
-                let mut bytes = Vec::with_capacity(info.nar_size as usize);
-                nar::checked(info, &mut bytes, |sink| tree::dump(&real, sink)).ok()?;
-                Bytes::Checked(bytes)
-            }
-        };
-        let (damaged, metrics, hash) = (self.damaged.clone(), self.parts.metrics.clone(), info.nar_hash);
-        Some(Nar::new(info.clone(), bytes).on_damage(move || {
-            damaged.lock().put(hash, ());
-            metrics.bad_nars.with_label_values(&["local"]).inc();
-        }))
-    }
-
-    fn is_registered(&self, path: &StorePath, hash: NarHash) -> bool {
-        let infos = self.parts.nix.infos(std::slice::from_ref(path));
-        infos.is_ok_and(|infos| infos.get(path).is_some_and(|info| info.nar_hash == hash))
-    }
-
-    /// Spools and checks a peer's NAR, so that a bad one is passed over before Nix sees any of it.
-    async fn download(&self, peer: PeerId, info: &PathInfo) -> Result<Nar> {
-        let file = tempfile::tempfile_in(self.parts.home.data("tmp")).context("cannot make a spool file")?;
-        let mut file = receive(&self.parts.network, peer, info, file).await?;
-        file.rewind()?;
-        Ok(Nar::new(info.clone(), Bytes::Spooled(file)))
+    /// Why the NAR of this path could not be served, if that is how it last went.
+    pub(crate) fn trouble(&self, digest: Digest) -> Option<String> {
+        self.troubles.lock().pop(&digest)
     }
 }
-
-/// Asks a peer for a NAR, and writes it to `file`. Fails unless it has the hash and size of `info`.
-pub(crate) async fn receive(
-    network: &Network,
-    peer: PeerId,
-    info: &PathInfo,
-    file: std::fs::File,
-) -> Result<std::fs::File> {
-    let exchange = network.ask(peer, &Ask::Nar { path: info.path.clone(), nar_hash: info.nar_hash }).await?;
-    let (size, info) = (info.nar_size, info.clone());
-    let save = move |bytes: &mut dyn std::io::Read| {
-        let mut file = BufWriter::with_capacity(crate::pipe::CHUNK, file);
-        nar::checked(&info, &mut file, |sink| nar::copy(bytes, sink))?;
-        Ok(file.into_inner()?)
-    };
-    exchange.receive_bytes(size, save).await
-}
-
-#[derive(Debug, Clone, Default, PartialEq, serde::Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub(crate) struct Config {}

@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::{self, BufReader, ErrorKind, Read, Write},
+    io::{self, BufReader, ErrorKind, Read, Seek, Write},
     path::PathBuf,
 };
 
@@ -20,12 +20,26 @@ pub(crate) struct Nar {
 pub(super) enum Bytes {
     /// In memory, and right.
     Checked(Vec<u8>),
-    /// In a nameless file, and right.
+    /// In a file that was checked as it was written.
     Spooled(File),
-    /// In a file that a builder kept.
+    /// In a file that has lain on disk.
     Kept(File),
     /// In the store.
     Tree(PathBuf),
+}
+
+impl Bytes {
+    /// Writes them unchecked, as often as it is called.
+    pub(super) fn write(&self, sink: &mut dyn Write) -> io::Result<()> {
+        match self {
+            Self::Checked(bytes) => sink.write_all(bytes),
+            Self::Spooled(file) | Self::Kept(file) => {
+                let mut file: &File = file;
+                file.rewind().and_then(|()| copy(&mut file, sink))
+            }
+            Self::Tree(real) => tree::dump(real, sink),
+        }
+    }
 }
 
 impl Nar {
@@ -41,13 +55,16 @@ impl Nar {
         self.info.nar_size
     }
 
+    /// Its bytes, if they are in memory.
+    pub(super) fn into_memory(self) -> Result<Vec<u8>, Box<Self>> {
+        if let Bytes::Checked(bytes) = self.bytes { Ok(bytes) } else { Err(Box::new(self)) }
+    }
+
     /// Writes it. If this fails, what was written must not be used.
     pub(crate) fn write(self, sink: &mut dyn Write) -> io::Result<()> {
-        let written = match self.bytes {
-            Bytes::Checked(bytes) => sink.write_all(&bytes),
-            Bytes::Spooled(mut file) => copy(&mut file, sink),
-            Bytes::Kept(mut file) => checked(&self.info, sink, |sink| copy(&mut file, sink)),
-            Bytes::Tree(real) => checked(&self.info, sink, |sink| tree::dump(&real, sink)),
+        let written = match &self.bytes {
+            Bytes::Checked(_) | Bytes::Spooled(_) => self.bytes.write(sink),
+            Bytes::Kept(_) | Bytes::Tree(_) => checked(&self.info, sink, |sink| self.bytes.write(sink)),
         };
         if let (Err(error), Some(report)) = (&written, self.on_damage)
             && error.kind() == ErrorKind::InvalidData

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use attest_protocol::nix::{Digest, NarInfo, PathInfo};
 use axum::{
     Router,
-    body::Body,
+    body::{Body, Bytes},
     extract::{Path, State},
     http::{Method, StatusCode, header},
     response::{IntoResponse, Response},
@@ -19,11 +19,25 @@ use crate::pipe::{self, blocking};
 /// The public cache has priority 40, and Nix asks the lower number first.
 const CACHE_INFO: &str = "StoreDir: /nix/store\nWantMassQuery: 1\nPriority: 10\n";
 
+/// A signed narinfo, which holds for one generation of the book.
+pub(super) struct Reply {
+    generation: u64,
+    bytes: Bytes,
+}
+
 pub(crate) fn routes(cache: Arc<Cache>) -> Router {
+    let by_hash = |State(cache): State<Arc<Cache>>, Path(file): Path<String>| {
+        realisation(move || cache.realisation_by_hash(&file))
+    };
+    let by_derivation = |State(cache): State<Arc<Cache>>, Path((drv, file)): Path<(String, String)>| {
+        realisation(move || cache.realisation_by_derivation(&drv, &file))
+    };
     Router::new()
         .route("/nix-cache-info", get(([(header::CONTENT_TYPE, "text/x-nix-cache-info")], CACHE_INFO)))
         .route("/{file}", get(narinfo))
         .route("/nar/{file}", get(nar))
+        .route("/realisations/{file}", get(by_hash))
+        .route("/build-trace-v2/{drv}/{file}", get(by_derivation))
         .with_state(cache)
 }
 
@@ -31,18 +45,62 @@ async fn narinfo(State(cache): State<Arc<Cache>>, Path(file): Path<String>) -> R
     let Some(digest) = file.strip_suffix(".narinfo").and_then(|digest| digest.parse().ok()) else {
         return not_found("no such file");
     };
-    let narinfo = look_up(&cache, digest).await.and_then(|found| {
-        NarInfo::signed(
-            found.info(),
-            found.deriver(),
-            &format!("nar/{}", nar_name(found.info())),
-            &cache.parts.key,
-        )
-        .ok()
-    });
-    cache.parts.metrics.narinfos.with_label_values(&[if narinfo.is_some() { "hit" } else { "miss" }]).inc();
-    match narinfo {
-        Some(narinfo) => ([(header::CONTENT_TYPE, "text/x-nix-narinfo")], narinfo.to_bytes()).into_response(),
+    match cache.narinfo(digest).await {
+        Some(narinfo) => ([(header::CONTENT_TYPE, "text/x-nix-narinfo")], narinfo).into_response(),
+        None => not_found("not accepted"),
+    }
+}
+
+impl Cache {
+    async fn narinfo(self: &Arc<Self>, digest: Digest) -> Option<Bytes> {
+        let mut reply = self.cached_reply(digest);
+        if reply.is_none() {
+            let this = self.clone();
+            reply = blocking(move || this.sign_reply(digest)).await;
+        }
+        self.parts.metrics.narinfos.with_label_values(&[if reply.is_some() { "hit" } else { "miss" }]).inc();
+        if reply.is_none() {
+            self.demand.missed(digest, self.parts.settings.config().cache.submit_after);
+        }
+        reply
+    }
+
+    fn cached_reply(&self, digest: Digest) -> Option<Bytes> {
+        let (generation, mut replies) = (self.parts.book.generation(), self.replies.lock());
+        let reply = replies
+            .get(&digest)
+            .filter(|reply| reply.generation == generation)
+            .map(|reply| reply.bytes.clone());
+        replies.count(reply.is_some());
+        reply
+    }
+
+    /// Reads the verdict, and offers the reply to the cache. Blocks.
+    pub(super) fn sign_reply(&self, digest: Digest) -> Option<Bytes> {
+        // Taken first: a change during the look-up then makes the reply stale, never wrongly fresh.
+        let generation = self.parts.book.generation();
+        let found = self.servable(digest).inspect_err(|error| tracing::error!("{error}")).ok().flatten();
+        let bytes = found.and_then(|found| {
+            let url = format!("nar/{}", nar_name(found.info()));
+            Some(Bytes::from(
+                NarInfo::signed(found.info(), found.deriver(), &url, &self.parts.key).ok()?.to_bytes(),
+            ))
+        });
+        let mut replies = self.replies.lock();
+        match &bytes {
+            Some(bytes) if replies.wants(digest) => {
+                replies.insert(digest, Reply { generation, bytes: bytes.clone() }, 1);
+            }
+            Some(_) => {}
+            None => replies.remove(&digest),
+        }
+        bytes
+    }
+}
+
+async fn realisation(find: impl FnOnce() -> Option<String> + Send + 'static) -> Response {
+    match blocking(find).await {
+        Some(json) => ([(header::CONTENT_TYPE, "application/json")], json).into_response(),
         None => not_found("not accepted"),
     }
 }
@@ -63,16 +121,21 @@ async fn nar(State(cache): State<Arc<Cache>>, method: Method, Path(file): Path<S
     }
     let turn = cache.responses.clone().acquire_owned().await;
     let generation = cache.parts.book.generation();
-    let nar = match cache.obtain(found.info(), found.signers()).await {
+    let nar = match cache.find(found.into_wanted()).await {
         Ok(nar) => nar,
         Err(error) => {
             tracing::warn!("{error:#}");
+            cache.troubles.lock().put(digest, format!("{error:#}"));
             return not_found(&format!("{error:#}"));
         }
     };
     if cache.parts.book.generation() != generation && current().await.is_none() {
         return not_found("not accepted");
     }
+    let nar = match nar.into_memory() {
+        Ok(bytes) => return (headers, bytes).into_response(),
+        Err(nar) => nar,
+    };
     let mut chunks = pipe::produce(move |sink| {
         let _turn = turn;
         nar.write(sink)

@@ -3,14 +3,16 @@
 use std::{
     collections::BTreeSet,
     fs,
+    io::Write,
+    net::SocketAddr,
     path::{Path, PathBuf},
     process::Stdio,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use attest_protocol::{
-    SecretKey,
-    nix::{ContentAddress, NarHash, NarInfo, PathInfo, StorePath, nar},
+    PublicKey, SecretKey,
+    nix::{ContentAddress, Derivation, NarHash, NarInfo, PathInfo, StorePath, nar},
 };
 use sha2::{Digest, Sha256};
 
@@ -33,6 +35,11 @@ impl Spool {
         Ok(Self { folder, key })
     }
 
+    /// A spool whose signature the import trusts, so the caller must have checked every NAR.
+    pub(crate) fn for_checked(parent: &Path) -> Result<Self> {
+        Self::new(parent, SecretKey::from_seed("attest-spool", crate::home::random()?)?)
+    }
+
     /// Where the NAR of a path that the store lacks must be put.
     pub(crate) fn nar(&self, path: &StorePath) -> PathBuf {
         self.folder.path().join(format!("{}.nar", path.digest()))
@@ -52,15 +59,20 @@ impl Spool {
         let tops: BTreeSet<_> =
             closure.iter().map(|info| &info.path).filter(|path| !inner.contains(path)).collect();
         let references: Vec<_> = tops.into_iter().cloned().collect();
-        let [ca, _] = ContentAddress::of_file(&[][..])?;
-        let path = ca.path("attest-holder", &references).context("cannot name a holder")?;
+        let holder = self.add_text("attest-holder", b"", references)?;
+        self.describe(&holder).map(|()| holder.path)
+    }
+
+    fn add_text(&self, name: &str, text: &[u8], references: Vec<StorePath>) -> Result<PathInfo> {
+        let [ca, _] = ContentAddress::of_file(text)?;
+        let path = ca.path(name, &references).context("the file has no store path")?;
         let mut writer = nar::Writer::new(Vec::new())?;
-        writer.event(&nar::Event::File { executable: false, size: 0 })?;
+        writer.event(&nar::Event::File { executable: false, size: text.len() as u64 })?;
+        writer.write_all(text)?;
         let bytes = writer.finish()?;
         fs::write(self.nar(&path), &bytes).context("cannot write to the spool")?;
         let (nar_hash, nar_size) = (NarHash(Sha256::digest(&bytes).into()), bytes.len() as u64);
-        self.describe(&PathInfo { path: path.clone(), nar_hash, nar_size, references, ca: Some(ca) })?;
-        Ok(path)
+        Ok(PathInfo { path, nar_hash, nar_size, references, ca: Some(ca) })
     }
 
     fn url(&self) -> String {
@@ -80,8 +92,79 @@ impl Nix {
     pub(crate) fn import(&self, spool: &Spool, closure: &[PathInfo], link: &Path) -> Result<()> {
         closure.iter().try_for_each(|info| spool.describe(info))?;
         let holder = spool.add_holder(closure)?;
-        self.output(self.command("nix").args(["copy", "--from", &spool.url(), &holder.to_string()]))?;
+        let mut command = self.command("nix");
+        // Only a self-referring `$cas` needs this, and a daemon grants it only to a trusted user.
+        command.args(["--option", "extra-trusted-public-keys", &spool.key.public().to_string()]);
+        self.output(command.args(["copy", "--from", &spool.url(), &holder.to_string()])).map_err(|error| {
+            match error.to_string().contains("signature") {
+                true => anyhow!("the Nix daemon takes a self-referring $cas only from a trusted user; run this as root, or join `trusted-users`"),
+                false => error,
+            }
+        })?;
         self.root(link, &[holder])
+    }
+
+    /// Adds a derivation that has no input derivations. `closure` is that of its sources.
+    pub(crate) fn add_derivation(
+        &self,
+        derivation: &Derivation,
+        closure: &[PathInfo],
+        link: &Path,
+        scratch: &Path,
+    ) -> Result<()> {
+        let spool = Spool::for_checked(scratch)?;
+        let file =
+            spool.add_text(derivation.path().name(), derivation.bytes(), derivation.sources().collect())?;
+        self.import(&spool, &[closure, &[file]].concat(), link)
+    }
+
+    /// Installs paths from one binary cache, whatever `nix.conf` lists, and builds nothing.
+    pub(crate) fn substitute(
+        &self,
+        cache: SocketAddr,
+        key: &PublicKey,
+        paths: &[StorePath],
+        link: &Path,
+    ) -> Result<()> {
+        let (url, key) = (format!("http://{cache}"), key.to_string());
+        let command = |program| {
+            let mut command = self.command(program);
+            command.env("no_proxy", cache.ip().to_string()).args([
+                "--option",
+                "extra-trusted-public-keys",
+                &key,
+            ]);
+            // What Nix remembers of this cache may be from before a verdict.
+            command.args([
+                "--option",
+                "narinfo-cache-negative-ttl",
+                "0",
+                "--option",
+                "narinfo-cache-positive-ttl",
+                "0",
+            ]);
+            command
+        };
+        for paths in paths.chunks(PATHS_PER_CALL) {
+            let paths = || paths.iter().map(ToString::to_string);
+            let mut realise = command("nix-store");
+            realise.args([
+                "--realise",
+                "--max-jobs",
+                "0",
+                "--option",
+                "substitute",
+                "true",
+                "--option",
+                "substituters",
+                &url,
+            ]);
+            // A daemon ignores an untrusted user's substituters, and still takes a copy that it can check.
+            if self.output(realise.args(paths())).is_err() {
+                self.output(command("nix").args(["copy", "--from", &url]).args(paths()))?;
+            }
+        }
+        self.root(link, paths)
     }
 
     /// Copies paths, dependencies first, into a private store.

@@ -77,6 +77,11 @@ impl Nix {
         Ok(pairs.map(|(name, value)| (name.to_owned(), value.trim().to_owned())).collect())
     }
 
+    /// Where the files of `/nix/store` are.
+    pub(crate) fn folder(&self) -> &Path {
+        &self.folder
+    }
+
     /// Where a path's files are.
     pub(crate) fn real(&self, path: &StorePath) -> PathBuf {
         self.folder.join(path.base_name())

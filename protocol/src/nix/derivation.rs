@@ -12,7 +12,8 @@ use crate::DecodeError;
 #[derive(Debug, Clone)]
 pub struct Derivation {
     path: StorePath,
-    inner: nix_derivation::Derivation,
+    pub(super) inner: nix_derivation::Derivation,
+    pub(super) bytes: Vec<u8>,
 }
 
 impl Derivation {
@@ -29,7 +30,7 @@ impl Derivation {
                 nix_derivation::Derivation::from_aterm_bytes(String::from_utf8_lossy(bytes).as_bytes(), name)
             })
             .map_err(|error| refuse(&error))?;
-        let derivation = Self { path: path.clone(), inner };
+        let derivation = Self { path: path.clone(), inner, bytes: bytes.to_vec() };
         let [text, _] = ContentAddress::of_file(bytes).map_err(|error| refuse(&error))?;
         if text.path(path.name(), &derivation.references()).as_ref() != Some(path) {
             return Err(refuse(&"its bytes do not hash to its path"));
@@ -40,6 +41,11 @@ impl Derivation {
     /// The path of the `.drv` file.
     pub fn path(&self) -> &StorePath {
         &self.path
+    }
+
+    /// The file's bytes.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
     }
 
     /// The platform that it builds on.

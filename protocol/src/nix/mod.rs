@@ -6,8 +6,12 @@ mod derivation;
 pub mod nar;
 mod narinfo;
 mod path;
+mod realisation;
+mod resolve;
 
 pub use address::{AddressCheck, ContentAddress};
 pub use derivation::Derivation;
 pub use narinfo::{NarInfo, PathInfo};
 pub use path::{Digest, NarHash, PathError, STORE_DIR, StorePath};
+pub use realisation::Realisation;
+pub use resolve::{Input, Resolution};

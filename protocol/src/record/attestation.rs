@@ -88,6 +88,20 @@ impl Output {
     }
 }
 
+impl Contents {
+    /// What Nix registers for `$cas`. A path that refers to itself gets no content address, because
+    /// Nix versions refuse each other's.
+    pub fn cas_info(&self) -> PathInfo {
+        let references: BTreeSet<_> = self.references.iter().map(Mapping::cas).collect();
+        let (path, references) = (self.path.cas(), references.into_iter().collect());
+        let info =
+            PathInfo { path, nar_hash: self.cas_nar_hash, nar_size: self.nar_size, references, ca: None };
+        let ca = Some(ContentAddress::of_source(info.nar_hash))
+            .filter(|ca| ca.check(&info) == AddressCheck::Proven);
+        PathInfo { ca, ..info }
+    }
+}
+
 impl Source {
     /// What Nix should register for it.
     pub fn info(&self) -> PathInfo {

@@ -1,5 +1,7 @@
 //! The verdict on one output.
 
+pub(super) mod realisation;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     fmt,

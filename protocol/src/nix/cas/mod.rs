@@ -11,6 +11,7 @@
 //! Functions here take the NAR as a function that writes it, because some need a second pass.
 
 mod offsets;
+mod patch;
 mod scan;
 
 use std::{
@@ -21,6 +22,7 @@ use std::{
 use nix_derivation::{CAHash, NixHash, store_path::build_ca_path};
 use sha2::{Digest as _, Sha256};
 
+pub use self::patch::Patch;
 use self::{
     offsets::Offsets,
     scan::{HASH_CHARS, Hit, Scanner, hash_part},

@@ -1,0 +1,62 @@
+//! `build`.
+
+use anyhow::{Result, bail};
+use attest_node::{
+    Client,
+    store::{BuildFailed, BuildOptions, How, Step},
+};
+use serde_json::json;
+
+use crate::{Exit, args::Targets, print};
+
+const LOG_LINES: usize = 25;
+const WAYS: [(How, &str); 5] = [
+    (How::Built, "built"),
+    (How::Fetched, "fetched"),
+    (How::CutOff, "cut off"),
+    (How::Derived, "derived"),
+    (How::Present, "already here"),
+];
+
+pub(super) fn build(client: &Client, targets: &Targets, options: &BuildOptions, json: bool) -> Result<Exit> {
+    let [target] = &client.resolve(targets.file.as_deref(), &targets.names)?[..] else {
+        bail!("that names several derivations, and `attest build` takes one");
+    };
+    if !client.reload()? {
+        note!("The node is not running, so only local results are used.");
+    }
+    let mut watch = |step: &Step| {
+        let shown = WAYS.iter().filter(|(how, _)| *how == step.how && *how != How::Present);
+        shown.for_each(|(_, way)| note!("  {way:8} {}", step.drv.name().trim_end_matches(".drv")));
+    };
+    let report = client.build(target, options, &mut watch).inspect_err(|error| {
+        let lines = Vec::from_iter(
+            error.downcast_ref::<BuildFailed>().into_iter().flat_map(|failed| failed.log_tail.lines()),
+        );
+        lines[lines.len().saturating_sub(LOG_LINES)..].iter().for_each(|line| note!("  > {line}"));
+    })?;
+    let steps = |how| report.steps.iter().filter(move |step| step.how == how);
+    let counts = WAYS.iter().map(|(how, way)| (steps(*how).count(), way)).enumerate();
+    let counts = counts
+        .filter(|(index, (count, _))| *index < 3 || *count > 0)
+        .map(|(_, (count, way))| format!("{count} {way}"));
+    note!("{}.", Vec::from_iter(counts).join(", "));
+    if report.derived {
+        print::warn("this result is derived: part of it was patched, not built, so it may be wrong");
+    }
+    if json {
+        // What ran is the resolved derivation, and that is the one to submit.
+        let listed = |how| Vec::from_iter(steps(how).map(|step| step.resolved.as_ref().unwrap_or(&step.drv)));
+        print::json(&json!({
+            "outputs": report.outputs,
+            "built": listed(How::Built),
+            "fetched": listed(How::Fetched),
+            "cut_off": listed(How::CutOff),
+            "derived": report.derived,
+            "steps": report.steps,
+        }))?;
+    } else {
+        report.outputs.values().for_each(|cas| say!("{cas}"));
+    }
+    Ok(Exit::Done)
+}

@@ -1,0 +1,281 @@
+//! Finding a NAR's bytes, cheapest source first: the store, the disk cache, a relative that can be
+//! patched, mirrors, peers. All but the store's own copy are checked whole before any byte is sent,
+//! so a bad source is passed over before Nix sees it.
+
+use std::{
+    fs::File,
+    io::{self, BufReader, BufWriter, Write},
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use attest_protocol::{
+    KeyId,
+    nix::{PathInfo, StorePath, cas::Patch, nar::Reader},
+    record::Contents,
+    trust::Evidence,
+    wire::Ask,
+};
+use libp2p::PeerId;
+use tempfile::NamedTempFile;
+
+use super::{
+    Cache, Nar,
+    mirror::Asked,
+    nar::{self, Bytes},
+};
+use crate::{
+    network::{Network, Refusal},
+    nix::tree,
+    pipe::{CHUNK, blocking},
+};
+
+/// A local NAR up to this size is checked whole before its first byte is sent.
+const SMALL_NAR: u64 = 4 << 20;
+/// Relatives that are tried for one NAR. Each costs a pass over the bytes.
+const RELATIVES: usize = 4;
+
+/// A NAR that is looked for.
+#[derive(Clone)]
+pub(super) struct Wanted {
+    pub info: PathInfo,
+    /// The vote behind it. `info` is then of its `$out` or of its `$cas`.
+    pub contents: Option<Contents>,
+    /// Peers that run these keys are asked first.
+    pub signers: Vec<KeyId>,
+}
+
+/// The bytes are right, and no Nix would take them.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0} cannot be rewritten safely: it has files named after store hashes, which then fall out of order; use its $out"
+)]
+pub(crate) struct Unrewritable(pub StorePath);
+
+impl Cache {
+    /// A NAR from wherever it can be had.
+    pub(crate) async fn obtain(self: &Arc<Self>, info: &PathInfo, signers: &[KeyId]) -> Result<Nar> {
+        self.find(Wanted { info: info.clone(), contents: None, signers: signers.to_vec() }).await
+    }
+
+    /// The NAR, if this machine holds that very version or can make it. Blocks.
+    pub(crate) fn local(&self, info: &PathInfo) -> Option<Nar> {
+        self.stored(info).or_else(|| {
+            let votes = self.parts.book.storage().votes(info.path.digest()).ok()?;
+            let contents =
+                votes.iter().map(|vote| vote.contents()).find(|contents| contents.nar_hash == info.nar_hash);
+            self.made_here(&Wanted { info: info.clone(), contents: contents.cloned(), signers: Vec::new() })
+                .ok()?
+        })
+    }
+
+    pub(super) async fn find(self: &Arc<Self>, wanted: Wanted) -> Result<Nar> {
+        let (this, asked) = (self.clone(), wanted.clone());
+        let here = blocking(move || match this.stored(&asked.info) {
+            Some(nar) => Ok(Some(nar)).inspect(|_| this.count_source("local")),
+            None => this.made_here(&asked),
+        });
+        if let Some(nar) = here.await? {
+            return Ok(nar);
+        }
+        let limit = self.parts.settings.config().limits.nar_size;
+        ensure!(wanted.info.nar_size <= limit.0, "{} is over `limits.nar_size`, {limit}", wanted.info.path);
+        // Builders and mirrors hold `$out`.
+        let original = wanted.contents.as_ref().map_or_else(|| wanted.info.clone(), Contents::info);
+        let spooled = self.download(&original, &wanted.signers).await?;
+        let this = self.clone();
+        blocking(move || {
+            let spooled = match &wanted.contents {
+                Some(contents) if original.nar_hash != wanted.info.nar_hash => {
+                    let patch = Patch::to_cas(&contents.path, contents.dependencies());
+                    let rewritten = this.patched(&patch, &Bytes::Spooled(spooled.reopen()?), &wanted.info)?;
+                    rewritten.with_context(|| {
+                        format!("rewriting {} does not give the accepted hash", original.path)
+                    })?
+                }
+                _ => spooled,
+            };
+            Ok(this.serve_spooled(&wanted, spooled))
+        })
+        .await
+    }
+
+    /// The store's or the builder's own copy, if it is that very version.
+    fn stored(&self, info: &PathInfo) -> Option<Nar> {
+        if self.damaged.lock().contains(&info.nar_hash) {
+            return None;
+        }
+        let real = self.parts.nix.real(&info.path);
+        let bytes = match self.parts.kept.nar(info.nar_hash) {
+            Some(file) => Bytes::Kept(file),
+            None if real.symlink_metadata().is_err() => return None,
+            None if info.nar_size > SMALL_NAR => {
+                let registered =
+                    self.parts.nix.infos(std::slice::from_ref(&info.path)).ok()?.remove(&info.path)?;
+                (registered.nar_hash == info.nar_hash).then_some(Bytes::Tree(real))?
+            }
+            None => {
+                let mut bytes = Vec::with_capacity(info.nar_size as usize);
+                nar::checked(info, &mut bytes, |sink| tree::dump(&real, sink)).ok()?;
+                Bytes::Checked(bytes)
+            }
+        };
+        let (damaged, metrics, hash) = (self.damaged.clone(), self.parts.metrics.clone(), info.nar_hash);
+        Some(Nar::new(info.clone(), bytes).on_damage(move || {
+            damaged.lock().put(hash, ());
+            metrics.bad_nars.with_label_values(&["local"]).inc();
+        }))
+    }
+
+    /// From the disk cache, or by patching a relative in the store.
+    fn made_here(&self, wanted: &Wanted) -> Result<Option<Nar>> {
+        let (info, Some(contents)) = (&wanted.info, &wanted.contents) else { return Ok(None) };
+        let convert = |from: &PathInfo, bytes: &Bytes| {
+            let patches = match from.path == *contents.out() && info.path != from.path {
+                true => vec![Patch::to_cas(&contents.path, contents.dependencies())],
+                false => Patch::between(from, info, &contents.references),
+            };
+            patches.iter().find_map(|patch| self.patched(patch, bytes, info).transpose()).transpose()
+        };
+        let found = |how: &str| {
+            self.figures.saved.with_label_values(&[how]).inc_by(info.nar_size);
+            self.count_source("derived");
+        };
+        let cached = match self.shelf.get(contents.blanked_hash) {
+            Some((held, file)) if held.nar_hash == info.nar_hash => Some(Bytes::Kept(file)),
+            Some((held, file)) => {
+                convert(&held, &Bytes::Kept(file))?.map(|spooled| Bytes::Spooled(spooled.into_file()))
+            }
+            None => None,
+        };
+        self.shelf.items.lock().count(cached.is_some());
+        if let Some(bytes) = cached {
+            found("cached");
+            return Ok(Some(Nar::new(info.clone(), bytes)));
+        }
+        for (relative, bytes) in self.relatives(info, contents) {
+            if let Some(spooled) = convert(&relative, &bytes)? {
+                let same = relative.path == *contents.out() || relative.path == contents.path.cas();
+                found(if same { "rewritten" } else { "patched" });
+                return Ok(Some(self.serve_spooled(wanted, spooled)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Paths of the same name and size that may differ from `info` only in store hashes.
+    fn relatives(&self, info: &PathInfo, contents: &Contents) -> Vec<(PathInfo, Bytes)> {
+        let (nix, storage) = (&self.parts.nix, self.parts.book.storage());
+        let tree = |info: PathInfo| (nix.real(&info.path), info);
+        let (mut known, mut strangers) = (vec![contents.info(), contents.cas_info()], Vec::new());
+        let namesakes = self.listing.lock().namesakes(&info.path);
+        for path in
+            namesakes.into_iter().filter(|path| path != contents.out() && *path != contents.path.cas())
+        {
+            let votes = storage.votes(path.digest()).unwrap_or_default();
+            let alike = votes
+                .iter()
+                .map(|vote| vote.contents())
+                .find(|other| other.blanked_hash == contents.blanked_hash);
+            known.extend(alike.map(Contents::info));
+            strangers.extend(votes.is_empty().then_some(path));
+        }
+        // No vote says what these hold, so Nix is asked for their sizes.
+        let missing = nix.missing(&strangers).unwrap_or_default();
+        strangers.retain(|path| !missing.contains(path));
+        known.extend(nix.infos(&strangers).unwrap_or_default().into_values());
+        known.retain(|other| {
+            other.path != info.path && !Patch::between(other, info, &contents.references).is_empty()
+        });
+        let present = known.into_iter().map(tree).filter(|(real, _)| real.symlink_metadata().is_ok());
+        let kept = self.parts.kept.nar(contents.nar_hash).map(|file| (contents.info(), Bytes::Kept(file)));
+        kept.into_iter()
+            .chain(present.map(|(real, info)| (info, Bytes::Tree(real))))
+            .take(RELATIVES)
+            .collect()
+    }
+
+    /// The patched NAR, if it is that of `info`.
+    fn patched(&self, patch: &Patch, bytes: &Bytes, info: &PathInfo) -> Result<Option<NamedTempFile>> {
+        let write = |sink: &mut dyn Write| {
+            nar::checked(info, sink, |sink| patch.apply(&|sink| bytes.write(sink), sink))
+        };
+        let (spooled, Ok(())) = self.spool(write)? else { return Ok(None) };
+        ensure!(is_canonical(spooled.reopen()?), Unrewritable(info.path.clone()));
+        Ok(Some(spooled))
+    }
+
+    async fn download(self: &Arc<Self>, info: &PathInfo, signers: &[KeyId]) -> Result<NamedTempFile> {
+        let _turn = self.downloads.acquire().await?;
+        let bad = |kind: &str, source: &dyn std::fmt::Display, error: anyhow::Error| {
+            self.parts.metrics.bad_nars.with_label_values(&[kind]).inc();
+            tracing::warn!("passing over {source} for {}: {error:#}", info.path);
+        };
+        for mirror in &self.parts.settings.config().cache.mirrors {
+            let (this, asked, wanted) = (self.clone(), mirror.clone(), info.clone());
+            match blocking(move || this.spool(|sink| asked.fetch(&wanted, sink))).await? {
+                (spooled, Ok(Asked::Written)) => return Ok(spooled).inspect(|_| self.count_source("mirror")),
+                (_, Ok(Asked::Absent)) => {}
+                (_, Ok(Asked::Unreachable(error))) => {
+                    tracing::warn!("cannot reach the mirror {mirror}: {error}")
+                }
+                (_, Err(error)) => bad("mirror", mirror, error),
+            }
+        }
+        for peer in self.parts.network.peers_preferring(signers) {
+            let (spooled, ()) = self.spool(|_| ())?;
+            match receive(&self.parts.network, peer, info, spooled.reopen()?).await {
+                Ok(_) => return Ok(spooled).inspect(|_| self.count_source("peer")),
+                Err(error) if error.is::<Refusal>() => {}
+                Err(error) => bad("peer", &peer, error),
+            }
+        }
+        self.count_source("none");
+        bail!(
+            "no mirror or connected peer has these contents of {}; add one of its builders as a peer",
+            info.path
+        )
+    }
+
+    /// A temporary file with what `write` wrote, and what `write` returned.
+    fn spool<T>(&self, write: impl FnOnce(&mut dyn Write) -> T) -> Result<(NamedTempFile, T)> {
+        let spooled =
+            NamedTempFile::new_in(self.parts.home.data("tmp")).context("cannot make a spool file")?;
+        let mut sink = BufWriter::with_capacity(CHUNK, spooled);
+        let outcome = write(&mut sink);
+        Ok((sink.into_inner().map_err(io::Error::from).context("cannot write a spool file")?, outcome))
+    }
+
+    /// Offers a checked NAR to the disk cache on its way out.
+    fn serve_spooled(&self, wanted: &Wanted, spooled: NamedTempFile) -> Nar {
+        if let Some(key) = wanted.contents.as_ref().map(|contents| contents.blanked_hash) {
+            let wants = self.shelf.items.lock().wants(key);
+            if wants && self.shelf.make_space(self.parts.settings.config().cache.min_free.0) {
+                self.shelf.put(key, &wanted.info, spooled.path());
+            }
+        }
+        Nar::new(wanted.info.clone(), Bytes::Spooled(spooled.into_file()))
+    }
+
+    fn count_source(&self, source: &str) {
+        self.parts.metrics.nars.with_label_values(&[source]).inc();
+    }
+}
+
+/// Whether a file is a NAR that every Nix takes. Rewriting can leave a directory out of order.
+pub(crate) fn is_canonical(file: File) -> bool {
+    let mut reader = Reader::new(BufReader::with_capacity(CHUNK, file));
+    std::iter::from_fn(|| reader.next_event().transpose()).all(|event| event.is_ok())
+}
+
+/// Asks a peer for a NAR, and writes it to `file`. Fails unless it has the hash and size of `info`.
+pub(crate) async fn receive(network: &Network, peer: PeerId, info: &PathInfo, file: File) -> Result<File> {
+    let exchange = network.ask(peer, &Ask::Nar { path: info.path.clone(), nar_hash: info.nar_hash }).await?;
+    let (size, info) = (info.nar_size, info.clone());
+    let save = move |bytes: &mut dyn io::Read| {
+        let mut file = BufWriter::with_capacity(CHUNK, file);
+        nar::checked(&info, &mut file, |sink| nar::copy(bytes, sink))?;
+        Ok(file.into_inner()?)
+    };
+    exchange.receive_bytes(size, save).await
+}
