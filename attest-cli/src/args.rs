@@ -44,8 +44,8 @@ pub(crate) enum Command {
     /// Choose peers to stay connected to
     #[command(subcommand)]
     Peer(Peer),
-    /// Run the node in the foreground
-    Node,
+    #[command(flatten)]
+    Service(crate::ops::Service),
     /// Show the running node's peers, signers and work
     Status(Json),
     /// Ask builders to build and attest
@@ -122,7 +122,7 @@ pub(crate) struct Init {
     /// Nix's --store [default: the one in Nix's settings]
     #[arg(long, value_name = "URI")]
     pub nix_store: Option<String>,
-    /// Where peers connect; may be repeated; port 0 picks one [default: /ip4/0.0.0.0/tcp/7341]
+    /// Where peers connect; may be repeated; port 0 picks one [default: TCP and QUIC on port 7341]
     #[arg(long, value_name = "MULTIADDR")]
     pub listen: Vec<String>,
     /// Where Nix connects; port 0 picks one [default: 127.0.0.1:7340]

@@ -17,7 +17,7 @@ mod status;
 mod store;
 mod submit;
 
-use std::{io::IsTerminal, process::ExitCode};
+use std::process::ExitCode;
 
 use anyhow::Result;
 use attest_node::{Client, Edit, Home};
@@ -55,6 +55,7 @@ fn run(cli: Cli) -> Result<Exit> {
             let policy = policy.map_or_else(|| home()?.policy(), |file| attest_node::read_policy(&file))?;
             proof::verify(&file, policy, deep, format.json)
         }
+        Command::Service(command) => ops::serve(home(), command),
         command => {
             let home = home()?;
             let client = Client::new(home.clone());
@@ -76,7 +77,6 @@ fn run_at(home: &Home, client: &Client, command: Command) -> Result<Exit> {
         Command::Disallow { key } => setup::edit(home, client, Edit::Disallow(setup::key(&key)?)),
         Command::Peer(Peer::Add { multiaddr }) => setup::edit(home, client, Edit::AddPeer(multiaddr)),
         Command::Peer(Peer::Remove { multiaddr }) => setup::edit(home, client, Edit::RemovePeer(multiaddr)),
-        Command::Node => node(home),
         Command::Status(format) => status::status(client, format.json),
         Command::Submit(submit) => submit::submit(client, &submit),
         Command::Query(query) => query::query(client, &query),
@@ -92,18 +92,10 @@ fn run_at(home: &Home, client: &Client, command: Command) -> Result<Exit> {
         Command::Flakes(command) => flakes::run(home, client, command),
         Command::Store(command) => store::run(home, client, command),
         Command::Db(action) => db::db(client, action),
-        Command::Cas { .. } | Command::Proof(Proof::Verify { .. }) => {
+        Command::Cas { .. } | Command::Service(_) | Command::Proof(Proof::Verify { .. }) => {
             anyhow::bail!("this command takes no home")
         }
     }
-}
-
-fn node(home: &Home) -> Result<Exit> {
-    let filter = std::env::var("ATTEST_LOG").unwrap_or_else(|_| "off,attest_node=info".into());
-    let logs =
-        tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
-    logs.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
-    attest_node::run(home).map(|()| Exit::Done)
 }
 
 impl Targets {

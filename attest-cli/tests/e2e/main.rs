@@ -19,6 +19,7 @@ mod full_disk;
 mod limits;
 mod nar_transfer;
 mod nix_versions;
+mod ops;
 mod partition;
 mod policy;
 mod proofs;

@@ -7,6 +7,7 @@ mod evaluate;
 mod import;
 mod process;
 mod query;
+mod release;
 pub(crate) mod tree;
 
 use std::{

@@ -1,10 +1,10 @@
 //! Starting Nix, reading what it says, and stopping it.
 
 use std::{
-    collections::{HashSet, VecDeque},
+    collections::{HashMap, VecDeque},
     io::{self, ErrorKind, Read},
     process::{Child, Command, ExitStatus, Stdio},
-    thread,
+    thread::{self, ThreadId},
 };
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -21,13 +21,13 @@ const OUTPUT_BYTES: u64 = 256 << 20;
 /// Paths on one command line, well within the kernel's limit.
 pub(super) const PATHS_PER_CALL: usize = 4000;
 
-/// The running Nix processes, or `None` once they have been told to stop.
+/// The running Nix processes with the threads that started them, or `None` once they have been told to stop.
 #[derive(Debug)]
-pub(super) struct Children(Mutex<Option<HashSet<Pid>>>);
+pub(super) struct Children(Mutex<Option<HashMap<Pid, ThreadId>>>);
 
 impl Default for Children {
     fn default() -> Self {
-        Self(Mutex::new(Some(HashSet::new())))
+        Self(Mutex::new(Some(HashMap::new())))
     }
 }
 
@@ -38,7 +38,7 @@ impl Children {
 
     pub(super) fn stop(&self) {
         let mut children = self.0.lock();
-        for pid in children.take().into_iter().flatten() {
+        for (pid, _) in children.take().into_iter().flatten() {
             // It may have ended by itself.
             let _ = kill_process(pid, Signal::TERM);
         }
@@ -78,6 +78,14 @@ impl io::Write for Tail {
 }
 
 impl Nix {
+    /// Ends the Nix processes that one thread has running.
+    #[allow(dead_code)]
+    pub(crate) fn interrupt(&self, thread: ThreadId) {
+        for (pid, _) in self.children.0.lock().iter().flatten().filter(|(_, parent)| **parent == thread) {
+            let _ = kill_process(*pid, Signal::TERM);
+        }
+    }
+
     /// Runs Nix to its end and returns its results. A failure carries Nix's own error.
     pub(super) fn output(&self, command: &mut Command) -> Result<String> {
         self.output_from(command, Stdio::null())
@@ -121,7 +129,7 @@ impl Nix {
                 _ => anyhow!("cannot start `{program}`: {error}"),
             }
         })?;
-        children.insert(Pid::from_child(&child));
+        children.insert(Pid::from_child(&child), thread::current().id());
         Ok(child)
     }
 
