@@ -89,6 +89,11 @@ fn print_one(result: &OutputReport) {
     if result.missing > 0 && !result.votes.is_empty() && !result.silent.is_empty() {
         say!("  no vote yet from {}", result.silent.join(", "));
     }
+    if result.paths_differ_by_nix_version {
+        say!(
+            "  the contents agree, and Nix versions give them different paths; each path needs its own quorum"
+        );
+    }
     print_depth(result);
     let plain = result.deep.as_ref().map_or(result.status, |deep| deep.plain_status);
     if let (Status::Disputed, Some(out)) = (plain, &result.out) {

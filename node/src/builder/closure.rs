@@ -5,7 +5,7 @@ use std::{fs::File, io::BufReader, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
-    SecretKey, Signed,
+    Signed,
     nix::{AddressCheck, PathInfo, StorePath},
     request::Request,
     wire::{Ask, Reply},
@@ -28,9 +28,7 @@ impl Builder {
             let turn = self.preparing.acquire().await?;
             let (nix, drvs) = (self.parts.nix.clone(), request.derivations.clone());
             let whole = blocking(move || nix.missing(&drvs)).await?.is_empty();
-            // Sources need no signature, so the spool's key is one that no Nix trusts.
-            let spool =
-                Spool::new(&self.parts.scratch, SecretKey::from_seed("spool", crate::home::random()?)?)?;
+            let spool = Spool::for_checked(&self.parts.scratch)?;
             let fetched = if whole { Ok(None) } else { self.fetch(request, peer, &spool).await.map(Some) };
             match fetched {
                 Ok(closure) => {
@@ -79,8 +77,11 @@ impl Builder {
                 "the closure is over this builder's limit of {limit} (`limits.closure_size`)"
             )));
         }
-        let unproven =
-            |info: &&PathInfo| info.ca.as_ref().is_none_or(|ca| ca.check(info) == AddressCheck::Wrong);
+        // A `$cas` that refers to itself has no address that all Nix versions take, and is hashed instead.
+        let unproven = |info: &&PathInfo| match &info.ca {
+            Some(ca) => ca.check(info) == AddressCheck::Wrong,
+            None => !info.references.contains(&info.path),
+        };
         if let Some(info) = wanted.iter().find(unproven) {
             bail!(Refusal(format!(
                 "{} is not here, and no content address proves the requester's copy",
@@ -130,6 +131,12 @@ impl Builder {
             well_formed.map_err(|error| Refusal(format!("{}: {error}", info.path)))?;
             match &info.ca {
                 Some(ca) if ca.check(&info) == AddressCheck::Proven || ca.matches(open()?)? => Ok(()),
+                None if crate::contents::is_own_cas(&info, &place) => Ok(()),
+                None => Err(Refusal(format!(
+                    "{} is not here, and no content address proves the requester's copy",
+                    info.path
+                ))
+                .into()),
                 _ => {
                     let blamed =
                         network.blame(peer, format!("{} does not fit its content address", info.path));

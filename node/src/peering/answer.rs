@@ -31,6 +31,7 @@ use crate::{
 };
 
 static ALL_PAGES: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::PAGES.1));
+static ALL_LARGE_ASKS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::PAGES.1));
 static ALL_UPLOADS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::UPLOADS.1));
 
 /// References in one list of paths, which keeps it within the size of a message.
@@ -51,6 +52,7 @@ pub(crate) struct Answerer {
 pub(super) struct Allowance {
     exchanges: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
+    large_asks: Semaphore,
     pages: Semaphore,
     uploads: Semaphore,
 }
@@ -59,7 +61,12 @@ impl Allowance {
     pub(super) fn new() -> Self {
         let exchanges = || Arc::new(Semaphore::new(limits::EXCHANGES_PER_PEER));
         let (pages, uploads) = (Semaphore::new(limits::PAGES.0), Semaphore::new(limits::UPLOADS.0));
-        Self { exchanges: exchanges(), refusals: exchanges(), pages, uploads }
+        Self { exchanges: exchanges(), refusals: exchanges(), large_asks: Semaphore::new(1), pages, uploads }
+    }
+
+    /// Apart from pages, so that asks that never finish cannot hold up sync.
+    async fn large_ask(&self) -> Result<[SemaphorePermit<'_>; 2]> {
+        Ok([self.large_asks.acquire().await?, ALL_LARGE_ASKS.acquire().await?])
     }
 
     async fn page(&self) -> Result<[SemaphorePermit<'_>; 2]> {
@@ -105,7 +112,7 @@ impl Answerer {
 
     async fn answer(&self, peer: PeerId, exchange: &mut Exchange, allowance: &Allowance) -> Result<()> {
         let length = exchange.length(PATIENCE).await?;
-        let room = if length > limits::SMALL_ASK_BYTES { Some(allowance.page().await?) } else { None };
+        let room = if length > limits::SMALL_ASK_BYTES { Some(allowance.large_ask().await?) } else { None };
         let ask = exchange.body(length).await?;
         drop(room);
         let builder = || self.builder.as_ref().ok_or_else(|| refuse("this node is not a builder"));

@@ -2,6 +2,7 @@
 
 mod audit;
 mod diff;
+mod floating;
 mod output;
 mod proof;
 mod status;

@@ -38,6 +38,9 @@ pub struct OutputReport {
     pub failures: Vec<FailureReport>,
     /// Direct references of the accepted result that this node would not serve.
     pub unaccepted_references: Vec<StorePath>,
+    /// Whether Nix versions gave different paths to the same floating contents.
+    #[serde(default)]
+    pub paths_differ_by_nix_version: bool,
     /// The deep verdict, if it was asked for or the policy needs it.
     pub deep: Option<DeepReport>,
 }
@@ -131,6 +134,7 @@ pub(crate) fn report(
         silent: rule.operators().into_iter().map(str::to_owned).collect(),
         failures: Vec::new(),
         unaccepted_references: Vec::new(),
+        paths_differ_by_nix_version: false,
         deep: None,
     };
     let Some(out) = &subject.out else { return Ok(report) };
@@ -181,7 +185,7 @@ pub(crate) fn report(
     Ok(report)
 }
 
-fn vote_report(trust: &Trust, vote: &Vote, discount: Option<String>) -> VoteReport {
+pub(super) fn vote_report(trust: &Trust, vote: &Vote, discount: Option<String>) -> VoteReport {
     VoteReport {
         signer: spell(trust, vote.signer()),
         operator: trust.signer(vote.signer()).and_then(|signer| signer.operator.clone()),

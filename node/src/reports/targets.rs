@@ -17,7 +17,9 @@ impl Reporter {
     pub(crate) fn query(&self, targets: &[StorePath], deep: bool) -> Result<Vec<OutputReport>> {
         let mut reports = Vec::new();
         for subject in self.subjects(targets)? {
-            let mut report = self.book.read(|trust, storage| report(trust, storage, subject, deep))?;
+            let mut report = self.book.read(|trust, storage| {
+                super::floating::complete(trust, storage, report(trust, storage, subject, deep)?, deep)
+            })?;
             if let Some(drv) = &report.drv {
                 report.failures = self.failures(drv)?;
             }

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Result, bail, ensure};
 use attest_protocol::{
-    PublicKey, SecretKey, Signed,
+    PublicKey, Signed,
     limits::REQUEST_DERIVATIONS,
     log::Hash,
     nix::{PathInfo, StorePath},
@@ -123,6 +123,10 @@ impl Requests {
             );
         }
         let mut closure = nix.closure(drvs)?;
+        crate::store::refuse_derived(
+            &self.parts.roots.with_file_name(""),
+            closure.iter().map(|info| &info.path),
+        )?;
         let mut derivations: Vec<StorePath> = closure.iter().map(|info| info.path.clone()).collect();
         derivations.retain(|path| path.is_derivation() && (whole_closure || drvs.contains(path)));
         derivations.sort();
@@ -141,7 +145,7 @@ impl Requests {
         self.make_room()?;
 
         let id = request.id();
-        let spool = Spool::new(&self.parts.scratch, SecretKey::from_seed("spool", crate::home::random()?)?)?;
+        let spool = Spool::for_checked(&self.parts.scratch)?;
         nix.import(&spool, &closure, &self.parts.roots.join(id.to_string()))?;
         for info in &mut closure {
             info.ca = contents::own_address(info, &nix.real(&info.path));

@@ -7,12 +7,17 @@ use attest_protocol::{
     KeyId, PublicKey,
     log::Hash,
     nix::StorePath,
+    record::Entry,
     request::Stage,
     trust::{Status, Trust, Verdict},
 };
 use serde::{Deserialize, Serialize};
 
 use super::{Heard, Requests};
+use crate::{
+    cache::floating_votes,
+    storage::{Name, Storage},
+};
 
 /// Setbacks reported of each builder.
 const SETBACKS: usize = 8;
@@ -83,8 +88,9 @@ impl Requests {
                     .values()
                     .filter_map(|heard| Some((heard.key.id(), heard.stages.get(drv)?)))
                     .collect();
-                settled = !outputs.is_empty()
-                    || (!answers.is_empty() && answers.iter().all(|(_, stage)| stage.is_final()));
+                if outputs.is_empty() {
+                    settled = floating_settled(trust, storage, drv, &answers, &idle)?;
+                }
                 for out in outputs {
                     if let Some(awaited) = awaited(trust, &trust.verdict(out, storage)?, &answers, &idle) {
                         let answered = |operator: &&str| {
@@ -113,6 +119,37 @@ impl Requests {
             Ok(Progress { settled, total, builders, absent })
         })
     }
+}
+
+/// A floating derivation is settled when its outputs are accepted, or all who could vote have answered.
+fn floating_settled(
+    trust: &Trust,
+    storage: &Storage,
+    drv: &StorePath,
+    answers: &[(KeyId, &Stage)],
+    idle: &BTreeSet<KeyId>,
+) -> Result<bool> {
+    let (mut voted, mut outputs) = (BTreeSet::new(), BTreeSet::new());
+    for found in storage.named(Name::Built, drv.digest(), |key| operator_of(trust, key).is_some()) {
+        if let (signer, Entry::Attestation(attestation)) = found.map(|found| (found.signer, found.entry))? {
+            voted.insert(signer);
+            outputs.extend(attestation.outputs.into_iter().map(|output| output.name));
+        }
+    }
+    let accepted = |output: &String| {
+        let votes = floating_votes(trust, storage, (Name::Built, drv.digest()), output, |_| true);
+        votes
+            .and_then(|votes| trust.realised(votes, storage))
+            .is_ok_and(|realised| realised.accepted().is_some())
+    };
+    let ended = |(key, stage): &(KeyId, &Stage)| {
+        stage.is_final()
+            && (**stage != Stage::Attested || voted.contains(key) || operator_of(trust, *key).is_none())
+    };
+    let mut able = trust.signers().filter(|signer| signer.can_vote()).map(|signer| signer.key.id());
+    let all_answered = able.all(|key| idle.contains(&key) || answers.iter().any(|(from, _)| *from == key));
+    Ok((!outputs.is_empty() && outputs.iter().all(accepted))
+        || (all_answered && !answers.is_empty() && answers.iter().all(ended)))
 }
 
 fn operator_of(trust: &Trust, key: KeyId) -> Option<&str> {

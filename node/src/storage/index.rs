@@ -34,7 +34,7 @@ pub(crate) enum Name {
     Failed = b'f' as isize,
     /// A key of [`Floating`](attest_protocol::record::Floating).
     Realised = b'r' as isize,
-    /// A source that an output refers to.
+    /// A source that an output refers to, or its `$cas`.
     Source = b's' as isize,
 }
 
@@ -125,8 +125,10 @@ impl Storage {
                     rows.extend(
                         keys.collect::<BTreeSet<_>>().into_iter().map(|key| named(Name::Realised, key)),
                     );
-                    let sources = attestation.sources.iter();
-                    rows.extend(sources.map(|source| named(Name::Source, source.contents.out().digest())));
+                    let sources = attestation.sources.iter().map(|source| &source.contents.path);
+                    let digests: BTreeSet<_> =
+                        sources.flat_map(|path| [path.path().digest(), path.cas_digest()]).collect();
+                    rows.extend(digests.into_iter().map(|digest| named(Name::Source, digest)));
                 }
                 Ok(Entry::Failure(failure)) => rows.push(named(Name::Failed, failure.build.drv.digest())),
                 Ok(Entry::Retraction(retraction)) if retraction.position < position => {

@@ -8,10 +8,13 @@
 //! | `nodes` | slot, level, index | a tree hash |
 //! | `records` | table, key | see [`Record`] |
 //! | `votes`, `names`, `recalls` | see `index` | made from `entries` alone |
+//! | `derived` | see `derived` | the web page's survey of outputs |
 //!
 //! A slot is a signer's number in this database: 4 bytes in every key instead of 32. Numbers are
 //! big-endian and values are DAG-CBOR. An append is one synced batch.
 
+#[allow(dead_code)]
+pub(crate) mod derived;
 mod index;
 mod logs;
 mod records;
@@ -53,6 +56,7 @@ pub(crate) struct Storage {
     votes: Keyspace,
     names: Keyspace,
     recalls: Keyspace,
+    derived: Keyspace,
     states: RwLock<States>,
     failure: OnceLock<String>,
 }
@@ -107,6 +111,7 @@ impl Storage {
             votes: keyspace("votes")?,
             names: keyspace("names")?,
             recalls: keyspace("recalls")?,
+            derived: keyspace("derived")?,
             states: RwLock::default(),
             failure: OnceLock::new(),
             db,

@@ -21,4 +21,4 @@ pub use policy::Policy;
 pub use proof::Proof;
 pub use rule::Rule;
 pub use signers::{Discount, Signer, Trust};
-pub use verdict::{Status, Tally, Verdict};
+pub use verdict::{Status, Tally, Verdict, realisation::Realised};
