@@ -15,6 +15,7 @@ mod deep;
 mod diff;
 mod equivocation;
 mod evidence;
+mod flakes;
 mod full_disk;
 mod limits;
 mod nar_transfer;
