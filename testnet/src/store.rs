@@ -75,7 +75,8 @@ impl Store {
         let settings = format!(
             "substituters =\nbuilders =\nhashed-mirrors =\nbuild-users-group =\n\
              experimental-features = flakes\nflake-registry = {}\n\
-             narinfo-cache-negative-ttl = 0\nfsync-metadata = false\ngc-reserved-space = 0\n",
+             narinfo-cache-negative-ttl = 0\nfsync-metadata = false\ngc-reserved-space = 0\n\
+             compress-build-log = false\n",
             registry.display()
         );
         fs::write(folder.join("etc/nix.conf"), settings).must("write nix.conf");

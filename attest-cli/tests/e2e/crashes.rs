@@ -14,8 +14,8 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use crate::{easy_user, net};
 
 /// Every start replays the database's journal, so one home for all rounds would take minutes.
-const HOMES: u64 = 8;
-const ROUNDS: usize = 25;
+const HOMES: u64 = 20;
+const ROUNDS: usize = 10;
 /// Entries that the node is given to sign, and to fetch, in each round.
 const BATCH: usize = 16;
 
