@@ -28,6 +28,8 @@ mod quorum;
 mod restore;
 mod revocation;
 mod sandbox;
+mod store;
+mod web;
 
 use attest_testnet::{Net, Node};
 use serde_json::Value;
