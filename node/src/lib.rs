@@ -28,6 +28,7 @@ mod run;
 mod settings;
 mod storage;
 pub mod store;
+mod web;
 
 pub use client::{Change, Client, Comparison, NotRunning, cas};
 pub use home::{Edit, Home, Identity, Init, read_policy};

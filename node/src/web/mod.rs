@@ -1,0 +1,1 @@
+//! The node's web page and its JSON API. Both only read, and both show the same `views`.
