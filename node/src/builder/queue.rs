@@ -3,6 +3,7 @@
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
+    ops::Bound,
     sync::Arc,
 };
 
@@ -163,6 +164,27 @@ impl Queue {
     fn next_change(&self) -> u64 {
         self.changes.send_modify(|count| *count += 1);
         *self.changes.borrow()
+    }
+}
+
+impl super::Builder {
+    /// The first unfinished derivations whose paths sort after `after`, each once.
+    #[allow(dead_code)]
+    pub(crate) fn stages(&self, after: Option<&StorePath>, limit: usize) -> BTreeMap<StorePath, Stage> {
+        let (start, mut first) = (after.map_or(Bound::Unbounded, Bound::Excluded), BTreeMap::new());
+        for slot in self.queue.requests.lock().values().filter(|slot| slot.unfinished > 0) {
+            let open =
+                slot.stages.range((start, Bound::Unbounded)).filter(|(_, (_, stage))| !stage.is_final());
+            for (drv, (_, stage)) in open.take(limit) {
+                if *stage == Stage::Building || !first.contains_key(drv) {
+                    first.insert(drv.clone(), stage.clone());
+                }
+                if first.len() > limit {
+                    first.pop_last();
+                }
+            }
+        }
+        first
     }
 }
 
