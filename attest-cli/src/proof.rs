@@ -14,7 +14,7 @@ use crate::{
 };
 
 pub(crate) fn export(client: &Client, targets: &Targets, deep: bool, file: &Path) -> Result<Exit> {
-    client.export_proof(targets.resolve(client)?, deep, file)?;
+    client.export_proof_typed(targets.file.as_deref(), &targets.names, deep, file)?;
     note!("Wrote {0}. Check it with `attest proof verify {0} --policy FILE`.", file.display());
     Ok(Exit::Done)
 }

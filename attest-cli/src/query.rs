@@ -3,18 +3,22 @@
 use anyhow::Result;
 use attest_node::{
     Client,
+    flakes::EvaluationReport,
     reports::{OutputReport, VoteReport},
 };
 use attest_protocol::trust::Status;
 use console::style;
 
 use crate::{
-    Exit, args,
+    Exit,
+    args::{self, Targets},
+    flakes,
     print::{self, count, key_name},
 };
 
 pub(crate) fn query(client: &Client, args: &args::Query) -> Result<Exit> {
-    show(&client.query(args.targets.resolve(client)?, args.deep)?, args.format.json)
+    let Targets { file, names } = &args.targets;
+    show(&client.query_typed(file.as_deref(), names, args.deep)?, args.format.json)
 }
 
 /// Prints verdicts, and returns the worst as an exit code.
@@ -41,7 +45,15 @@ pub(crate) fn print_all(results: &[OutputReport]) {
         if index > 0 {
             say!();
         }
-        print_one(result);
+        let first = |report: &&EvaluationReport| {
+            let before = index.checked_sub(1).and_then(|before| results[before].evaluation.as_ref());
+            before
+                .is_none_or(|before| (&before.flake, &before.attribute) != (&report.flake, &report.attribute))
+        };
+        result.evaluation.iter().filter(first).for_each(|report| flakes::print_evaluation(report, result));
+        if result.evaluation.is_none() || result.drv.is_some() {
+            print_one(result);
+        }
     }
 }
 

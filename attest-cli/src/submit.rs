@@ -8,9 +8,10 @@ use std::{
 use anyhow::Result;
 use attest_node::{
     Client,
+    flakes::Submitted,
     reports::{BuilderProgress, OutputReport, Progress},
 };
-use attest_protocol::{log::Hash, trust::Status};
+use attest_protocol::{log::Hash, nix::StorePath, trust::Status};
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 use crate::{
@@ -27,23 +28,34 @@ const SHOWN: usize = 12;
 const LOG_LINES: usize = 25;
 
 pub(crate) fn submit(client: &Client, args: &args::Submit) -> Result<Exit> {
-    let (request, drvs) = client.submit(args.targets.resolve(client)?, args.closure, args.expires)?;
-    note!("Submitted {}.", count(drvs.len(), "derivation"));
+    let args::Targets { file, names } = &args.targets;
+    let submitted = client.submit_typed(file.as_deref(), names, args.closure, args.expires)?;
+    let (request, drvs) = (submitted.request, &submitted.derivations);
+    let flakes: Vec<_> = submitted.flakes.iter().map(|(_, name)| name).collect();
+    let parts = [(drvs.len(), "derivation"), (flakes.len(), "flake attribute")];
+    let parts = parts.into_iter().filter(|(number, _)| *number > 0).map(|(number, noun)| count(number, noun));
+    note!("Submitted {}.", Vec::from_iter(parts).join(" and "));
     if !args.wait {
         let status = client.status()?;
         if status.builder.is_none() && !status.peers.iter().any(|peer| peer.builder) {
             print::warn("no builder is connected; the request stays open for those that come");
         }
         match args.format.json {
-            true => print::json(&serde_json::json!({ "request": request, "derivations": drvs }))?,
-            false => drvs.iter().for_each(|drv| say!("{drv}")),
+            true => print::json(
+                &serde_json::json!({ "request": request, "derivations": drvs, "flakes": flakes }),
+            )?,
+            false => {
+                drvs.iter().for_each(|drv| say!("{drv}"));
+                flakes.iter().for_each(|flake| say!("{flake}"));
+            }
         }
         return Ok(Exit::Done);
     }
 
     let progress = wait(client, request, args.timeout.unwrap_or(args.expires))?;
-    let mut results = client.query(drvs, false)?;
-    let (exit, failed) = (query::exit(&results), report_setbacks(&progress, &results));
+    let mut results = client.query_submitted(&submitted)?;
+    let exit = query::exit(&results);
+    let failed = report_setbacks(&progress, &results, &submitted);
     if !progress.settled {
         note!("Timed out. The request stays open; see `attest query` later.");
     }
@@ -93,15 +105,25 @@ fn describe(builder: &BuilderProgress, total: usize) -> String {
 }
 
 /// Prints why what is not accepted was not attested. Returns whether a build failed.
-fn report_setbacks(progress: &Progress, results: &[OutputReport]) -> bool {
+fn report_setbacks(progress: &Progress, results: &[OutputReport], submitted: &Submitted) -> bool {
+    let flake =
+        |drv: &StorePath| submitted.flakes.iter().find(|(ticket, _)| ticket == drv).map(|(_, name)| name);
     let open = |drv| {
-        results.iter().any(|result| result.drv.as_ref() == Some(drv) && result.status != Status::Accepted)
+        let is_its = |result: &OutputReport| match flake(drv) {
+            Some(_) => result.evaluation.is_some(),
+            None => result.drv.as_ref() == Some(drv),
+        };
+        results.iter().any(|result| is_its(result) && result.status != Status::Accepted)
     };
     let (mut failed, mut shown) = (false, Vec::new());
     for builder in &progress.builders {
         for setback in builder.setbacks.iter().filter(|setback| open(&setback.drv)) {
-            let verb = if setback.failed { "failed to build" } else { "refused" };
-            note!("{} {verb} {}: {}", builder.key.name(), setback.drv.name(), setback.reason);
+            let (verb, what) = match flake(&setback.drv) {
+                Some(name) => ("failed on", name.as_str()),
+                None => ("failed to build", setback.drv.name()),
+            };
+            let verb = if setback.failed { verb } else { "refused" };
+            note!("{} {verb} {what}: {}", builder.key.name(), setback.reason);
             let lines: Vec<&str> = setback.log_tail.lines().collect();
             if !shown.contains(&&setback.log_tail) {
                 lines[lines.len().saturating_sub(LOG_LINES)..].iter().for_each(|line| note!("  > {line}"));

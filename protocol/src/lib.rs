@@ -5,6 +5,7 @@
 //! spread logs, and [`trust`] turns them into verdicts. `docs/protocol.md` is the specification.
 
 mod codec;
+pub mod flake;
 mod key;
 pub mod limits;
 pub mod log;

@@ -40,3 +40,11 @@ pub const DEEP_INPUTS: usize = 1 << 21;
 pub const PROOF_BYTES: usize = 256 << 20;
 /// Pages in a proof file, each of which costs a signature check.
 pub const PROOF_PAGES: usize = 1 << 18;
+/// Names in an attribute path. A package of a language's set in nixpkgs has four.
+pub const ATTRIBUTE_DEPTH: usize = 16;
+/// Names in one evaluated set. The top of nixpkgs has about 25,000.
+pub const ATTRIBUTES: usize = 65_536;
+/// Bytes in a flake's reference, origin or folder, an attribute's name, or a package's name or description.
+pub const FLAKE_TEXT_BYTES: usize = 1024;
+/// Flake attributes, as typed, in one request or one proof.
+pub const QUESTIONS: usize = 256;

@@ -2,12 +2,19 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{DecodeError, PublicKey, Signed, Statement, codec::bounded, limits, log::Hash, nix::StorePath};
+use crate::{
+    DecodeError, PublicKey, Signed, Statement,
+    codec::{self, bounded},
+    flake::{Question, Reference},
+    limits,
+    log::Hash,
+    nix::{Digest, PathError, StorePath},
+};
 
 /// A request to run code, so it is signed and it expires.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Request {
-    /// What to build and attest.
+    /// What to build and attest, and the [`Job::ticket`] of each of `flakes`.
     #[serde(deserialize_with = "bounded::<_, _, { limits::REQUEST_DERIVATIONS }>")]
     pub derivations: Vec<StorePath>,
     /// The libp2p peer that has their closure. Only that peer may offer this request.
@@ -17,6 +24,48 @@ pub struct Request {
     pub expires: u64,
     /// Tells this request from an earlier one for the same derivations.
     pub nonce: u64,
+    /// What to evaluate, and then build.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(deserialize_with = "bounded::<_, _, { limits::QUESTIONS }>")]
+    pub flakes: Vec<Job>,
+}
+
+/// A flake attribute that a builder is to fetch, evaluate and build by itself.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Job {
+    /// Where to get the flake, as a reference that Nix reads.
+    pub url: String,
+    /// What to evaluate. What `url` gives must fit its pin.
+    pub question: Question,
+    /// Whether to attest every build dependency too.
+    pub closure: bool,
+}
+
+impl Job {
+    /// What stands for it among a request's derivations and in updates. No such file exists.
+    pub fn ticket(&self) -> Result<StorePath, PathError> {
+        let hash = blake3::hash(&codec::encode(self));
+        let plain = |c: char| if c.is_ascii_alphanumeric() || "-_.".contains(c) { c } else { '_' };
+        let name: String =
+            self.question.selector.to_string().replace('*', "all").chars().map(plain).take(100).collect();
+        StorePath::new(
+            Digest(std::array::from_fn(|index| hash.as_bytes()[index])),
+            &format!("flake-{name}.drv"),
+        )
+    }
+
+    fn check(&self, derivations: &[StorePath]) -> Result<(), DecodeError> {
+        self.question.check()?;
+        let reference = Reference::new(&self.url);
+        if self.url.len() > limits::FLAKE_TEXT_BYTES || reference.is_ambiguous() || reference.pin()?.is_none()
+        {
+            return Err(DecodeError::new(
+                "a flake's reference is too long, repeats a setting or is not pinned",
+            ));
+        }
+        let listed = self.ticket().is_ok_and(|ticket| derivations.contains(&ticket));
+        listed.then_some(()).ok_or(DecodeError::new("a flake's ticket is not among the derivations"))
+    }
 }
 
 impl Statement for Request {
@@ -26,7 +75,18 @@ impl Statement for Request {
 impl Request {
     /// A request for derivations that `peer` holds.
     pub fn new(derivations: Vec<StorePath>, peer: Vec<u8>, expires: u64, nonce: u64) -> Self {
-        Self { derivations, peer, expires, nonce }
+        Self { derivations, peer, expires, nonce, flakes: Vec::new() }
+    }
+
+    /// The job that a ticket stands for.
+    pub fn job(&self, ticket: &StorePath) -> Option<&Job> {
+        let jobs = if ticket.name().starts_with("flake-") { &self.flakes[..] } else { &[] };
+        jobs.iter().find(|job| job.ticket().is_ok_and(|own| own == *ticket))
+    }
+
+    /// The derivations that are no tickets.
+    pub fn plain(&self) -> Vec<StorePath> {
+        self.derivations.iter().filter(|drv| self.job(drv).is_none()).cloned().collect()
     }
 
     /// Checks that a builder may act on it at time `now`.
@@ -39,6 +99,7 @@ impl Request {
         if self.expires - now > limits::REQUEST_SECONDS {
             return Err(DecodeError::new("the request stays valid for over 30 days"));
         }
+        self.flakes.iter().try_for_each(|job| job.check(&self.derivations))?;
         match self.derivations.iter().find(|path| !path.is_derivation()) {
             Some(path) => Err(DecodeError(format!("{path} is not a derivation"))),
             None => Ok(()),
@@ -88,6 +149,8 @@ pub enum Stage {
     Fetching,
     /// It waits for its turn.
     Queued,
+    /// Its flake is being fetched and evaluated.
+    Evaluating,
     /// Nix is running.
     Building,
     /// It is built, and the builder may not sign yet, for this reason.
@@ -101,6 +164,15 @@ pub enum Stage {
         /// The end of the build's log.
         log_tail: String,
     },
+    /// A flake's job has ended, well or not.
+    Ended {
+        /// The size of the builder's log, which then held all that came of the job.
+        log_size: u64,
+        /// What went wrong, if anything did.
+        problem: Option<String>,
+        /// The end of the log of a build that failed.
+        log_tail: String,
+    },
     /// The builder will not or cannot try, for this reason.
     Refused(String),
 }
@@ -108,7 +180,7 @@ pub enum Stage {
 impl Stage {
     /// Whether nothing more will happen.
     pub fn is_final(&self) -> bool {
-        matches!(self, Self::Attested | Self::Failed { .. } | Self::Refused(_))
+        matches!(self, Self::Attested | Self::Failed { .. } | Self::Ended { .. } | Self::Refused(_))
     }
 
     /// The same with its texts bounded and safe to print.
@@ -120,6 +192,11 @@ impl Stage {
             Self::Refused(reason) => Self::Refused(one_line(&reason)),
             Self::Failed { reason, log_tail } => Self::Failed {
                 reason: one_line(&reason),
+                log_tail: tail(&printable(&log_tail), limits::LOG_TAIL_BYTES).to_owned(),
+            },
+            Self::Ended { log_size, problem, log_tail } => Self::Ended {
+                log_size,
+                problem: problem.as_deref().map(one_line),
                 log_tail: tail(&printable(&log_tail), limits::LOG_TAIL_BYTES).to_owned(),
             },
             other => other,

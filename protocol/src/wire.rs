@@ -64,6 +64,10 @@ pub enum Ask {
     Closure(Hash),
     /// Answered by [`Reply::Bytes`] with the log of the peer's last build of this derivation.
     BuildLog(StorePath),
+    /// What do those of these derivations that you evaluated need? Answered like [`Ask::Closure`].
+    Derivations(
+        #[serde(deserialize_with = "bounded::<_, _, { limits::REQUEST_DERIVATIONS }>")] Vec<StorePath>,
+    ),
 }
 
 /// An answer in a direct exchange.

@@ -14,7 +14,13 @@ use futures::{StreamExt, TryStreamExt};
 use libp2p::PeerId;
 
 use super::{Builder, evidence, plan::Plan};
-use crate::{cache, limits, network::Refusal, nix::Spool, pipe::blocking};
+use crate::{
+    cache, limits,
+    network::{Network, Refusal},
+    nix::{Nix, Spool},
+    pipe::blocking,
+    settings::Settings,
+};
 
 /// Tries at a closure while its requester stays connected.
 const ATTEMPTS: u32 = 3;
@@ -26,7 +32,7 @@ impl Builder {
         let mut failures = 0;
         loop {
             let turn = self.preparing.acquire().await?;
-            let (nix, drvs) = (self.parts.nix.clone(), request.derivations.clone());
+            let (nix, drvs) = (self.parts.nix.clone(), request.plain());
             let whole = blocking(move || nix.missing(&drvs)).await?.is_empty();
             let spool = Spool::for_checked(&self.parts.scratch)?;
             let fetched = if whole { Ok(None) } else { self.fetch(request, peer, &spool).await.map(Some) };
@@ -55,7 +61,7 @@ impl Builder {
     ) -> Result<Plan> {
         let (nix, root) = (&self.parts.nix, self.root(request.id()));
         fetched.as_ref().map_or(Ok(()), |closure| nix.import(spool, closure, &root))?;
-        let closure = nix.closure(&request.derivations)?;
+        let closure = nix.closure(&request.plain())?;
         if fetched.is_none() {
             nix.import(spool, &closure, &root)?;
         }
@@ -65,13 +71,29 @@ impl Builder {
 
     /// Fills the spool. An error of type [`Refusal`] is final.
     async fn fetch(&self, request: &Signed<Request>, peer: PeerId, spool: &Spool) -> Result<Vec<PathInfo>> {
-        let closure = self.listing(request, peer).await?;
+        let fetcher =
+            Fetcher { network: &self.parts.network, nix: &self.parts.nix, settings: &self.parts.settings };
+        let closure = fetcher.listing(&Ask::Closure(request.id()), peer).await?;
+        fetcher.fill(&closure, peer, spool).await.map(|()| closure)
+    }
+}
+
+/// Fetches paths that prove themselves.
+pub(crate) struct Fetcher<'a> {
+    pub network: &'a Network,
+    pub nix: &'a Nix,
+    pub settings: &'a Settings,
+}
+
+impl Fetcher<'_> {
+    /// Puts what the store lacks of a closure into the spool, checked.
+    pub(crate) async fn fill(&self, closure: &[PathInfo], peer: PeerId, spool: &Spool) -> Result<()> {
         let paths: Vec<StorePath> = closure.iter().map(|info| info.path.clone()).collect();
-        let nix = self.parts.nix.clone();
+        let nix = self.nix.clone();
         let missing = blocking(move || nix.missing(&paths)).await?;
         let wanted: Vec<PathInfo> =
             closure.iter().filter(|info| missing.contains(&info.path)).cloned().collect();
-        let limit = self.parts.settings.config().limits.closure_size;
+        let limit = self.settings.config().limits.closure_size;
         if wanted.iter().map(|info| info.nar_size).fold(0, u64::saturating_add) > limit.0 {
             bail!(Refusal(format!(
                 "the closure is over this builder's limit of {limit} (`limits.closure_size`)"
@@ -89,12 +111,12 @@ impl Builder {
             )));
         }
         let fetches = futures::stream::iter(wanted).map(|info| self.fetch_path(peer, info, spool));
-        fetches.buffer_unordered(limits::DOWNLOADS / 2).try_collect::<()>().await?;
-        Ok(closure)
+        fetches.buffer_unordered(limits::DOWNLOADS / 2).try_collect().await
     }
 
-    async fn listing(&self, request: &Signed<Request>, peer: PeerId) -> Result<Vec<PathInfo>> {
-        let mut exchange = self.parts.network.ask(peer, &Ask::Closure(request.id())).await?;
+    /// The paths with which a peer answers `ask`.
+    pub(crate) async fn listing(&self, ask: &Ask, peer: PeerId) -> Result<Vec<PathInfo>> {
+        let mut exchange = self.network.ask(peer, ask).await?;
         let (mut closure, mut references) = (Vec::new(), 0);
         loop {
             match exchange.reply().await? {
@@ -121,8 +143,8 @@ impl Builder {
     async fn fetch_path(&self, peer: PeerId, info: PathInfo, spool: &Spool) -> Result<()> {
         let place = spool.nar(&info.path);
         let file = File::create(&place).context("cannot write to the spool")?;
-        cache::receive(&self.parts.network, peer, &info, file).await?;
-        let network = self.parts.network.clone();
+        cache::receive(&self.network, peer, &info, file).await?;
+        let network = self.network.clone();
         blocking(move || {
             let open = || File::open(&place).map(BufReader::new);
             let mut reader = attest_protocol::nix::nar::Reader::new(open()?);

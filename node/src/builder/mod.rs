@@ -3,6 +3,7 @@
 
 mod closure;
 mod evidence;
+mod flake;
 mod job;
 mod plan;
 mod queue;
@@ -23,7 +24,7 @@ use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub(crate) use self::queue::Watch;
+pub(crate) use self::{closure::Fetcher, queue::Watch};
 use self::{job::Outcome, plan::Plan, queue::Queue};
 use crate::{
     book::{Book, OwnLog},
@@ -57,6 +58,8 @@ pub(crate) struct Builder {
     parts: Parts,
     queue: Arc<Queue>,
     preparing: Semaphore,
+    /// One flake at a time, so that `flakes.memory` bounds them all.
+    evaluating: Semaphore,
     jobs: Semaphore,
     /// One lock for each derivation in work, so that two requests never build it at once.
     busy: Mutex<BTreeMap<StorePath, std::sync::Weak<tokio::sync::Mutex<()>>>>,
@@ -69,8 +72,14 @@ impl Builder {
         let (queue, open) = Queue::load(parts.book.clone(), parts.metrics.clone())?;
         let jobs = Semaphore::new(parts.settings.config().builder.jobs.get().into());
         let preparing = Semaphore::new(PREPARING);
-        let builder =
-            Arc::new(Self { parts, queue: Arc::new(queue), preparing, jobs, busy: Mutex::default() });
+        let builder = Arc::new(Self {
+            parts,
+            queue: Arc::new(queue),
+            preparing,
+            evaluating: Semaphore::new(1),
+            jobs,
+            busy: Mutex::default(),
+        });
         let wanted: Vec<_> = open.iter().map(|request| builder.root(request.id())).collect();
         files::remove_all_but(&builder.parts.roots.join("queue"), &wanted)?;
         open.into_iter().for_each(|request| drop(tokio::spawn(builder.clone().work(request))));
@@ -113,30 +122,55 @@ impl Builder {
         let standing = book.storage().standing(key)?;
         ensure!(!standing.convicted && standing.revocations.is_empty(), "the key of this request is revoked");
         self.parts.own.ended().map_or(Ok(()), |reason| Err(anyhow::anyhow!(reason)))?;
-        Ok(request.check(clock::now())?)
+        request.check(clock::now())?;
+        self.permit_flakes(request)
     }
 
     async fn work(self: Arc<Self>, request: Signed<Request>) {
-        let (id, left) = (request.id(), Duration::from_secs(request.expires.saturating_sub(clock::now())));
-        let prepared = tokio::time::timeout(left, self.prepare(&request)).await;
-        match prepared
-            .unwrap_or_else(|_| Err(anyhow::anyhow!("the request expired before its closure arrived")))
-        {
-            Ok(plan) => self.run(&request, plan).await,
-            Err(error) => {
-                let stage = Stage::Refused(format!("{error:#}"));
-                self.queue.unfinished(id).iter().for_each(|drv| self.finish(id, drv, stage.clone()));
+        let id = request.id();
+        let flakes = async {
+            for ticket in self.queue.unfinished(id) {
+                let Some(job) = request.job(&ticket) else { continue };
+                self.finish(id, &ticket, self.flake(&request, &ticket, job).await);
             }
-        }
+        };
+        tokio::join!(flakes, self.work_plain(&request));
         if self.queue.unfinished(id).is_empty() {
             drop(std::fs::remove_file(self.root(id)));
         }
     }
 
-    /// Builds each derivation once those of the request that it needs are done.
-    async fn run(self: &Arc<Self>, request: &Signed<Request>, mut plan: Plan) {
-        let (id, at_once) = (request.id(), usize::from(self.parts.settings.config().builder.jobs.get()));
-        self.queue.unfinished(id).iter().for_each(|drv| self.queue.set(id, drv, Stage::Queued));
+    /// The part of a request whose derivations come from the requester.
+    async fn work_plain(self: &Arc<Self>, request: &Signed<Request>) {
+        let (id, left) = (request.id(), Duration::from_secs(request.expires.saturating_sub(clock::now())));
+        let unfinished = || self.queue.unfinished(id).into_iter().filter(|drv| request.job(drv).is_none());
+        if unfinished().next().is_none() {
+            return;
+        }
+        let prepared = tokio::time::timeout(left, self.prepare(request)).await;
+        match prepared
+            .unwrap_or_else(|_| Err(anyhow::anyhow!("the request expired before its closure arrived")))
+        {
+            Ok(plan) => {
+                unfinished().for_each(|drv| self.queue.set(id, &drv, Stage::Queued));
+                self.run(request, plan, None, |drv, stage| self.finish(id, drv, stage)).await;
+            }
+            Err(error) => {
+                unfinished().for_each(|drv| self.finish(id, &drv, Stage::Refused(format!("{error:#}"))))
+            }
+        }
+    }
+
+    /// Builds each derivation once those of the plan that it needs are done. With a `ticket`,
+    /// progress is reported under that.
+    async fn run(
+        self: &Arc<Self>,
+        request: &Signed<Request>,
+        mut plan: Plan,
+        ticket: Option<&StorePath>,
+        mut ended: impl FnMut(&StorePath, Stage),
+    ) {
+        let at_once = usize::from(self.parts.settings.config().builder.jobs.get());
         let mut running = FuturesUnordered::new();
         loop {
             while running.len() < at_once
@@ -145,7 +179,7 @@ impl Builder {
                 running.push(async move {
                     let stage = match known {
                         Some(stage) => Ok(stage),
-                        None => self.build(request, &drv).await,
+                        None => self.build(request, &drv, ticket.unwrap_or(&drv)).await,
                     };
                     let stage = stage.unwrap_or_else(|error| Stage::Refused(format!("{error:#}")));
                     (drv, stage)
@@ -153,16 +187,21 @@ impl Builder {
             }
             let Some((drv, stage)) = running.next().await else { return };
             plan.done(&drv, &stage);
-            self.finish(id, &drv, stage);
+            ended(&drv, stage);
         }
     }
 
-    async fn build(self: &Arc<Self>, request: &Signed<Request>, drv: &StorePath) -> Result<Stage> {
+    async fn build(
+        self: &Arc<Self>,
+        request: &Signed<Request>,
+        drv: &StorePath,
+        shown: &StorePath,
+    ) -> Result<Stage> {
         let lock = self.lock_of(drv);
         let (_alone, _job) = (lock.lock().await, self.jobs.acquire().await?);
         self.permit(request)?;
-        let held = |reason: &str| self.queue.set(request.id(), drv, Stage::Held(reason.to_owned()));
-        self.queue.set(request.id(), drv, Stage::Building);
+        let held = |reason: &str| self.queue.set(request.id(), shown, Stage::Held(reason.to_owned()));
+        self.queue.set(request.id(), shown, Stage::Building);
         let (this, path) = (self.clone(), drv.clone());
         let (entry, stage) = match blocking(move || job::run(&this.parts, &path)).await? {
             Outcome::Known => return Ok(Stage::Attested),
@@ -183,14 +222,22 @@ impl Builder {
         if self.parts.nix.is_stopped() {
             return;
         }
-        let (result, detail) = match &stage {
+        self.count(drv, &stage);
+        self.queue.set(request, drv, stage.printable());
+    }
+
+    fn count(&self, drv: &StorePath, stage: &Stage) {
+        let (result, detail) = match stage {
             Stage::Failed { reason, .. } => ("failed", reason.as_str()),
             Stage::Refused(reason) => ("refused", reason.as_str()),
+            // Its builds have been counted one by one.
+            Stage::Ended { problem, .. } => {
+                return tracing::info!("ended {drv} {}", problem.as_deref().unwrap_or_default());
+            }
             _ => ("attested", ""),
         };
         tracing::info!("{result} {drv} {detail}");
         self.parts.metrics.builds.with_label_values(&[result]).inc();
-        self.queue.set(request, drv, stage.printable());
     }
 
     fn lock_of(&self, drv: &StorePath) -> Arc<tokio::sync::Mutex<()>> {

@@ -15,6 +15,7 @@ use anyhow::{Context, Result, anyhow};
 use attest_protocol::{PublicKey, log::Hash, nix::StorePath};
 use serde::de::DeserializeOwned;
 
+pub(crate) use self::target::is_flake;
 pub use self::{
     compare::{Change, Comparison},
     target::cas,
@@ -32,6 +33,7 @@ use crate::{
 pub struct Client {
     pub(crate) home: Home,
     warnings: RefCell<Vec<String>>,
+    notes: RefCell<Vec<String>>,
 }
 
 /// No node is running on the home.
@@ -42,12 +44,20 @@ pub struct NotRunning(String);
 impl Client {
     /// Connects to nothing yet.
     pub fn new(home: Home) -> Self {
-        Self { home, warnings: RefCell::default() }
+        Self { home, warnings: RefCell::default(), notes: RefCell::default() }
     }
 
-    /// What the node last said is wrong with its settings files.
+    /// What the user should know of how targets were resolved, and what the node last said is
+    /// wrong with its settings files.
     pub fn warnings(&self) -> Vec<String> {
-        self.warnings.borrow().clone()
+        [&self.notes, &self.warnings].into_iter().flat_map(|lines| lines.borrow().clone()).collect()
+    }
+
+    pub(crate) fn note(&self, line: String) {
+        let (line, mut notes) = (attest_protocol::text::one_line(&line), self.notes.borrow_mut());
+        if !notes.contains(&line) {
+            notes.push(line);
+        }
     }
 
     /// Has the node take up its settings files. Returns whether it is running.
@@ -108,13 +118,7 @@ impl Client {
         let ((), mut rest) = self.open(&Call::Proof { targets, deep })?;
         let mut bytes = Vec::new();
         rest.read_to_end(&mut bytes)?;
-        attest_protocol::trust::Proof::parse(&bytes).context("the node stopped while sending the proof")?;
-        match file.metadata() {
-            Ok(found) if !found.is_file() => {
-                std::fs::write(file, bytes).with_context(|| format!("cannot write {}", file.display()))
-            }
-            _ => files::replace(file, &bytes, 0o644),
-        }
+        write_proof(file, &bytes)
     }
 
     /// Takes back this node's attestations of the targets. Returns their positions in its log.
@@ -178,5 +182,15 @@ impl Client {
             serde_json::from_slice(&line).context("the running node is of another release; restart it")?;
         self.warnings.replace(answer.warnings);
         Ok((answer.result.map_err(|error| anyhow!(error))?, reader))
+    }
+}
+
+pub(crate) fn write_proof(file: &Path, bytes: &[u8]) -> Result<()> {
+    attest_protocol::trust::Proof::parse(bytes).context("the node stopped while sending the proof")?;
+    match file.metadata() {
+        Ok(found) if !found.is_file() => {
+            std::fs::write(file, bytes).with_context(|| format!("cannot write {}", file.display()))
+        }
+        _ => files::replace(file, bytes, 0o644),
     }
 }

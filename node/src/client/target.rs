@@ -1,7 +1,6 @@
 //! From what a user typed to store paths.
 
 use std::{
-    cell::OnceCell,
     fs,
     path::{Path, PathBuf},
 };
@@ -19,20 +18,30 @@ use crate::{contents, nix::Nix};
 const LINKS: usize = 40;
 
 impl Client {
-    /// Resolves store paths, links to them, `FLAKE#ATTR`, and attributes of `file`. Expressions
-    /// are evaluated by the caller's Nix, into the node's store.
+    /// Resolves store paths, links to them, `FLAKE#ATTR`, and attributes of `file`. A flake's
+    /// attribute is looked up in accepted evaluations, and its `.drv` may then not be in the store.
+    /// Everything else is evaluated by the caller's Nix, into the node's store.
     pub fn resolve(&self, file: Option<&Path>, targets: &[String]) -> Result<Vec<StorePath>> {
-        let opened = OnceCell::new();
-        let nix = || match opened.get() {
-            Some(nix) => anyhow::Ok(nix),
-            None => Nix::new(self.home.config()?.nix.store.as_deref()).map(|nix| opened.get_or_init(|| nix)),
-        };
+        self.resolve_as(file, targets, false)
+    }
+
+    /// The same, and the `.drv` of each flake attribute is brought into the store.
+    pub fn resolve_with_derivations(
+        &self,
+        file: Option<&Path>,
+        targets: &[String],
+    ) -> Result<Vec<StorePath>> {
+        self.resolve_as(file, targets, true)
+    }
+
+    fn resolve_as(&self, file: Option<&Path>, targets: &[String], needed: bool) -> Result<Vec<StorePath>> {
+        let nix = || Nix::new(self.home.config()?.nix.store.as_deref());
         let (mut paths, mut attributes) = (Vec::new(), Vec::new());
         for target in targets.iter().map(|target| target.trim()) {
-            if file.is_some() && !target.contains('/') {
+            if is_flake(file, target) {
+                paths.extend(self.flake_derivations(target, needed)?);
+            } else if file.is_some() && !target.contains('/') {
                 attributes.push(target);
-            } else if target.contains('#') && !Path::new(target).is_symlink() {
-                paths.extend(nix()?.flake_derivation(target)?);
             } else {
                 paths.push(store_path(target)?);
             }
@@ -51,6 +60,11 @@ impl Client {
         ensure!(!paths.is_empty(), "that names no derivation; name an attribute that is one");
         Ok(paths)
     }
+}
+
+/// Whether a target is `FLAKE#ATTR`, and not an attribute of `file` or a link with such a name.
+pub(crate) fn is_flake(file: Option<&Path>, target: &str) -> bool {
+    target.contains('#') && (file.is_none() || target.contains('/')) && !Path::new(target).is_symlink()
 }
 
 /// The `$cas` of a path in a store. It needs no node, and writes nothing.

@@ -1,5 +1,8 @@
 //! Turning expressions into derivations.
 
+mod confine;
+mod flake;
+
 use std::path::Path;
 
 use anyhow::Result;
@@ -18,13 +21,6 @@ impl Nix {
             file.into()
         });
         parse_paths(&self.output(command.args(attributes.iter().flat_map(|attribute| ["-A", attribute])))?)
-    }
-
-    /// The derivation of `FLAKE#ATTR`.
-    pub(crate) fn flake_derivation(&self, reference: &str) -> Result<Vec<StorePath>> {
-        let mut command = self.command("nix");
-        command.args(["--extra-experimental-features", "flakes", "path-info", "--derivation", "--"]);
-        parse_paths(&self.output(command.arg(reference))?)
     }
 
     /// The derivation of an expression.

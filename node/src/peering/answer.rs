@@ -9,8 +9,8 @@ use anyhow::{Context, Result};
 use attest_protocol::{
     KeyId,
     limits::PAGE_ENTRIES,
-    log::{Hash, Log},
-    nix::{NarHash, StorePath},
+    log::Log,
+    nix::{NarHash, PathInfo, StorePath},
     sync::{Event, Holdings},
     wire::{Ask, PATHS_PER_REPLY, Reply},
 };
@@ -157,7 +157,14 @@ impl Answerer {
             }
             Some(Ask::Closure(request)) => {
                 let _room = allowance.page().await?;
-                self.send_closure(exchange, request).await
+                let requests = self.requests.clone();
+                let closure = blocking(move || requests.closure(request)).await?;
+                send_paths(exchange, closure.ok_or_else(|| refuse("that request is not open"))?).await
+            }
+            Some(Ask::Derivations(drvs)) => {
+                // It starts Nix and reads files, so it must not take the place of a page.
+                let (_room, requests) = (allowance.upload().await?, self.requests.clone());
+                send_paths(exchange, blocking(move || requests.lend(drvs)).await?).await
             }
             _ => Err(refuse("this node does not know that ask; it may be of an earlier release").into()),
         }
@@ -173,23 +180,21 @@ impl Answerer {
         let nar = blocking(find).await.ok_or_else(|| refuse("this node does not offer that NAR"))?;
         exchange.send_bytes(nar.size(), move |sink| nar.write(sink)).await
     }
+}
 
-    async fn send_closure(&self, exchange: &mut Exchange, request: Hash) -> Result<()> {
-        let requests = self.requests.clone();
-        let closure = blocking(move || requests.closure(request)).await?;
-        let mut closure = closure.ok_or_else(|| refuse("that request is not open"))?.into_iter().peekable();
-        while let Some(first) = closure.next() {
-            let (mut references, mut paths) = (first.references.len(), vec![first]);
-            while let Some(next) = closure.next_if(|next| {
-                paths.len() < PATHS_PER_REPLY && references + next.references.len() <= REFERENCES_PER_REPLY
-            }) {
-                references += next.references.len();
-                paths.push(next);
-            }
-            exchange.send(&Reply::Paths(paths)).await?;
+async fn send_paths(exchange: &mut Exchange, closure: Vec<PathInfo>) -> Result<()> {
+    let mut closure = closure.into_iter().peekable();
+    while let Some(first) = closure.next() {
+        let (mut references, mut paths) = (first.references.len(), vec![first]);
+        while let Some(next) = closure.next_if(|next| {
+            paths.len() < PATHS_PER_REPLY && references + next.references.len() <= REFERENCES_PER_REPLY
+        }) {
+            references += next.references.len();
+            paths.push(next);
         }
-        exchange.send(&Reply::Done).await
+        exchange.send(&Reply::Paths(paths)).await?;
     }
+    exchange.send(&Reply::Done).await
 }
 
 fn page(book: &Book, signer: KeyId, start: u64) -> Result<Reply> {

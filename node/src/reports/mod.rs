@@ -10,7 +10,7 @@ mod targets;
 
 use std::sync::Arc;
 
-pub(crate) use self::output::{Subject, report};
+pub(crate) use self::output::{Subject, report, spell};
 pub use self::{
     audit::{Audit, Audited, Finding},
     diff::{Cause, Difference, Root, Version},

@@ -8,6 +8,8 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::flakes::EvaluationReport;
+
 /// All that a node knows of one output.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -43,6 +45,33 @@ pub struct OutputReport {
     pub paths_differ_by_nix_version: bool,
     /// The deep verdict, if it was asked for or the policy needs it.
     pub deep: Option<DeepReport>,
+    /// How a flake's attribute led to it, if one was asked about.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub evaluation: Option<EvaluationReport>,
+}
+
+impl OutputReport {
+    /// A report that has nothing but a verdict.
+    pub(crate) fn blank(status: Status) -> Self {
+        Self {
+            out: None,
+            drv: None,
+            output: None,
+            status,
+            cas: None,
+            votes: Vec::new(),
+            uncounted: Vec::new(),
+            missing: 0,
+            rule: String::new(),
+            package_rule: None,
+            silent: Vec::new(),
+            failures: Vec::new(),
+            unaccepted_references: Vec::new(),
+            paths_differ_by_nix_version: false,
+            deep: None,
+            evaluation: None,
+        }
+    }
 }
 
 /// One signer's word on an output.
@@ -124,18 +153,11 @@ pub(crate) fn report(
         out: subject.out.clone(),
         drv: subject.drv,
         output: subject.output,
-        status: Status::Unknown,
-        cas: None,
-        votes: Vec::new(),
-        uncounted: Vec::new(),
         missing: rule.missing(&Default::default()),
         rule: rule.to_string(),
         package_rule: rule.package().map(text::one_line),
         silent: rule.operators().into_iter().map(str::to_owned).collect(),
-        failures: Vec::new(),
-        unaccepted_references: Vec::new(),
-        paths_differ_by_nix_version: false,
-        deep: None,
+        ..OutputReport::blank(Status::Unknown)
     };
     let Some(out) = &subject.out else { return Ok(report) };
     let verdict = trust.verdict(out, evidence)?;

@@ -4,15 +4,16 @@ use std::{collections::BTreeSet, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use attest_protocol::{
+    flake::Question,
     limits::PROOF_BYTES,
     log::Log,
     nix::StorePath,
-    trust::{Policy, Proof, Trust},
+    trust::{Evaluations, Policy, Proof, Trust},
 };
 use serde::{Deserialize, Serialize};
 
 use super::{OutputReport, Reporter, Subject, output::spell, report};
-use crate::files;
+use crate::{files, flakes};
 
 /// What a proof shows under one policy.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -30,21 +31,58 @@ pub fn verify_proof(file: &Path, policy: Policy, deep: bool) -> Result<ProofRepo
     let invalid = || format!("{} is not a valid proof", file.display());
     let proof = Proof::parse(&bytes).with_context(invalid)?;
     let ledger = proof.verify().with_context(invalid)?;
-    ensure!(!proof.targets().is_empty(), "{}: it names no output", invalid());
     let trust = Trust::new(policy, &ledger)?;
     let subject = |out: &StorePath| Subject { out: Some(out.clone()), ..Subject::default() };
     let results = proof.targets().iter().map(|out| report(&trust, &ledger, subject(out), deep));
+    let mut results: Vec<_> = results.collect::<Result<_, _>>()?;
+    for question in proof.questions() {
+        let mut all = flakes::found(&trust, &ledger, question)?;
+        // Under `*`, what is surely no package is no part of the release, unless nothing else is.
+        if all.iter().any(|found| found.package().is_some()) {
+            all.retain(|found| found.outcome.is_none() || found.package().is_some());
+        }
+        for found in &all {
+            let judge = |subject| Ok(report(&trust, &ledger, subject, deep)?);
+            results.extend(flakes::reports(found, |subjects| subjects.into_iter().map(judge).collect())?);
+        }
+    }
     let checkpoints =
         proof.checkpoints().into_iter().map(|point| (spell(&trust, point.signer()), point.size()));
-    Ok(ProofReport { results: results.collect::<Result<_, _>>()?, checkpoints: checkpoints.collect() })
+    Ok(ProofReport { results, checkpoints: checkpoints.collect() })
 }
 
 impl Reporter {
     /// A proof file with every entry that this node has on the targets.
     pub(crate) fn proof(&self, targets: &[StorePath], deep: bool) -> Result<Vec<u8>> {
+        self.proof_with(targets, Vec::new(), deep)
+    }
+
+    /// The same, with the chain from each flake attribute down to its outputs.
+    pub(crate) fn proof_with(
+        &self,
+        targets: &[StorePath],
+        questions: Vec<Question>,
+        deep: bool,
+    ) -> Result<Vec<u8>> {
         let outs = self.outs(targets)?;
         self.book.read(|trust, storage| {
-            let needed = trust.needed_entries(&outs, deep || trust.policy().deep(), storage)?;
+            let (mut needed, mut named) = (BTreeSet::new(), BTreeSet::new());
+            for question in &questions {
+                needed.extend(trust.needed_evaluations(question, storage)?);
+                // The reader's policy may accept another result than ours does.
+                for answer in trust.answers(question, storage)? {
+                    for ballot in storage.ballots(&question.flake, &answer.attribute)? {
+                        let outputs =
+                            ballot.evaluation.outcome.package().map(|package| package.outputs.values());
+                        named.extend(outputs.into_iter().flatten().flatten().cloned());
+                    }
+                }
+            }
+            needed.extend(trust.needed_entries(
+                outs.iter().chain(&named),
+                deep || trust.policy().deep(),
+                storage,
+            )?);
             ensure!(
                 !needed.is_empty(),
                 "no one has attested this, so there is nothing to prove; see `attest submit`"
@@ -55,7 +93,7 @@ impl Reporter {
             let signers: BTreeSet<_> = needed.iter().map(|(signer, _)| *signer).collect();
             let forks =
                 signers.into_iter().filter_map(|signer| storage.log(signer).fork().cloned()).collect();
-            Ok(Proof::new(outs, pages, forks).to_bytes()?)
+            Ok(Proof::new(outs, pages, forks).with_questions(questions).to_bytes()?)
         })
     }
 }

@@ -13,10 +13,17 @@ use attest_protocol::{
 use super::{FailureReport, OutputReport, Reporter, Subject, output::spell, report};
 use crate::storage::Name;
 
+/// Names, with paths unless the derivation is a floating one.
+type Outputs = Vec<(String, Option<StorePath>)>;
+
 impl Reporter {
     pub(crate) fn query(&self, targets: &[StorePath], deep: bool) -> Result<Vec<OutputReport>> {
+        self.reports(self.subjects(targets)?, deep)
+    }
+
+    pub(crate) fn reports(&self, subjects: Vec<Subject>, deep: bool) -> Result<Vec<OutputReport>> {
         let mut reports = Vec::new();
-        for subject in self.subjects(targets)? {
+        for subject in subjects {
             let mut report = self.book.read(|trust, storage| {
                 super::floating::complete(trust, storage, report(trust, storage, subject, deep)?, deep)
             })?;
@@ -80,14 +87,22 @@ impl Reporter {
             return Ok(self.nix.derivation(drv)?.outputs().map(|(name, out)| subject(name, out)).collect());
         }
         // Without the file, the outputs are those on which most counted operators agree.
-        let mut claims: BTreeMap<Vec<(String, StorePath)>, Vec<String>> = BTreeMap::new();
+        let mut claims: BTreeMap<Outputs, Vec<String>> = BTreeMap::new();
         for (operator, attestation) in self.attestations(Name::Built, drv)? {
-            let outputs =
-                attestation.outputs.iter().map(|output| (output.name.clone(), output.contents.out().clone()));
+            let outputs = attestation.outputs.iter().map(|output| {
+                (
+                    output.name.clone(),
+                    Some(output.contents.out().clone()).filter(|_| attestation.floating.is_none()),
+                )
+            });
             let operators = claims.entry(outputs.collect()).or_default();
             operators.extend(
                 operator.filter(|operator| attestation.build.drv == *drv && !operators.contains(operator)),
             );
+        }
+        for (operator, outputs) in self.evaluated(drv)? {
+            let operators = claims.entry(outputs).or_default();
+            operators.extend(Some(operator).filter(|operator| !operators.contains(operator)));
         }
         let Some((outputs, operators)) = claims.into_iter().max_by_key(|(_, operators)| operators.len())
         else {
@@ -104,7 +119,25 @@ impl Reporter {
                 !accepted || rule.is_met(&operators.iter().map(String::as_str).collect())
             })
         };
-        Ok(outputs.into_iter().map(|(name, out)| subject(&name, Some(out).filter(vouched))).collect())
+        Ok(outputs.into_iter().map(|(name, out)| subject(&name, out.filter(vouched))).collect())
+    }
+
+    /// What counted evaluations say are a derivation's outputs, each with its operator.
+    fn evaluated(&self, drv: &StorePath) -> Result<Vec<(String, Outputs)>> {
+        self.book.read(|trust, storage| {
+            let mut all = Vec::new();
+            for found in storage.named(Name::Evaluated, drv.digest(), |signer| trust.signer(signer).is_some())
+            {
+                let found = found?;
+                if let Entry::Evaluation(evaluation) = &found.entry
+                    && let Some(package) = evaluation.outcome.package().filter(|package| package.drv == *drv)
+                    && let Ok(operator) = trust.weigh(found.signer, found.position, storage)?
+                {
+                    all.push((operator.to_owned(), package.outputs.clone().into_iter().collect()));
+                }
+            }
+            Ok(all)
+        })
     }
 
     fn mapping_to(&self, cas: &StorePath) -> Result<Vec<Subject>> {

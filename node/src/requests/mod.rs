@@ -1,11 +1,13 @@
 //! This node's own build requests: making them, offering them to every builder that connects
 //! until they expire, and hearing how they go.
 
+mod flakes;
 mod progress;
 mod supply;
 
 use std::{
     collections::{BTreeMap, HashMap},
+    num::NonZeroUsize,
     path::PathBuf,
     sync::Arc,
     time::{Duration, SystemTime, UNIX_EPOCH},
@@ -17,10 +19,11 @@ use attest_protocol::{
     limits::REQUEST_DERIVATIONS,
     log::Hash,
     nix::{PathInfo, StorePath},
-    request::{Card, Request, Stage},
+    request::{Card, Job, Request, Stage},
     trust::Status,
 };
 use libp2p::PeerId;
+use lru::LruCache;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -51,6 +54,8 @@ pub(crate) struct Parts {
 pub(crate) struct Requests {
     parts: Parts,
     open: Mutex<HashMap<Hash, Open>>,
+    /// The paths of evaluated derivations that were lately listed to a peer.
+    lent: Mutex<LruCache<StorePath, PathInfo>>,
     /// Wakes when a request is made.
     made: watch::Sender<()>,
 }
@@ -97,7 +102,8 @@ impl Requests {
             &parts.roots,
             &Vec::from_iter(open.keys().map(|id| parts.roots.join(id.to_string()))),
         )?;
-        let requests = Arc::new(Self { parts, open: Mutex::new(open), made: watch::Sender::new(()) });
+        let lent = Mutex::new(LruCache::sparse(NonZeroUsize::MIN.saturating_add(limits::CLOSURE_PATHS)));
+        let requests = Arc::new(Self { parts, open: Mutex::new(open), lent, made: watch::Sender::new(()) });
         tokio::spawn(requests.clone().attend());
         Ok(requests)
     }
@@ -116,6 +122,17 @@ impl Requests {
 
     /// Makes a request for derivations of the local store. Blocks.
     pub(crate) fn submit(&self, drvs: &[StorePath], whole_closure: bool, lifetime: Duration) -> Result<Hash> {
+        self.submit_with(drvs, Vec::new(), whole_closure, lifetime)
+    }
+
+    /// The same, with flakes that builders are to evaluate. Blocks.
+    pub(crate) fn submit_with(
+        &self,
+        drvs: &[StorePath],
+        flakes: Vec<Job>,
+        whole_closure: bool,
+        lifetime: Duration,
+    ) -> Result<Hash> {
         let Parts { nix, book, .. } = &self.parts;
         if let Some(missing) = nix.missing(drvs)?.first() {
             bail!(
@@ -129,24 +146,32 @@ impl Requests {
         )?;
         let mut derivations: Vec<StorePath> = closure.iter().map(|info| info.path.clone()).collect();
         derivations.retain(|path| path.is_derivation() && (whole_closure || drvs.contains(path)));
+        let tickets = flakes.iter().map(Job::ticket).collect::<Result<Vec<_>, _>>()?;
+        derivations.extend(tickets.iter().cloned());
         derivations.sort();
         ensure!(
             derivations.len() <= REQUEST_DERIVATIONS && closure.len() <= limits::CLOSURE_PATHS,
             "a request takes at most {REQUEST_DERIVATIONS} derivations and {} paths; submit fewer at a time",
             limits::CLOSURE_PATHS
         );
-        let outputs_of = |drv| Ok(nix.derivation(drv)?.outputs().filter_map(|(_, path)| path).collect());
+        let outputs_of = |drv| match tickets.contains(drv) {
+            true => Ok(Vec::new()),
+            false => Ok(nix.derivation(drv)?.outputs().filter_map(|(_, path)| path).collect()),
+        };
         let outputs = derivations.iter().map(outputs_of).collect::<Result<_>>()?;
         let nonce = SystemTime::now().duration_since(UNIX_EPOCH)?.as_micros() as u64;
         let (peer, expires) =
             (self.parts.network.id().to_bytes(), clock::now().saturating_add(lifetime.as_secs()));
-        let request = Signed::new(&self.parts.own.key(), Request { derivations, peer, expires, nonce });
+        let request =
+            Signed::new(&self.parts.own.key(), Request { derivations, peer, expires, nonce, flakes });
         request.check(clock::now())?;
         self.make_room()?;
 
         let id = request.id();
-        let spool = Spool::for_checked(&self.parts.scratch)?;
-        nix.import(&spool, &closure, &self.parts.roots.join(id.to_string()))?;
+        if !closure.is_empty() {
+            let spool = Spool::for_checked(&self.parts.scratch)?;
+            nix.import(&spool, &closure, &self.parts.roots.join(id.to_string()))?;
+        }
         for info in &mut closure {
             info.ca = contents::own_address(info, &nix.real(&info.path));
             book.storage().put(&[&id.0[..], &info.path.digest().0].concat(), info)?;
@@ -174,8 +199,11 @@ impl Requests {
         Ok(is_open.then(|| self.parts.book.storage().list(&request.0).collect()).transpose()?)
     }
 
-    /// A path, if an open request needs it. Blocks.
+    /// A path, if an open request needs it or it has been lent. Blocks.
     pub(crate) fn needed(&self, path: &StorePath) -> Option<PathInfo> {
+        if let Some(info) = self.lent.lock().peek(path) {
+            return Some(info.clone());
+        }
         let get = |made: &Arc<Made>| {
             self.parts.book.storage().get(&[&made.request.id().0[..], &path.digest().0].concat())
         };
@@ -197,10 +225,12 @@ impl Requests {
         let decided = |made: &Arc<Made>| {
             self.parts.book.read(|trust, storage| {
                 let status = |out| trust.verdict(out, storage).map(|verdict| verdict.status());
-                made.outputs
-                    .iter()
-                    .flatten()
-                    .all(|out| matches!(status(out), Ok(Status::Accepted | Status::Disputed)))
+                made.request.flakes.is_empty()
+                    && made
+                        .outputs
+                        .iter()
+                        .flatten()
+                        .all(|out| matches!(status(out), Ok(Status::Accepted | Status::Disputed)))
             }) || self.progress(made.request.id()).is_ok_and(|progress| progress.settled)
         };
         match self.all().into_iter().find(decided) {

@@ -13,7 +13,7 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Heard, Requests};
+use super::{Heard, Requests, flakes};
 use crate::{
     cache::floating_votes,
     storage::{Name, Storage},
@@ -83,27 +83,35 @@ impl Requests {
 
         self.parts.book.read(|trust, storage| {
             let (mut settled, mut absent) = (true, Vec::new());
-            'all: for (drv, outputs) in made.request.derivations.iter().zip(&made.outputs) {
+            for (drv, outputs) in made.request.derivations.iter().zip(&made.outputs) {
                 let answers: Vec<_> = heard
                     .values()
                     .filter_map(|heard| Some((heard.key.id(), heard.stages.get(drv)?)))
                     .collect();
-                if outputs.is_empty() {
-                    settled = floating_settled(trust, storage, drv, &answers, &idle)?;
+                let mut waiting = None;
+                match made.request.job(drv) {
+                    Some(job) => waiting = flakes::awaited(trust, storage, job, &answers, &idle)?,
+                    None if outputs.is_empty() => {
+                        settled = floating_settled(trust, storage, drv, &answers, &idle)?
+                    }
+                    None => {}
                 }
                 for out in outputs {
-                    if let Some(awaited) = awaited(trust, &trust.verdict(out, storage)?, &answers, &idle) {
-                        let answered = |operator: &&str| {
-                            heard.values().any(|heard| operator_of(trust, heard.key.id()) == Some(operator))
-                        };
-                        absent = awaited
-                            .into_iter()
-                            .filter(|operator| !answered(operator))
-                            .map(str::to_owned)
-                            .collect();
-                        settled = false;
-                        break 'all;
+                    waiting = awaited(trust, &trust.verdict(out, storage)?, &answers, &idle);
+                    if waiting.is_some() {
+                        break;
                     }
+                }
+                if let Some(awaited) = waiting {
+                    let answered = |operator: &&str| {
+                        heard.values().any(|heard| operator_of(trust, heard.key.id()) == Some(operator))
+                    };
+                    absent = awaited
+                        .into_iter()
+                        .filter(|operator| !answered(operator))
+                        .map(str::to_owned)
+                        .collect();
+                    settled = false;
                 }
                 if !settled {
                     break;
@@ -206,6 +214,7 @@ impl Heard {
         let doing = |(drv, stage): (&StorePath, &Stage)| match stage {
             Stage::Held(reason) => Some((0, format!("not signing yet: {reason}"))),
             Stage::Building => Some((1, format!("building {}", drv.name().trim_end_matches(".drv")))),
+            Stage::Evaluating => Some((1, format!("evaluating {}", drv.name().trim_end_matches(".drv")))),
             Stage::Fetching => Some((2, "fetching the closure".to_owned())),
             Stage::Queued => Some((3, "queued".to_owned())),
             _ => None,
@@ -213,6 +222,9 @@ impl Heard {
         let setback = |(drv, stage): (&StorePath, &Stage)| {
             let (failed, reason, log_tail) = match stage {
                 Stage::Failed { reason, log_tail } => (true, reason.clone(), log_tail.clone()),
+                Stage::Ended { problem: Some(reason), log_tail, .. } => {
+                    (true, reason.clone(), log_tail.clone())
+                }
                 Stage::Refused(reason) => (false, reason.clone(), String::new()),
                 _ => return None,
             };
@@ -226,7 +238,9 @@ impl Heard {
             key: self.key.clone(),
             operator: operator.map(str::to_owned),
             connected,
-            attested: stages().filter(|(_, stage)| **stage == Stage::Attested).count(),
+            attested: stages()
+                .filter(|(_, stage)| matches!(stage, Stage::Attested | Stage::Ended { problem: None, .. }))
+                .count(),
             finished: stages().filter(|(_, stage)| stage.is_final()).count(),
             doing: stages().filter_map(doing).min().map(|(_, text)| text),
             setbacks,

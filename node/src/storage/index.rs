@@ -30,6 +30,8 @@ pub(crate) enum Name {
     Cas = b'c' as isize,
     /// The derivation of an attestation.
     Built = b'd' as isize,
+    /// The derivation of an evaluation.
+    Evaluated = b'e' as isize,
     /// The derivation of a failure.
     Failed = b'f' as isize,
     /// A key of [`Floating`](attest_protocol::record::Floating).
@@ -45,7 +47,7 @@ pub(crate) struct Found {
     pub entry: Entry,
 }
 
-type Row<'a> = (&'a Keyspace, Vec<u8>, Vec<u8>);
+pub(super) type Row<'a> = (&'a Keyspace, Vec<u8>, Vec<u8>);
 
 impl Storage {
     /// The entries that name a path, of the signers that `wanted` picks. Each signer has its own
@@ -78,7 +80,7 @@ impl Storage {
     }
 
     /// The places under a prefix: the first `each` of every signer.
-    fn places<'a>(
+    pub(super) fn places<'a>(
         &'a self,
         keyspace: &'a Keyspace,
         prefix: Vec<u8>,
@@ -130,6 +132,12 @@ impl Storage {
                         sources.flat_map(|path| [path.path().digest(), path.cas_digest()]).collect();
                     rows.extend(digests.into_iter().map(|digest| named(Name::Source, digest)));
                 }
+                Ok(Entry::Evaluation(evaluation)) => {
+                    rows.extend(self.evaluation_rows(&evaluation, &place));
+                    rows.extend(
+                        evaluation.outcome.package().map(|it| named(Name::Evaluated, it.drv.digest())),
+                    );
+                }
                 Ok(Entry::Failure(failure)) => rows.push(named(Name::Failed, failure.build.drv.digest())),
                 Ok(Entry::Retraction(retraction)) if retraction.position < position => {
                     let key = recall_key(b'r', slot, retraction.position);
@@ -156,7 +164,7 @@ impl Storage {
             return Ok(());
         }
         tracing::info!("indexing the stored logs");
-        [&self.votes, &self.names, &self.recalls]
+        [&self.votes, &self.names, &self.recalls, &self.evaluations]
             .iter()
             .try_for_each(|index| index.clear())
             .map_err(write_error)?;
@@ -218,7 +226,7 @@ fn recall_key(tag: u8, slot: u32, position: u64) -> Vec<u8> {
 }
 
 /// The slot and position at the end of a key.
-fn place(key: &[u8]) -> Result<(u32, u64), ReadError> {
+pub(super) fn place(key: &[u8]) -> Result<(u32, u64), ReadError> {
     let parts = key.split_last_chunk().and_then(|(rest, position)| Some((rest.last_chunk()?, position)));
     let (slot, position) = parts.ok_or_else(|| damaged("an index"))?;
     Ok((u32::from_be_bytes(*slot), u64::from_be_bytes(*position)))

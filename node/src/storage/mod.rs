@@ -8,6 +8,7 @@
 //! | `nodes` | slot, level, index | a tree hash |
 //! | `records` | table, key | see [`Record`] |
 //! | `votes`, `names`, `recalls` | see `index` | made from `entries` alone |
+//! | `evaluations` | see `evaluations` | made from `entries` alone |
 //! | `derived` | see `derived` | the web page's survey of outputs |
 //!
 //! A slot is a signer's number in this database: 4 bytes in every key instead of 32. Numbers are
@@ -15,6 +16,7 @@
 
 #[allow(dead_code)]
 pub(crate) mod derived;
+mod evaluations;
 mod index;
 mod logs;
 mod records;
@@ -35,12 +37,12 @@ use parking_lot::RwLock;
 
 use self::logs::State;
 pub use self::repair::{DatabaseReport, LogReport};
-pub(crate) use self::{index::Name, records::Record, repair::repair};
+pub(crate) use self::{evaluations::searchable, index::Name, records::Record, repair::repair};
 
 /// The layout of all but the indexes. A change needs a migration.
 const FORMAT: u8 = 1;
 /// The layout of the indexes. A change makes them anew at the next start.
-const INDEX: u8 = 1;
+const INDEX: u8 = 2;
 const CACHE_BYTES: u64 = 96 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
 /// fjall's least. It bounds what a start has to replay.
@@ -56,6 +58,7 @@ pub(crate) struct Storage {
     votes: Keyspace,
     names: Keyspace,
     recalls: Keyspace,
+    evaluations: Keyspace,
     derived: Keyspace,
     states: RwLock<States>,
     failure: OnceLock<String>,
@@ -111,6 +114,7 @@ impl Storage {
             votes: keyspace("votes")?,
             names: keyspace("names")?,
             recalls: keyspace("recalls")?,
+            evaluations: keyspace("evaluations")?,
             derived: keyspace("derived")?,
             states: RwLock::default(),
             failure: OnceLock::new(),

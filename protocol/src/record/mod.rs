@@ -5,12 +5,14 @@
 
 mod attestation;
 mod contents;
+mod evaluation;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::{
     attestation::{Attestation, Floating, Output, Source},
     contents::{Contents, Mapping},
+    evaluation::{Evaluation, Outcome, Package},
 };
 use crate::{DecodeError, KeyId, PublicKey, Signed, Statement, codec, limits, nix::StorePath};
 
@@ -28,6 +30,8 @@ pub enum Entry {
     Retraction(Retraction),
     /// "Stop trusting this key."
     Revocation(Revocation),
+    /// "I evaluated this attribute of this flake."
+    Evaluation(Evaluation),
 }
 
 impl Entry {
@@ -38,6 +42,7 @@ impl Entry {
             Self::Failure(body) => (2, codec::encode(body)),
             Self::Retraction(body) => (3, codec::encode(body)),
             Self::Revocation(body) => (4, codec::encode(body)),
+            Self::Evaluation(body) => (5, codec::encode(body)),
         };
         let bytes = [&[kind, VERSION][..], &body].concat();
         Self::parse(&bytes).map(|_| bytes)
@@ -58,6 +63,7 @@ impl Entry {
             [2, VERSION, body @ ..] => Self::Failure(codec::decode(body)?),
             [3, VERSION, body @ ..] => Self::Retraction(codec::decode(body)?),
             [4, VERSION, body @ ..] => Self::Revocation(codec::decode(body)?),
+            [5, VERSION, body @ ..] => Self::Evaluation(codec::decode(body)?),
             _ => return Err(DecodeError::new("the entry is of an unknown kind or version")),
         };
         match &entry {
@@ -68,6 +74,7 @@ impl Entry {
                     return Err(DecodeError::new("a failure's text is too long"));
                 }
             }
+            Self::Evaluation(evaluation) => evaluation.check()?,
             Self::Retraction(_) | Self::Revocation(_) => {}
         }
         Ok(entry)

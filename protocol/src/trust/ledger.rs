@@ -2,18 +2,19 @@
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
-use super::{Evidence, Standing, Vote};
+use super::{Ballot, Evaluations, Evidence, Standing, Vote};
 use crate::{
     KeyId, ReadError, limits,
     log::{Extension, Fork, Hash, Head, Log},
     nix::Digest,
-    record::{Attestation, Entry},
+    record::{Attestation, Entry, Evaluation},
 };
 
 /// A set of entries. They may be added in any order, and more than once.
 #[derive(Debug, Clone, Default)]
 pub struct Ledger {
     votes: BTreeMap<(Digest, KeyId), BTreeMap<u64, Arc<Attestation>>>,
+    evaluations: BTreeMap<(Digest, Digest, KeyId), BTreeMap<u64, Evaluation>>,
     retractions: BTreeMap<(KeyId, u64), u64>,
     standings: BTreeMap<KeyId, Standing>,
 }
@@ -27,6 +28,12 @@ impl Ledger {
                 for output in &attestation.outputs {
                     let votes = self.votes.entry((output.contents.out().digest(), signer)).or_default();
                     votes.insert(position, attestation.clone());
+                }
+            }
+            Ok(Entry::Evaluation(evaluation)) => {
+                for anchor in evaluation.flake.anchors() {
+                    let filed = self.evaluations.entry((anchor, evaluation.attribute.digest(), signer));
+                    filed.or_default().insert(position, evaluation.clone());
                 }
             }
             Ok(Entry::Retraction(retraction)) if retraction.position < position => {
@@ -67,6 +74,18 @@ impl Evidence for Ledger {
 
     fn standing(&self, signer: KeyId) -> Result<Standing, ReadError> {
         Ok(self.standings.get(&signer).cloned().unwrap_or_default())
+    }
+}
+
+impl Evaluations for Ledger {
+    fn evaluations(&self, flake: Digest, attribute: Digest) -> Result<Vec<Ballot>, ReadError> {
+        let [first, last] = [0, 0xff].map(|byte| (flake, attribute, KeyId([byte; 32])));
+        let mut ballots = Vec::new();
+        for (&(.., signer), entries) in self.evaluations.range(first..=last) {
+            let first = entries.iter().take(limits::VOTES_PER_SIGNER);
+            ballots.extend(first.map(|(&position, it)| Ballot { signer, position, evaluation: it.clone() }));
+        }
+        Ok(ballots)
     }
 }
 

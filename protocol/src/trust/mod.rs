@@ -5,6 +5,7 @@
 //! [`DeepVerdict`] that covers its inputs too. A [`Proof`] carries evidence to someone else.
 
 mod deep;
+mod evaluation;
 mod evidence;
 mod graph;
 mod ledger;
@@ -15,6 +16,7 @@ mod signers;
 mod verdict;
 
 pub use deep::{DeepMemo, DeepVerdict, Link, Weakness};
+pub use evaluation::{Ballot, EvaluationVerdict, Evaluations};
 pub use evidence::{Evidence, Standing, Vote};
 pub use ledger::{Ledger, MemoryLog};
 pub use policy::Policy;

@@ -70,6 +70,12 @@ impl Policy {
         matching.map_or(&self.main, |(_, rule)| rule)
     }
 
+    /// The rule for a flake's attribute: that of its last name. The first two levels hold sets of
+    /// all kinds of packages, so the main rule is theirs.
+    pub fn rule_for_attribute(&self, attribute: &crate::flake::Attribute) -> &Rule {
+        attribute.0.iter().skip(2).next_back().map_or(&self.main, |name| self.rule_for(name))
+    }
+
     /// The main rule, then the package rules.
     pub fn rules(&self) -> impl Iterator<Item = &Rule> {
         [&self.main].into_iter().chain(self.packages.iter().map(|(_, rule)| rule))

@@ -11,6 +11,7 @@ use super::{Evidence, Ledger, Trust};
 use crate::{
     DecodeError, KeyId, ReadError,
     codec::{self, bounded},
+    flake::Question,
     limits,
     log::{Checkpoint, Fork, Page},
     nix::StorePath,
@@ -28,12 +29,22 @@ pub struct Proof {
     pages: Vec<Page>,
     #[serde(deserialize_with = "bounded::<_, _, { limits::SIGNERS }>")]
     forks: Vec<Fork>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(deserialize_with = "bounded::<_, _, { limits::QUESTIONS }>")]
+    questions: Vec<Question>,
 }
 
 impl Proof {
     /// A proof for `targets`, from pages that hold their [`Trust::needed_entries`].
     pub fn new(targets: Vec<StorePath>, pages: Vec<Page>, forks: Vec<Fork>) -> Self {
-        Self { targets, pages, forks }
+        Self { targets, pages, forks, questions: Vec::new() }
+    }
+
+    /// The same for flake attributes too, from pages that hold their [`Trust::needed_evaluations`]
+    /// and the entries on the outputs that those name.
+    #[must_use]
+    pub fn with_questions(self, questions: Vec<Question>) -> Self {
+        Self { questions, ..self }
     }
 
     /// The file's bytes. Fails for a proof that [`Proof::parse`] would refuse.
@@ -58,15 +69,20 @@ impl Proof {
             _ => return Err(DecodeError::new("this is not a proof; `attest proof export` makes one")),
         };
         // "Every target is accepted" must not be true merely because there is none.
-        if proof.targets.is_empty() {
+        if proof.targets.is_empty() && proof.questions.is_empty() {
             return Err(DecodeError::new("the proof names no output"));
         }
-        Ok(proof)
+        proof.questions.iter().try_for_each(Question::check).map(|()| proof)
     }
 
     /// The outputs that its maker meant it for. They are not signed.
     pub fn targets(&self) -> &[StorePath] {
         &self.targets
+    }
+
+    /// The flake attributes that its maker meant it for. They are not signed.
+    pub fn questions(&self) -> &[Question] {
+        &self.questions
     }
 
     /// The checkpoints that it rests on, each once, sorted by signer and size.
@@ -139,7 +155,7 @@ impl Trust {
     }
 
     /// The revocations of these keys, and of every followed key that handed over to one of them.
-    fn revocations_behind(
+    pub(super) fn revocations_behind(
         &self,
         mut keys: BTreeSet<KeyId>,
         evidence: &impl Evidence,

@@ -5,6 +5,7 @@ mod cas;
 mod deep;
 mod derivation;
 mod fixtures;
+mod flake;
 mod formats;
 mod limits;
 mod log;

@@ -17,6 +17,7 @@ use serde_bytes::ByteBuf;
 
 use crate::{
     fixtures::{World, build, policy},
+    flake::{evaluation, package},
     nar::Tree,
 };
 
@@ -65,7 +66,9 @@ fn vectors() -> BTreeMap<&'static str, String> {
     let fork =
         Fork::try_from((log.head_at(1).unwrap().unwrap(), other.head_at(1).unwrap().unwrap())).unwrap();
     let [attestation, retraction, revocation] = entries;
+    let evaluation = Entry::Evaluation(evaluation("packages.x86_64-linux.p", package("p")));
     let binary = [
+        ("evaluation", evaluation.to_bytes().unwrap()),
         ("nar", nar),
         ("attestation", attestation),
         ("retraction", retraction),
@@ -126,7 +129,8 @@ fn every_limit_is_listed_with_its_value() {
     let actual = values!(
         ENTRY_BYTES PAGE_ENTRIES PAGE_BYTES MESSAGE_BYTES GOSSIP_BYTES LOG_ENTRIES REFERENCES OUTPUTS
         NAME_BYTES LOG_TAIL_BYTES VOTES_PER_SIGNER SIGNERS ROTATIONS REQUEST_DERIVATIONS REQUEST_SECONDS
-        NAR_DEPTH DEEP_PATHS DEEP_INPUTS PROOF_BYTES PROOF_PAGES
+        NAR_DEPTH DEEP_PATHS DEEP_INPUTS PROOF_BYTES PROOF_PAGES ATTRIBUTE_DEPTH ATTRIBUTES FLAKE_TEXT_BYTES
+        QUESTIONS
     );
     let table = PAGE.split("\n## ").find(|section| section.starts_with("Limits")).unwrap();
     let rows = table.lines().filter_map(|line| line.strip_prefix("| `")?.split_once("` | "));

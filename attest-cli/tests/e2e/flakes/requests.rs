@@ -1,0 +1,85 @@
+//! What a request can and cannot make a builder do.
+
+use std::fs;
+
+use attest_testnet::{NixVersion, Node};
+
+use super::fixture::{Flake, employing, submit};
+use crate::net;
+
+fn entries(builder: &Node) -> u64 {
+    builder.attest(&["status", "--json"]).json()["own_entries"].as_u64().unwrap()
+}
+
+#[test]
+fn without_leave_a_builder_reads_flakes_from_the_network_and_never_from_its_disk() {
+    for version in [NixVersion::Reference, NixVersion::Current] {
+        let net = net();
+        let (user, [builder]) = employing(&net, [version]);
+        builder.attest(&["disallow", user.key()]).ok();
+        builder.allow(user.key());
+        let on_disk = Flake::new(&net, "on-disk", "");
+        let (folder, hash) = (&on_disk.folder, on_disk.nar_hash(&user.store));
+        let local = [
+            on_disk.pinned(),
+            format!("path:{folder}?narHash={hash}"),
+            format!("file://{folder}.tar?narHash={hash}"),
+        ];
+        for reference in local {
+            submit(&user, &format!("{reference}#hello")).exits(3).says("--local-flakes");
+        }
+
+        let input = format!("inputs.near.url = \"{}\";", on_disk.pinned());
+        let mut through_input = Flake::with_inputs(&net, "input", &input, "");
+        user.store.nix(&["flake", "lock", &through_input.folder]).ok();
+        through_input.commit();
+        submit(&user, &through_input.publish().at("hello"))
+            .exits(3)
+            .says("input `near`")
+            .says("--local-flakes");
+
+        let script = format!("echo ${{(builtins.getFlake \"{}\").rev}} > $out", on_disk.pinned());
+        let published = Flake::new(&net, "code", &format!("near = mk \"near\" \"\" \"{script}\";")).publish();
+        submit(&user, &published.at("near")).exits(1).says("evaluation failed");
+        assert_eq!(entries(&builder), 0);
+
+        submit(&user, &published.at("hello")).ok();
+        builder.attest(&["allow", user.key(), "--local-flakes"]).ok();
+        submit(&user, &published.at("near")).ok();
+    }
+}
+
+#[test]
+fn an_evaluation_that_fails_or_passes_a_limit_is_reported_and_not_signed() {
+    let net = net();
+    let (user, [builder]) = employing(&net, [NixVersion::System]);
+    let flake = Flake::new(
+        &net,
+        "repo",
+        r#"wrong = 1 + "one";
+           impure = mk "impure" "" (builtins.readFile /nonexistent);
+           endless = let f = n: if n == 0 then 1 else f (n - 1) + f (n - 1); in mk "endless" "" (toString (f 60));
+           greedy = let f = n: s: if n == 0 then s else f (n - 1) (s + s); in mk "greedy" "" (f 30 "x");"#,
+    );
+    let config = builder.home().join("config.toml");
+    let plain = fs::read_to_string(&config).unwrap();
+    let set = |line: &str| {
+        fs::write(&config, format!("{plain}\n[flakes]\n{line}\n")).unwrap();
+        builder.attest(&["status"])
+    };
+    submit(&user, &flake.at("wrong")).exits(1).says("evaluation failed").says("cannot add");
+    submit(&user, &flake.at("impure")).exits(1).says("pure");
+    set("memory = \"512 MiB\"").ok();
+    submit(&user, &flake.at("greedy")).exits(1).says("flakes.memory");
+    set("timeout = \"2s\"").ok();
+    submit(&user, &flake.at("endless")).exits(1).says("timed out after 2s").says("flakes.timeout");
+    set("memory = \"1 kB\"").says("not a size of");
+    assert_eq!(entries(&builder), 0);
+
+    set("").ok();
+    submit(&user, &flake.at("absent")).exits(1).says("has no attribute");
+    submit(&user, &flake.at("hello")).ok();
+    let signed = entries(&builder);
+    user.attest(&["submit", &flake.at("hello"), "--closure", "--wait"]).ok();
+    assert_eq!(entries(&builder), signed, "the same was signed again");
+}

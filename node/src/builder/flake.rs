@@ -1,0 +1,224 @@
+//! A flake's job: fetch it, evaluate it, sign what it gave, and build that.
+
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    io::{BufWriter, Write},
+    path::Path,
+    sync::Arc,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use attest_protocol::{
+    KeyId, Signed,
+    flake::{Answer, Attribute, Reference},
+    limits::{PAGE_BYTES, PAGE_ENTRIES, REQUEST_DERIVATIONS},
+    nix::{PathInfo, StorePath},
+    record::{Entry, Evaluation, Outcome},
+    request::{Job, Request, Stage},
+    trust::{Evaluations, Evidence, Status},
+};
+
+use super::{Builder, evidence, plan::Plan};
+use crate::{
+    clock, contents,
+    files::Scratch,
+    limits,
+    network::Refusal,
+    nix::{Nix, Spool, tree},
+    pipe::blocking,
+};
+
+const NEEDS_LEAVE: &str = "would be read from this builder's own disk; name it by a URL on the network, or the \
+    builder's operator can run `attest allow KEY --local-flakes`";
+
+/// A job after its evaluation.
+struct Evaluated {
+    entries: Vec<Evaluation>,
+    plan: Plan,
+    /// Why it falls short, whatever the builds do.
+    problem: Option<String>,
+    /// Holds the derivations' garbage collector root.
+    _root: Scratch,
+}
+
+impl Builder {
+    /// Refuses a request that names this machine's disk without leave.
+    pub(super) fn permit_flakes(&self, request: &Signed<Request>) -> Result<()> {
+        let remote = request.flakes.iter().all(|job| Reference::new(&job.url).is_remote());
+        ensure!(remote || self.may_read_disk(request.signer()), "the flake {NEEDS_LEAVE}");
+        Ok(())
+    }
+
+    fn may_read_disk(&self, key: KeyId) -> bool {
+        self.parts.book.is_own(key)
+            || self.parts.settings.config().allowed(key).is_some_and(|allow| allow.local_flakes)
+    }
+
+    /// Does a job to its end, and returns that.
+    pub(super) async fn flake(
+        self: &Arc<Self>,
+        request: &Signed<Request>,
+        ticket: &StorePath,
+        job: &Job,
+    ) -> Stage {
+        let (problem, log_tail) =
+            match self.evaluate_and_build(request, ticket, job).await.map_err(anyhow::Error::downcast) {
+                Ok(ended) => ended,
+                Err(Ok(Refusal(reason))) => return Stage::Refused(reason),
+                Err(Err(error)) => (Some(format!("{error:#}")), String::new()),
+            };
+        let log_size = self.parts.book.storage().log(self.parts.own.key().id()).size();
+        Stage::Ended { log_size, problem, log_tail }
+    }
+
+    async fn evaluate_and_build(
+        self: &Arc<Self>,
+        request: &Signed<Request>,
+        ticket: &StorePath,
+        job: &Job,
+    ) -> Result<(Option<String>, String)> {
+        let show = |stage| self.queue.set(request.id(), ticket, stage);
+        show(Stage::Queued);
+        let turn = self.evaluating.acquire().await?;
+        self.permit(request).map_err(|error| Refusal(format!("{error:#}")))?;
+        show(Stage::Evaluating);
+        let (this, job, confined) = (self.clone(), job.clone(), !self.may_read_disk(request.signer()));
+        let Evaluated { entries, plan, problem, _root } =
+            blocking(move || this.evaluate(&job, confined)).await?;
+        self.parts.own.ready(|reason| show(Stage::Held(reason.to_owned()))).await;
+        let this = self.clone();
+        blocking(move || this.sign_new(entries)).await?;
+        drop(turn);
+
+        show(Stage::Queued);
+        let (mut first, mut setbacks) = (None, 0);
+        self.run(request, plan, Some(ticket), |drv, stage| {
+            self.count(drv, &stage);
+            let (verb, reason, log_tail) = match stage {
+                Stage::Failed { reason, log_tail } => ("failed", reason, log_tail),
+                Stage::Refused(reason) => ("was refused", reason, String::new()),
+                _ => return,
+            };
+            setbacks += 1;
+            first.get_or_insert((format!("{} {verb}: {reason}", drv.name()), log_tail));
+        })
+        .await;
+        let others =
+            if setbacks > 1 { format!("{setbacks} derivations were not attested; ") } else { String::new() };
+        Ok(first.map_or((problem, String::new()), |(reason, log_tail)| (Some(others + &reason), log_tail)))
+    }
+
+    /// Blocks.
+    fn evaluate(&self, job: &Job, confined: bool) -> Result<Evaluated> {
+        let (parts, question) = (&self.parts, &job.question);
+        let (cell, root) = (Scratch::new(&parts.scratch)?, Scratch::new(&parts.scratch)?);
+        let evaluator =
+            parts.nix.evaluator_for_request(&parts.settings.config().flakes, confined.then(|| cell.path()));
+        let url = Reference::new(&job.url).unassuming().to_string();
+        let locked = evaluator.lock(&url).context("cannot fetch the flake")?;
+        if let Some(input) = locked.local_input().filter(|_| confined) {
+            bail!(Refusal(format!("the flake's input `{input}` {NEEDS_LEAVE}")));
+        }
+        let flake = locked.pin.clone().map_err(|reason| Refusal(format!("the flake {reason}")))?;
+        ensure!(
+            question.flake.covers(&flake),
+            "the flake that this builder fetched differs from the one that was named"
+        );
+        let found = evaluator
+            .attributes(&locked, &question.selector, &question.system)
+            .context("evaluation failed")?;
+
+        let (drvs, problem) = wanted(job, &found)?;
+        let closure = self.adopt(evaluator.store(), &drvs, &root.path().join("root"))?;
+        let all = || closure.iter().map(|info| info.path.clone()).filter(StorePath::is_derivation).collect();
+        let drvs: Vec<_> = if job.closure { all() } else { drvs };
+        ensure!(
+            drvs.len() <= REQUEST_DERIVATIONS,
+            "it has over {REQUEST_DERIVATIONS} derivations; submit fewer at a time"
+        );
+        evidence::check_sandbox(parts).map_err(|error| Refusal(format!("{error:#}")))?;
+        let entry = |(attribute, outcome)| Evaluation {
+            flake: flake.clone(),
+            attribute,
+            outcome,
+            nix: parts.about.version.clone(),
+            time: clock::now(),
+        };
+        let plan = Plan::new(&parts.nix, &parts.about, &closure, drvs)?;
+        Ok(Evaluated { entries: found.into_iter().map(entry).collect(), plan, problem, _root: root })
+    }
+
+    /// Brings derivations from the store that they were evaluated into, and roots them at `link`.
+    fn adopt(&self, from: &Nix, drvs: &[StorePath], link: &Path) -> Result<Vec<PathInfo>> {
+        let (nix, mut closure) = (&self.parts.nix, from.closure(drvs)?);
+        let missing = nix.missing(&Vec::from_iter(closure.iter().map(|info| info.path.clone())))?;
+        let size =
+            closure.iter().filter(|info| missing.contains(&info.path)).map(|info| info.nar_size).sum::<u64>();
+        let limit = self.parts.settings.config().limits.closure_size;
+        ensure!(
+            size <= limit.0 && closure.len() <= limits::CLOSURE_PATHS,
+            "the closure is over this builder's limit of {limit} (`limits.closure_size`) or {} paths",
+            limits::CLOSURE_PATHS
+        );
+        let spool = Spool::for_checked(&self.parts.scratch)?;
+        for info in closure.iter_mut().filter(|info| missing.contains(&info.path)) {
+            let real = from.real(&info.path);
+            info.ca = contents::own_address(info, &real);
+            ensure!(info.ca.is_some(), "no content address proves {}", info.path);
+            let mut file =
+                BufWriter::new(File::create(spool.nar(&info.path)).context("cannot write to the spool")?);
+            tree::dump(&real, &mut file).and_then(|()| file.flush()).context("cannot write to the spool")?;
+        }
+        nix.import(&spool, &closure, link).map(|()| closure)
+    }
+
+    /// Signs, a page at a time, what no standing entry of ours says already. Blocks.
+    fn sign_new(&self, evaluations: Vec<Evaluation>) -> Result<()> {
+        let (storage, own, key) = (self.parts.book.storage(), &self.parts.own, self.parts.own.key().id());
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        'next: for new in evaluations {
+            for old in storage.ballots(&new.flake, &new.attribute)?.iter().filter(|old| old.signer == key) {
+                if (&old.evaluation.flake, &old.evaluation.outcome) == (&new.flake, &new.outcome)
+                    && storage.retraction(key, old.position)?.is_none()
+                {
+                    continue 'next;
+                }
+            }
+            let (is_set, entry) = (matches!(new.outcome, Outcome::Other(_)), Entry::Evaluation(new));
+            let size = match entry.to_bytes() {
+                Ok(bytes) => bytes.len(),
+                // A set that is too large to list does not bar the packages in it.
+                Err(_) if is_set => continue,
+                Err(error) => return Err(error).context("the evaluation cannot be attested"),
+            };
+            if page.len() == PAGE_ENTRIES || bytes + size > PAGE_BYTES {
+                own.append_all(|_| Ok(std::mem::take(&mut page)))?;
+                bytes = 0;
+            }
+            page.push(entry);
+            bytes += size;
+        }
+        if page.is_empty() { Ok(()) } else { own.append_all(|_| Ok(page)).map(drop) }
+    }
+}
+
+/// The derivations that a job asks for, and why they are not all that its requester hoped for.
+fn wanted(job: &Job, found: &BTreeMap<Attribute, Outcome>) -> Result<(Vec<StorePath>, Option<String>)> {
+    let selector = &job.question.selector;
+    let answers = selector.resolve(&job.question.system, |attribute| {
+        let outcome = found.get(&attribute).cloned().context("Nix left out an attribute")?;
+        anyhow::Ok(Answer { attribute, status: Status::Accepted, outcome: Some(outcome) })
+    })?;
+    let mut drvs: Vec<_> =
+        answers.iter().filter_map(|it| Some(it.outcome.as_ref()?.package()?.drv.clone())).collect();
+    drvs.sort();
+    drvs.dedup();
+    let having = |outcome| answers.iter().find(|answer| answer.outcome.as_ref() == Some(&outcome));
+    let problem = match (having(Outcome::Missing), having(Outcome::Broken)) {
+        (Some(_), _) => Some(format!("the flake has no attribute {selector}")),
+        (_, Some(broken)) => Some(format!("{} does not evaluate", broken.attribute)),
+        _ => drvs.is_empty().then(|| format!("{selector} gives no derivation")),
+    };
+    Ok((drvs, problem))
+}

@@ -1,0 +1,198 @@
+//! Locking and evaluating flakes, under limits of time and memory.
+
+use std::{
+    collections::BTreeMap,
+    io::{self, Read},
+    os::unix::process::{CommandExt, ExitStatusExt},
+    path::{Path, PathBuf},
+    process::{Child, Command, Stdio},
+    sync::mpsc,
+    thread,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow, bail};
+use attest_protocol::{
+    flake::{Attribute, Selector},
+    limits::FLAKE_TEXT_BYTES,
+    nix::StorePath,
+    record::Outcome,
+};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, kill_process_group, prlimit};
+
+use super::confine;
+use crate::{
+    flakes::{Config, Locked},
+    nix::{
+        Nix,
+        process::{Tail, cause},
+        query::parse_paths,
+    },
+};
+
+/// Bytes of results: several times the description of all of nixpkgs.
+const OUTPUT_BYTES: u64 = 128 << 20;
+/// Bytes kept of what Nix says on failure.
+const ERROR_BYTES: usize = 16 << 10;
+/// How long a program that Nix left behind may hold its error stream open.
+const STRAGGLERS: Duration = Duration::from_secs(2);
+
+/// Evaluates flakes into one store.
+pub(crate) struct Evaluator {
+    nix: Nix,
+    config: Config,
+    /// Whether it serves a request, and so must build nothing and ask nobody.
+    unattended: bool,
+    /// The only folder that it may use, if it is confined.
+    cell: Option<PathBuf>,
+}
+
+impl Nix {
+    /// For the user, with the user's settings.
+    pub(crate) fn evaluator(&self, config: &Config) -> Evaluator {
+        Evaluator { nix: self.clone(), config: config.clone(), unattended: false, cell: None }
+    }
+
+    /// For a request. With a `cell`, it has a store of its own there and cannot read the rest of the disk.
+    pub(crate) fn evaluator_for_request(&self, config: &Config, cell: Option<&Path>) -> Evaluator {
+        let nix = cell.map_or_else(|| self.clone(), |cell| self.scratch(&cell.join("store")));
+        Evaluator { nix, config: config.clone(), unattended: true, cell: cell.map(Path::to_owned) }
+    }
+}
+
+impl Evaluator {
+    /// The store that derivations are written to.
+    pub(crate) fn store(&self) -> &Nix {
+        &self.nix
+    }
+
+    /// Fetches a flake. It never changes a lock file.
+    pub(crate) fn lock(&self, reference: &str) -> Result<Locked> {
+        let metadata =
+            |flag| self.run(self.command().args(["flake", "metadata", "--json", flag, "--", reference]));
+        match metadata("--no-update-lock-file") {
+            Err(error) if !self.unattended && error.to_string().contains("lock file") => {
+                Locked::read(&metadata("--no-write-lock-file")?, false)
+            }
+            metadata => Locked::read(&metadata?, true),
+        }
+    }
+
+    /// What an attribute is, with every set that Nix passes on the way. Pure if the flake is locked.
+    pub(crate) fn attributes(
+        &self,
+        flake: &Locked,
+        selector: &Selector,
+        system: &str,
+    ) -> Result<BTreeMap<Attribute, Outcome>> {
+        let (candidates, all) = (selector.candidates(system), selector.all);
+        let input = serde_json::json!({ "url": flake.url, "candidates": candidates, "all": all }).to_string();
+        let input = input.replace('\\', "\\\\").replace('"', "\\\"").replace('$', "\\$");
+        let program = format!("({}) (builtins.fromJSON \"{input}\")", include_str!("attributes.nix"));
+        let mut command = self.command();
+        command.args(["eval", "--json", "--expr", &program]);
+        command.args(if flake.pin.is_ok() { &["--option", "pure-eval", "true"][..] } else { &["--impure"] });
+        let found: Vec<(Attribute, Outcome)> = serde_json::from_str(&self.run(&mut command)?)
+            .map_err(|error| anyhow!("it is no package that attest can describe: {error}"))?;
+        let mut found = BTreeMap::from_iter(found);
+        for outcome in found.values_mut() {
+            let Outcome::Package(package) = outcome else { continue };
+            let derivation = self.nix.derivation(&package.drv).context("its `drvPath` is no derivation")?;
+            package.outputs = derivation.outputs().map(|(name, path)| (name.to_owned(), path)).collect();
+            for text in package.description.iter_mut().chain([&mut package.name]) {
+                text.truncate(
+                    (0..=FLAKE_TEXT_BYTES).rev().find(|at| text.is_char_boundary(*at)).unwrap_or(0),
+                );
+            }
+        }
+        Ok(found)
+    }
+
+    /// The derivation of `FLAKE#ATTR`, by Nix's own look-up, which takes a dirty tree too.
+    pub(crate) fn derivations(&self, target: &str) -> Result<Vec<StorePath>> {
+        let args = ["path-info", "--derivation", "--no-write-lock-file", "--", target];
+        parse_paths(&self.run(self.command().args(args))?)
+    }
+
+    fn command(&self) -> Command {
+        let mut command = self.nix.command("nix");
+        command.args(["--extra-experimental-features", "flakes"]);
+        self.cell.iter().for_each(|cell| confine::blank(&mut command, cell));
+        if self.unattended {
+            for setting in ["allow-import-from-derivation", "accept-flake-config", "use-registries"] {
+                command.args(["--option", setting, "false"]);
+            }
+            // A group of its own, so that a time-out also ends the `git` that it started.
+            command.env("GIT_TERMINAL_PROMPT", "0").process_group(0);
+        }
+        // Nix starts with a heap of up to 384 MiB, which alone would pass a low limit.
+        command.env("GC_INITIAL_HEAP_SIZE", (self.config.memory.0 / 8).min(384 << 20).to_string());
+        command
+    }
+
+    fn run(&self, command: &mut Command) -> Result<String> {
+        let Config { timeout, memory } = self.config;
+        let mut child =
+            self.start(command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()))?;
+        let pid = Pid::from_child(&child);
+        // The limit on processor time is for when this process is killed and cannot keep the clock.
+        let cores = thread::available_parallelism().map_or(1, usize::from) as u64;
+        let limits = [
+            (Resource::Data, memory.0),
+            (Resource::Cpu, (timeout.as_secs() + 1) * cores),
+            (Resource::Core, 0),
+        ];
+        for (resource, limit) in limits {
+            // It fails only if a lower limit holds already, or Nix has ended.
+            let _ = prlimit(Some(pid), resource, Rlimit { current: Some(limit), maximum: Some(limit) });
+        }
+        let (stdout, stderr) = (child.stdout.take(), child.stderr.take());
+        let results = in_background(move || {
+            let mut bytes = Vec::new();
+            stdout.map(|stdout| stdout.take(OUTPUT_BYTES).read_to_end(&mut bytes));
+            bytes
+        });
+        let said = in_background(move || {
+            let mut tail = Tail::new(ERROR_BYTES);
+            stderr.map(|mut stderr| io::copy(&mut stderr, &mut tail));
+            tail.into_text()
+        });
+        let results = results.recv_timeout(timeout);
+        if results.is_err() {
+            // It has not been waited for, so the id is still its own.
+            let _ = if self.unattended {
+                kill_process_group(pid, Signal::KILL)
+            } else {
+                kill_process(pid, Signal::KILL)
+            };
+        }
+        let status = self.nix.wait(child)?;
+        let Ok(results) = results else {
+            bail!("it timed out after {}, the limit `flakes.timeout`", humantime::format_duration(timeout));
+        };
+        if status.success() {
+            return Ok(String::from_utf8_lossy(&results).into_owned());
+        }
+        let said = said.recv_timeout(STRAGGLERS).unwrap_or_default();
+        let signs = ["out of memory", "bad_alloc", "failed to expand heap", "cannot allocate memory"];
+        if signs.iter().any(|sign| said.to_lowercase().contains(sign)) {
+            bail!("it ran out of memory at {memory}, the limit `flakes.memory`");
+        }
+        match status.signal() {
+            Some(_) => bail!("Nix ended with {status}; `flakes.memory`, {memory}, may be too low"),
+            None => bail!(cause(&said, status)),
+        }
+    }
+
+    fn start(&self, command: &mut Command) -> Result<Child> {
+        let Some(cell) = &self.cell else { return self.nix.spawn(command) };
+        let start = || confine::this_thread(cell).and_then(|()| self.nix.spawn(command));
+        thread::scope(|scope| scope.spawn(start).join()).map_err(|_| anyhow!("cannot confine Nix"))?
+    }
+}
+
+fn in_background<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> mpsc::Receiver<T> {
+    let (sender, receiver) = mpsc::channel();
+    thread::spawn(move || sender.send(work()).is_ok());
+    receiver
+}
