@@ -48,7 +48,14 @@ pub(super) fn run(parts: &Parts, drv: &StorePath) -> Result<Outcome> {
     let (nix, config) = (&parts.nix, parts.settings.config());
     let (derivation, work, timeout) =
         (nix.derivation(drv)?, Scratch::new(&parts.scratch)?, config.builder.timeout);
-    let needed: Vec<_> = derivation.input_derivations().collect();
+    let floats = |derivation: &Derivation| derivation.outputs().any(|(_, path)| path.is_none());
+    let mut needed: Vec<_> = derivation.input_derivations().collect();
+    for (input, outputs) in &mut needed {
+        // Nix 2.8 fails when it is asked for only some of a floating derivation's outputs.
+        if floats(&nix.derivation(input)?) {
+            outputs.clear();
+        }
+    }
     if !needed.is_empty() {
         let ran = nix.realise(&needed, Mode::Obtain, &work.path().join("input"), work.path(), timeout)?;
         if let Some(error) = ran.error {
@@ -56,11 +63,9 @@ pub(super) fn run(parts: &Parts, drv: &StorePath) -> Result<Outcome> {
             return Ok(Outcome::Blocked { reason: format!("a dependency failed: {error}"), log_tail });
         }
     }
-    let floats = |derivation: &Derivation| derivation.outputs().any(|(_, path)| path.is_none());
     // A fixed output has a path even if its inputs have none.
     let unresolved = floats(&derivation)
-        || (derivation.fixed_address().is_some()
-            && needed.iter().any(|(input, _)| nix.derivation(input).is_ok_and(|input| floats(&input))));
+        || (derivation.fixed_address().is_some() && needed.iter().any(|(_, outputs)| outputs.is_empty()));
     let (derivation, floating) = match unresolved {
         true => floating::resolve(nix, &derivation, work.path(), timeout)
             .map(|(resolved, names)| (resolved, Some(names)))?,

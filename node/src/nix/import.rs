@@ -28,16 +28,11 @@ pub(crate) struct Spool {
 }
 
 impl Spool {
-    /// `key` signs the descriptions, which Nix needs for paths without a content address.
-    pub(crate) fn new(parent: &Path, key: SecretKey) -> Result<Self> {
+    /// The import trusts the spool's signature, so the caller must check every NAR that it puts here.
+    pub(crate) fn for_checked(parent: &Path) -> Result<Self> {
         let folder = Scratch::new(parent)?;
         fs::write(folder.path().join("nix-cache-info"), "StoreDir: /nix/store\n")?;
-        Ok(Self { folder, key })
-    }
-
-    /// A spool whose signature the import trusts, so the caller must have checked every NAR.
-    pub(crate) fn for_checked(parent: &Path) -> Result<Self> {
-        Self::new(parent, SecretKey::from_seed("attest-spool", crate::home::random()?)?)
+        Ok(Self { folder, key: SecretKey::from_seed("attest-spool", crate::home::random()?)? })
     }
 
     /// Where the NAR of a path that the store lacks must be put.
@@ -47,7 +42,11 @@ impl Spool {
 
     fn describe(&self, info: &PathInfo) -> Result<()> {
         let digest = info.path.digest();
-        let narinfo = NarInfo::signed(info, None, &format!("{digest}.nar"), &self.key)?;
+        let url = format!("{digest}.nar");
+        let narinfo = match info.ca.is_none() && self.nar(&info.path).exists() {
+            true => NarInfo::signed(info, None, &url, &self.key)?,
+            false => NarInfo::unsigned(info, &url)?,
+        };
         fs::write(self.folder.path().join(format!("{digest}.narinfo")), narinfo.to_bytes())
             .context("cannot write to the spool")
     }

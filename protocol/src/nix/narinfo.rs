@@ -43,19 +43,26 @@ impl NarInfo {
         url: &str,
         key: &SecretKey,
     ) -> Result<Self, DecodeError> {
-        let hash = NixHash::Sha256(info.nar_hash.0);
-        let builder = || {
-            nix_narinfo::NarInfo::builder(info.path.0.clone(), url, hash.clone(), info.nar_size)
-                .compression(Compression::None)
-                .file_hash(Some(hash.clone()))
-                .file_size(Some(info.nar_size))
-                .references(info.references.iter().map(|path| path.0.clone()))
-                .deriver(deriver.map(|path| path.0.clone()))
-                .content_address(info.ca.clone().map(|ca| ca.0))
-        };
+        let builder = || Self::builder(info, deriver, url);
         let fingerprint = builder().build().map_err(DecodeError::new)?.fingerprint(&StoreDir::default());
         let signature = NixSignature::from_bytes(key.public().name(), &key.sign(fingerprint.as_bytes()));
         builder().signature(signature.map_err(DecodeError::new)?).build().map(Self).map_err(DecodeError::new)
+    }
+
+    /// The same without a signature.
+    pub fn unsigned(info: &PathInfo, url: &str) -> Result<Self, DecodeError> {
+        Self::builder(info, None, url).build().map(Self).map_err(DecodeError::new)
+    }
+
+    fn builder(info: &PathInfo, deriver: Option<&StorePath>, url: &str) -> nix_narinfo::NarInfoBuilder {
+        let hash = NixHash::Sha256(info.nar_hash.0);
+        nix_narinfo::NarInfo::builder(info.path.0.clone(), url, hash.clone(), info.nar_size)
+            .compression(Compression::None)
+            .file_hash(Some(hash.clone()))
+            .file_size(Some(info.nar_size))
+            .references(info.references.iter().map(|path| path.0.clone()))
+            .deriver(deriver.map(|path| path.0.clone()))
+            .content_address(info.ca.clone().map(|ca| ca.0))
     }
 
     /// Reads a narinfo file. Its signatures are not checked.

@@ -31,7 +31,7 @@ pub(super) fn resolve(
                 Some(out) => inputs.insert(Input::Path(out.clone()), out),
                 None => {
                     let link = work.join(format!("floating{}", inputs.len()));
-                    nix.realise(&[(drv.clone(), vec![name])], Mode::Obtain, &link, work, timeout)?;
+                    nix.realise(&[(drv.clone(), Vec::new())], Mode::Obtain, &link, work, timeout)?;
                     inputs.insert(Input::Floating(drv.clone(), name.to_owned()), linked(&link, name)?)
                 }
             };

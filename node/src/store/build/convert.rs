@@ -18,6 +18,8 @@ use attest_protocol::{
     record::{Contents, Mapping},
 };
 
+use parking_lot::Mutex;
+
 use super::aliases::Made;
 use crate::{
     cache::{Unrewritable, is_canonical},
@@ -28,16 +30,31 @@ pub(super) struct Converter<'a> {
     nix: &'a Nix,
     work: &'a Path,
     links: AtomicU64,
+    /// `$cas` paths that this build has made valid and rooted, so that Nix need not be asked again.
+    held: Mutex<HashMap<StorePath, PathInfo>>,
 }
 
 impl<'a> Converter<'a> {
     pub(super) fn new(nix: &'a Nix, work: &'a Path) -> Self {
-        Self { nix, work, links: AtomicU64::new(0) }
+        Self { nix, work, links: AtomicU64::new(0), held: Mutex::default() }
     }
 
     /// A new name for a root that lasts until the build ends.
     pub(super) fn link(&self) -> PathBuf {
         self.work.join(format!("root{}", self.links.fetch_add(1, Ordering::Relaxed)))
+    }
+
+    /// The closure of `$cas` paths, in no order, if this build already holds all of it.
+    pub(super) fn held_closure(&self, paths: &[StorePath]) -> Option<Vec<PathInfo>> {
+        let (held, mut closure) = (self.held.lock(), HashMap::new());
+        let mut next = Vec::from_iter(paths);
+        while let Some(path) = next.pop() {
+            let info = held.get(path)?;
+            if closure.insert(path, info).is_none() {
+                next.extend(info.dependencies());
+            }
+        }
+        Some(closure.into_values().cloned().collect())
     }
 
     /// The `$cas` of each source, dependencies first. Most are their own.
@@ -85,6 +102,7 @@ impl<'a> Converter<'a> {
         }
         if !made.is_empty() {
             self.nix.import(&spool, &infos, &self.link())?;
+            self.held.lock().extend(infos.into_iter().map(|info| (info.path.clone(), info)));
         }
         Ok(made)
     }

@@ -203,8 +203,8 @@ impl Run<'_> {
 
     fn make(&self, original: &Derivation, resolved: &Derivation, inputs: &Inputs) -> Result<(Outputs, How)> {
         let sources: Vec<StorePath> = resolved.sources().collect();
-        self.bring(&sources)?;
-        let closure = self.nix.closure(&sources)?;
+        let ask_nix = || self.bring(&sources).and_then(|()| self.nix.closure(&sources));
+        let closure = self.converter.held_closure(&sources).map_or_else(ask_nix, Ok)?;
         if self.assume_agnostic
             && resolved.fixed_address().is_none()
             && let Some(outputs) = self.patch(&shape(original, inputs)?, &closure)?
@@ -235,7 +235,12 @@ impl Run<'_> {
         inputs: &Inputs,
         below: &[PathInfo],
     ) -> Result<Outputs> {
-        let made = self.converter.convert(&self.nix.closure(&outs(subject))?, below, &HashMap::new())?;
+        // Only outputs that may refer to one another need Nix to put them in order.
+        let own = match &outs(subject)[..] {
+            lone @ [_] => self.nix.infos(lone)?.into_values().collect(),
+            several => self.nix.closure(several)?,
+        };
+        let made = self.converter.convert(&own, below, &HashMap::new())?;
         let derived = subject.fixed_address().is_none() && inputs.values().any(|input| input.derived);
         let mut outputs = Outputs::new();
         for (name, out) in subject.outputs() {

@@ -1,0 +1,136 @@
+//! Nix's own floating content-addressed derivations.
+
+use attest_testnet::{Net, NixVersion, Node, Package, Store, run};
+use serde_json::Value;
+
+use crate::{net, votes};
+
+const FEATURE: &str = "extra-experimental-features = ca-derivations";
+
+fn node(net: &Net, name: &str, nix: NixVersion, builder: bool) -> Node {
+    let spec = net.node(name).nix(nix);
+    let mut node = if builder { spec.builder() } else { spec }.init();
+    node.store.configure(FEATURE);
+    node.start();
+    node
+}
+
+/// `top` floats on `base`, `deferred` is an ordinary derivation above both, and `own` holds its own path.
+fn packages(net: &Net) -> Package {
+    let attributes = r#"let float = { __contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256"; }; in
+        words // rec {
+          base = mk "base" float "echo base > $out";
+          top = mk "top" (float // { outputs = [ "out" "dev" ]; }) "echo ${base} ${words} > $out; echo $out > $dev";
+          deferred = mk "deferred" { } "echo ${top} > $out";
+          own = mk "own" float "echo $out > $out";
+        }"#;
+    net.define(attributes)
+}
+
+fn results(node: &Node, command: &[&str], file: &Package, name: &str, code: i32) -> Vec<Value> {
+    let args = [command, &["--json", "-f", &file.file, &format!("package.{name}")]]
+        .concat()
+        .iter()
+        .map(ToString::to_string)
+        .collect::<Vec<_>>();
+    node.attest(&Vec::from_iter(args.iter().map(String::as_str))).exits(code).json()["results"]
+        .as_array()
+        .unwrap()
+        .clone()
+}
+
+fn install(store: &Store, cache: &Node, file: &Package, name: &str) -> attest_testnet::Ran {
+    store.configure(&format!(
+        "{FEATURE}\nsubstituters = {}\ntrusted-public-keys = {}",
+        cache.url(),
+        cache.cache_key()
+    ));
+    let mut command = store.command("nix-build");
+    command.args([
+        "--store",
+        &store.uri(),
+        "--no-out-link",
+        "--max-jobs",
+        "0",
+        "--option",
+        "narinfo-cache-negative-ttl",
+        "0",
+    ]);
+    run(command.args([&file.file, "-A", &format!("package.{name}")]))
+}
+
+#[test]
+fn stock_nix_installs_floating_outputs_without_building_once_they_have_a_quorum() {
+    let net = net();
+    let (user, file) = (node(&net, "user", NixVersion::System, false), packages(&net));
+    let builders = [("old", NixVersion::System), ("new", NixVersion::Current)]
+        .map(|(name, nix)| node(&net, name, nix, true));
+    user.employ(&builders[0]);
+    let laptops = [net.store("laptop"), net.store_with("new-laptop", NixVersion::Current)];
+    assert_eq!(results(&user, &["submit", "--wait"], &file, "base", 3)[0]["status"], "pending");
+    install(&laptops[0], &user, &file, "base").fails();
+
+    user.employ(&builders[1]);
+    results(&user, &["submit", "--wait", "--closure"], &file, "deferred", 0);
+    for name in ["base", "top", "deferred"] {
+        let accepted = results(&user, &["query"], &file, name, 0).pop().unwrap();
+        for laptop in &laptops {
+            assert_eq!(install(laptop, &user, &file, name).ok().text(), accepted["out"].as_str().unwrap());
+        }
+    }
+
+    // With no inputs to fill in, a derivation is its own resolved form.
+    let base = results(&user, &["query"], &file, "base", 0).remove(0);
+    let trace = |output| {
+        user.http("GET", &format!("build-trace-v2/{}/{output}.doi", &base["drv"].as_str().unwrap()[11..]))
+    };
+    assert_eq!(
+        serde_json::from_slice::<Value>(&trace("out").body).unwrap()["outPath"],
+        base["out"].as_str().unwrap()[11..]
+    );
+    assert_eq!(trace("dev").status, 404);
+    user.attest(&["trust", "remove", builders[1].key()]).ok();
+    assert_eq!(trace("out").status, 404);
+}
+
+#[test]
+fn nix_versions_that_give_one_content_two_paths_are_not_a_dispute() {
+    let net = net();
+    let (user, file) = (node(&net, "user", NixVersion::System, false), packages(&net));
+    let builders = [("old", NixVersion::Reference), ("new", NixVersion::Current)]
+        .map(|(name, nix)| node(&net, name, nix, true));
+    builders.iter().for_each(|builder| user.employ(builder));
+    let result = results(&user, &["submit", "--wait"], &file, "own", 3).remove(0);
+    assert_eq!(
+        (&result["status"], &result["paths_differ_by_nix_version"]),
+        (&"pending".into(), &true.into())
+    );
+    let (cas, hashes) = (votes(&result, "cas"), votes(&result, "nar_hash"));
+    assert!(cas[0] == cas[1] && hashes[0] != hashes[1]);
+    user.attest(&["query", "-f", &file.file, "package.own"]).exits(3).prints("Nix versions");
+}
+
+#[test]
+fn a_floating_output_that_was_already_there_is_rebuilt_and_can_be_disputed() {
+    let net = net();
+    let (user, builder) =
+        (node(&net, "user", NixVersion::System, false), node(&net, "builder", NixVersion::System, true));
+    let float = r#"{ __contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256"; }"#;
+    let file = net
+        .define(&format!(r#"words // {{ random = mk "random" {float} "head -c 9 /dev/urandom > $out"; }}"#));
+    let mut nix_build = builder.store.command("nix-build");
+    let present = run(nix_build.args(["--store", &builder.store.uri(), &file.file, "-A", "package.random"]))
+        .ok()
+        .text();
+    user.quorum(1);
+    user.employ(&builder);
+    let attested = results(&user, &["submit", "--wait"], &file, "random", 0).remove(0);
+    assert_ne!(attested["out"], present);
+    user.attest(&["fetch", "-f", &file.file, "package.random"]).ok();
+
+    let other = node(&net, "other", NixVersion::System, true);
+    user.employ(&other);
+    attest_testnet::wait_until("it is disputed", || {
+        user.attest(&["query", "-f", &file.file, "package.random"]).code == Some(4)
+    });
+}
