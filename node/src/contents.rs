@@ -72,7 +72,7 @@ impl<'a> Describer<'a> {
         if let Some(described) = remembered {
             return Ok(self.known.entry(info.path.clone()).insert_entry(described).into_mut());
         }
-        let contents = self.hash(&info.path, &info.references, &real)?;
+        let contents = self.hash(&info.path, &info.references, &real, info.nar_size)?;
         let described = Described { ca: own_address(&contents.info(), &real), contents, stamp };
         if described.contents.nar_hash == info.nar_hash {
             self.storage.put(&key, &described)?;
@@ -84,7 +84,7 @@ impl<'a> Describer<'a> {
 
     /// Describes the tree at `real` as if it were `path`, in place of what the store holds.
     pub(crate) fn add_tree(&mut self, path: &StorePath, references: &[StorePath], real: &Path) -> Result<()> {
-        let contents = self.hash(path, references, real)?;
+        let contents = self.hash(path, references, real, u64::MAX)?;
         self.known.insert(path.clone(), Described { contents, ca: None, stamp: 0 });
         Ok(())
     }
@@ -97,11 +97,11 @@ impl<'a> Describer<'a> {
         }
     }
 
-    fn hash(&self, path: &StorePath, references: &[StorePath], real: &Path) -> Result<Contents> {
+    fn hash(&self, path: &StorePath, references: &[StorePath], real: &Path, size: u64) -> Result<Contents> {
         let self_reference = references.contains(path);
         let subject = Subject { path, references: &self.mappings(path, references)?, self_reference };
-        let contents =
-            cas::describe(subject, &|sink| tree::dump(real, sink)).with_context(|| unreadable(real))?;
+        let contents = cas::describe(subject, &|sink| tree::dump_beside(real, size, sink))
+            .with_context(|| unreadable(real))?;
         self.metrics.hashed_bytes.inc_by(contents.nar_size);
         Ok(contents)
     }
@@ -121,8 +121,8 @@ pub(crate) fn cas_of(nix: &Nix, path: &StorePath) -> Result<StorePath> {
         let self_reference = info.references.contains(&info.path);
         let (subject, real) =
             (Subject { path: &info.path, references: &references, self_reference }, nix.real(&info.path));
-        let cas =
-            cas::compute(subject, &|sink| tree::dump(&real, sink)).with_context(|| unreadable(&real))?;
+        let cas = cas::compute(subject, &|sink| tree::dump_beside(&real, info.nar_size, sink))
+            .with_context(|| unreadable(&real))?;
         known.insert(info.path.clone(), Mapping::new(info.path, cas.digest()));
     }
     known.get(path).map(Mapping::cas).context("Nix left the path out of its own closure")

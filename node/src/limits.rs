@@ -5,10 +5,10 @@ use std::time::Duration;
 
 /// Exchanges that one peer may have open with us. One more is refused.
 pub(crate) const EXCHANGES_PER_PEER: usize = 32;
-/// Pages, closure lists and large asks in memory, for one peer and for all. More wait.
+/// Pages and closure lists in memory, for one peer and for all, and as many large asks. More wait.
 pub(crate) const PAGES: (usize, usize) = (2, 8);
 /// NARs being sent, to one peer and to all. More wait.
-pub(crate) const UPLOADS: (usize, usize) = (8, 64);
+pub(crate) const UPLOADS: (usize, usize) = (8, 32);
 /// NARs being fetched. It equals what one peer will send at once, so none waits there.
 pub(crate) const DOWNLOADS: usize = UPLOADS.0;
 /// NARs being sent over HTTP. More wait. Nix opens 25 connections.

@@ -155,6 +155,11 @@ impl Node {
         self.process = Some(Running::start(&mut command));
     }
 
+    /// The id of its process.
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().must("find a running node").pid()
+    }
+
     /// Whether its process was started and has not ended.
     pub fn is_running(&mut self) -> bool {
         self.process.as_mut().is_some_and(|process| !process.has_ended())

@@ -40,7 +40,7 @@ use crate::{
     settings::Settings,
 };
 
-/// Local NARs known to be damaged, and reasons why NARs could not be served. The oldest goes.
+/// Local NARs that have been sent, and reasons why NARs could not be served. The oldest goes.
 const REMEMBERED: NonZeroUsize = NonZeroUsize::MIN.saturating_add(1023);
 
 /// What the cache is made from.
@@ -64,8 +64,8 @@ pub(crate) struct Cache {
     figures: Figures,
     /// Deep verdicts, with the generation of the book that they hold for.
     deep: Mutex<(u64, DeepMemo)>,
-    /// Large local NARs that turned out wrong as they were sent, so that a retry goes elsewhere.
-    damaged: Arc<Mutex<LruCache<NarHash, ()>>>,
+    /// What sending a local NAR last showed, with the stamp that its files had.
+    seen: Arc<Mutex<LruCache<NarHash, (u64, nar::Seen)>>>,
     /// Why a NAR was last 404. Nix does not pass the reason on, so `attest fetch` asks.
     troubles: Mutex<LruCache<Digest, String>>,
     downloads: Semaphore,
@@ -81,7 +81,7 @@ impl Cache {
             demand: Demand::new(),
             figures: Figures::new(&parts.metrics)?,
             deep: Mutex::default(),
-            damaged: Arc::new(Mutex::new(LruCache::new(REMEMBERED))),
+            seen: Arc::new(Mutex::new(LruCache::new(REMEMBERED))),
             troubles: Mutex::new(LruCache::new(REMEMBERED)),
             downloads: Semaphore::new(limits::DOWNLOADS),
             responses: Arc::new(Semaphore::new(limits::HTTP_NARS)),

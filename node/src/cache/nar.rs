@@ -14,7 +14,18 @@ use crate::{nix::tree, pipe::CHUNK};
 pub(crate) struct Nar {
     info: PathInfo,
     bytes: Bytes,
-    on_damage: Option<Box<dyn FnOnce() + Send>>,
+    /// The BLAKE3 hash of bytes that once had the right SHA-256.
+    known: Option<blake3::Hash>,
+    report: Option<Box<dyn FnOnce(Seen) + Send>>,
+}
+
+/// What sending a NAR showed.
+#[derive(Clone, Copy)]
+pub(super) enum Seen {
+    /// It was right. Its BLAKE3 hash proves as much from now on, several times faster than SHA-256.
+    Right(blake3::Hash),
+    /// It was wrong, so a retry should go elsewhere.
+    Wrong,
 }
 
 pub(super) enum Bytes {
@@ -44,11 +55,15 @@ impl Bytes {
 
 impl Nar {
     pub(super) fn new(info: PathInfo, bytes: Bytes) -> Self {
-        Self { info, bytes, on_damage: None }
+        Self { info, bytes, known: None, report: None }
     }
 
-    pub(super) fn on_damage(self, report: impl FnOnce() + Send + 'static) -> Self {
-        Self { on_damage: Some(Box::new(report)), ..self }
+    pub(super) fn watched(
+        self,
+        known: Option<blake3::Hash>,
+        report: impl FnOnce(Seen) + Send + 'static,
+    ) -> Self {
+        Self { known, report: Some(Box::new(report)), ..self }
     }
 
     pub(crate) fn size(&self) -> u64 {
@@ -62,17 +77,48 @@ impl Nar {
 
     /// Writes it. If this fails, what was written must not be used.
     pub(crate) fn write(self, sink: &mut dyn Write) -> io::Result<()> {
-        let written = match &self.bytes {
-            Bytes::Checked(_) | Bytes::Spooled(_) => self.bytes.write(sink),
-            Bytes::Kept(_) | Bytes::Tree(_) => checked(&self.info, sink, |sink| self.bytes.write(sink)),
+        let outcome = match (&self.bytes, self.known) {
+            (Bytes::Checked(_) | Bytes::Spooled(_), _) => return self.bytes.write(sink),
+            (bytes, None) => fingerprint(&self.info, sink, bytes),
+            (bytes, Some(known)) => {
+                let mut hashed = Hashed { sink, hasher: blake3::Hasher::new() };
+                let written = bytes.write(&mut hashed);
+                written.and_then(|()| {
+                    if hashed.hasher.finalize() == known { Ok(known) } else { Err(wrong(&self.info)) }
+                })
+            }
         };
-        if let (Err(error), Some(report)) = (&written, self.on_damage)
-            && error.kind() == ErrorKind::InvalidData
-        {
-            tracing::warn!("{error}; run `nix-store --verify --check-contents`");
-            report();
+        match (&outcome, self.report) {
+            (Ok(known), Some(report)) => report(Seen::Right(*known)),
+            (Err(error), Some(report)) if error.kind() == ErrorKind::InvalidData => {
+                tracing::warn!("{error}; run `nix-store --verify --check-contents`");
+                report(Seen::Wrong);
+            }
+            _ => {}
         }
-        written
+        outcome.map(drop)
+    }
+}
+
+/// Writes a NAR as [`checked`] does, and returns its BLAKE3 hash.
+pub(super) fn fingerprint(info: &PathInfo, sink: &mut dyn Write, bytes: &Bytes) -> io::Result<blake3::Hash> {
+    let mut hashed = Hashed { sink, hasher: blake3::Hasher::new() };
+    checked(info, &mut hashed, |sink| bytes.write(sink)).map(|()| hashed.hasher.finalize())
+}
+
+struct Hashed<'a> {
+    sink: &'a mut dyn Write,
+    hasher: blake3::Hasher,
+}
+
+impl Write for Hashed<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.hasher.update(bytes);
+        self.sink.write_all(bytes).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.sink.flush()
     }
 }
 

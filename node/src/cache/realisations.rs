@@ -15,7 +15,7 @@ use crate::storage::{Name, Storage};
 
 impl Cache {
     /// The file `realisations/sha256:HEX!OUTPUT.doi`. Blocks.
-    pub(super) fn realisation_by_hash(&self, file: &str) -> Option<String> {
+    pub(super) fn realisation_by_hash(&self, file: &str) -> Option<Vec<u8>> {
         let (hash, output) = file.strip_suffix(".doi")?.split_once('!')?;
         let hash: NarHash = hash.parse().ok()?;
         let path = self.realised(Floating::key(hash), output, |names| {
@@ -25,10 +25,11 @@ impl Cache {
     }
 
     /// The file `build-trace-v2/DERIVATION/OUTPUT.doi`. Blocks.
-    pub(super) fn realisation_by_derivation(&self, drv: &str, file: &str) -> Option<String> {
+    pub(super) fn realisation_by_derivation(&self, drv: &str, file: &str) -> Option<Vec<u8>> {
         let drv: StorePath = format!("{STORE_DIR}/{drv}").parse().ok()?;
-        let path = self.realised(drv.digest(), file.strip_suffix(".doi")?, |names| names.resolved == drv)?;
-        Some(Realisation(&path).by_derivation())
+        let output = file.strip_suffix(".doi")?;
+        let path = self.realised(drv.digest(), output, |names| names.resolved == drv)?;
+        Realisation(&path).by_derivation(&drv, output, &self.parts.key).ok()
     }
 
     fn realised(&self, key: Digest, output: &str, fits: impl Fn(&Floating) -> bool) -> Option<StorePath> {

@@ -98,7 +98,7 @@ impl Cache {
     }
 }
 
-async fn realisation(find: impl FnOnce() -> Option<String> + Send + 'static) -> Response {
+async fn realisation(find: impl FnOnce() -> Option<Vec<u8>> + Send + 'static) -> Response {
     match blocking(find).await {
         Some(json) => ([(header::CONTENT_TYPE, "application/json")], json).into_response(),
         None => not_found("not accepted"),

@@ -22,7 +22,7 @@ use tempfile::NamedTempFile;
 use super::{
     Cache, Nar,
     mirror::Asked,
-    nar::{self, Bytes},
+    nar::{self, Bytes, Seen},
 };
 use crate::{
     network::{Network, Refusal},
@@ -30,8 +30,9 @@ use crate::{
     pipe::{CHUNK, blocking},
 };
 
-/// A local NAR up to this size is checked whole before its first byte is sent.
-const SMALL_NAR: u64 = 4 << 20;
+/// A local NAR up to this size is hashed before its first byte is sent, which is quicker than
+/// asking Nix what it holds.
+const SMALL_NAR: u64 = 16 << 20;
 /// Relatives that are tried for one NAR. Each costs a pass over the bytes.
 const RELATIVES: usize = 4;
 
@@ -102,28 +103,35 @@ impl Cache {
 
     /// The store's or the builder's own copy, if it is that very version.
     fn stored(&self, info: &PathInfo) -> Option<Nar> {
-        if self.damaged.lock().contains(&info.nar_hash) {
-            return None;
-        }
         let real = self.parts.nix.real(&info.path);
-        let bytes = match self.parts.kept.nar(info.nar_hash) {
-            Some(file) => Bytes::Kept(file),
-            None if real.symlink_metadata().is_err() => return None,
-            None if info.nar_size > SMALL_NAR => {
-                let registered =
-                    self.parts.nix.infos(std::slice::from_ref(&info.path)).ok()?.remove(&info.path)?;
-                (registered.nar_hash == info.nar_hash).then_some(Bytes::Tree(real))?
-            }
-            None => {
+        let (bytes, stamp) = match self.parts.kept.nar(info.nar_hash) {
+            Some(file) => (Bytes::Kept(file), 0),
+            None if info.nar_size <= CHUNK as u64 => {
                 let mut bytes = Vec::with_capacity(info.nar_size as usize);
                 nar::checked(info, &mut bytes, |sink| tree::dump(&real, sink)).ok()?;
-                Bytes::Checked(bytes)
+                return Some(Nar::new(info.clone(), Bytes::Checked(bytes)));
+            }
+            None => tree::stamp(&real).ok().map(|stamp| (Bytes::Tree(real), stamp))?,
+        };
+        let remembered =
+            self.seen.lock().get(&info.nar_hash).filter(|(then, _)| *then == stamp).map(|(_, seen)| *seen);
+        let (seen, metrics, hash) = (self.seen.clone(), self.parts.metrics.clone(), info.nar_hash);
+        let known = match remembered {
+            Some(Seen::Wrong) => return None,
+            Some(Seen::Right(known)) => Some(known),
+            None if info.nar_size <= SMALL_NAR => Some(nar::fingerprint(info, &mut io::sink(), &bytes).ok()?),
+            None if matches!(bytes, Bytes::Kept(_)) => None,
+            None => {
+                let registered =
+                    self.parts.nix.infos(std::slice::from_ref(&info.path)).ok()?.remove(&info.path)?;
+                (registered.nar_hash == hash).then_some(None)?
             }
         };
-        let (damaged, metrics, hash) = (self.damaged.clone(), self.parts.metrics.clone(), info.nar_hash);
-        Some(Nar::new(info.clone(), bytes).on_damage(move || {
-            damaged.lock().put(hash, ());
-            metrics.bad_nars.with_label_values(&["local"]).inc();
+        Some(Nar::new(info.clone(), bytes).watched(known, move |outcome| {
+            if matches!(outcome, Seen::Wrong) {
+                metrics.bad_nars.with_label_values(&["local"]).inc();
+            }
+            seen.lock().put(hash, (stamp, outcome));
         }))
     }
 
