@@ -1,0 +1,196 @@
+//! Millions of attestations: catching up, answering Nix, and growing tenfold.
+
+use std::{
+    fs,
+    ops::Range,
+    path::{Path, PathBuf},
+    thread,
+    time::{Duration, Instant},
+};
+
+use attest_protocol::{Signed, encode, request::Request};
+use attest_testnet::{MemoryLog, MockPeer, Must, Net, Nginx, Node, made_up_path};
+
+use crate::{
+    Bench,
+    measure::{beside, cpu_seconds, load, peak_mb, quantile, rates},
+    shape::Shape,
+};
+
+/// No catch-up here takes this long unless it hangs.
+const PATIENCE: Duration = Duration::from_secs(3600);
+
+/// Signers come in pairs that attest the same builds, so each of those has a quorum.
+struct World {
+    net: Net,
+    shape: Shape,
+    keys: Vec<String>,
+    builds: usize,
+}
+
+impl World {
+    fn new(bench: &Bench) -> Self {
+        Self {
+            net: bench.net(),
+            shape: Shape::read(bench.shape.as_ref().must("know the shape")),
+            keys: Vec::new(),
+            builds: 0,
+        }
+    }
+
+    /// Two more signers attest so many new builds, and a running node takes that in.
+    fn grow(&mut self, node: &Node, builds: usize) {
+        let range = self.builds..self.builds + builds;
+        let names = [0, 1].map(|side| format!("signer{}", self.keys.len() + side));
+        let sign = |name: &str, range: Range<usize>| {
+            let mut log = MemoryLog::named(name);
+            log.extend(range.map(|index| self.shape.entry(index).to_bytes().must("encode an entry")));
+            let peer = MockPeer::start(name);
+            peer.hold(&log);
+            (log.key(), peer)
+        };
+        let signers = thread::scope(|scope| {
+            names
+                .each_ref()
+                .map(|name| scope.spawn(|| sign(name, range.clone())))
+                .map(|signing| signing.join().ok().must("sign"))
+        });
+        let before = node.metric("attest_entries_stored_total");
+        for (key, peer) in &signers {
+            node.trust(key);
+            peer.connect(node);
+            self.keys.push(key.clone());
+        }
+        await_entries(node, before as usize + 2 * builds);
+        self.builds = range.end;
+    }
+
+    /// A file of hash parts: accepted outputs from all over the logs, and as many absent ones.
+    fn sample(&self, outputs: usize) -> PathBuf {
+        let builds = (0..self.builds).step_by((self.builds / outputs).max(1));
+        let present: Vec<_> = builds.flat_map(|index| self.shape.outs(index)).take(outputs).collect();
+        let absent = (0..present.len()).map(|index| made_up_path(&format!("absent-{index}")));
+        let file = self.net.path().join(format!("sample{}", self.builds));
+        fs::write(
+            &file,
+            present.iter().cloned().chain(absent).map(|path| path.digest().to_string()).collect::<String>(),
+        )
+        .must("write a sample");
+        file
+    }
+}
+
+fn await_entries(node: &Node, count: usize) {
+    let start = Instant::now();
+    while node.metric("attest_entries_stored_total") < count as f64 {
+        assert!(start.elapsed() < PATIENCE, "the catch-up hangs");
+        thread::sleep(Duration::from_millis(100));
+    }
+}
+
+/// Signatures that one core checks in a second.
+fn verify_rate() -> f64 {
+    let log = MemoryLog::named("baseline");
+    let signed = encode(&Signed::new(log.secret_key(), Request::new(Vec::new(), vec![0; 38], 0, 0)));
+    let (start, mut checked) = (Instant::now(), 0);
+    while start.elapsed() < Duration::from_secs(1) {
+        attest_protocol::decode::<Signed<Request>>(&signed).must("verify");
+        checked += 1;
+    }
+    f64::from(checked) / start.elapsed().as_secs_f64()
+}
+
+pub(crate) fn run(bench: &Bench) {
+    let (mut world, attestations) = (World::new(bench), bench.size(1_000_000, 400));
+    let mut source = world.net.node("source").init();
+    source.start();
+    world.grow(&source, attestations / 2);
+
+    let mut node = world.net.node("newcomer").init();
+    world.keys.iter().for_each(|key| node.trust(key));
+    node.start();
+    let (baseline, start) = (verify_rate(), Instant::now());
+    node.peer(source.address());
+    await_entries(&node, attestations);
+    let (rate, each) =
+        (attestations as f64 / start.elapsed().as_secs_f64(), |total: f64| total / attestations as f64);
+    let (cpu, bytes) = (each(cpu_seconds(&node)) * 1e6, each(node.metric("attest_received_bytes_total")));
+    let note = format!(", {:.0} MB; {cpu:.0} µs of CPU and {bytes:.0} bytes each", peak_mb(&node));
+    rates(
+        &format!("Catching up on {attestations} attestations"),
+        (rate, baseline),
+        "/s",
+        "`verify_strict` on one core",
+        &note,
+    );
+    source.stop();
+
+    let outputs =
+        |world: &World| (0..world.builds).map(|index| world.shape.outs(index).count()).sum::<usize>();
+    let (hot, seconds) = (world.net.path().join("hot"), bench.size(4, 1));
+    let path = (0..world.builds).flat_map(|index| world.shape.outs(index)).nth(7).must("find an output");
+    fs::write(&hot, path.digest().to_string()).must("write a sample");
+    let (nginx, file) =
+        (Nginx::serve_fast(&world.net.path().join("nginx")), format!("{}.narinfo", path.digest()));
+    fs::write(nginx.root().join(&file), node.http("GET", &file).body).must("write a narinfo");
+    let during = thread::scope(|scope| {
+        let loaded = scope.spawn(|| {
+            let mut worst = 0.0_f64;
+            // The top-up starts with signing, so the worst of several spells is taken.
+            for _ in 0..bench.size(4, 1) {
+                worst = worst.max(load(&node.url(), &hot, 4, seconds).p99_ms);
+            }
+            worst
+        });
+        let lacking = (attestations * world.builds / outputs(&world)).saturating_sub(world.builds);
+        world.grow(&node, lacking + 1);
+        loaded.join().ok().must("run wrk")
+    });
+
+    let served = |url: &str| {
+        Some(load(url, &hot, 32, seconds)).filter(|seen| seen.served_share == 1.0).must("be served").rate
+    };
+    let (ours, theirs) = beside(bench, 3, || served(&node.url()), || served(nginx.url()));
+    rates(
+        "narinfo, hot, 32 connections",
+        (ours, theirs),
+        "/s",
+        "nginx",
+        &format!("; p99 {during:.1} ms during a catch-up"),
+    );
+    let sample = world.sample(outputs(&world));
+    let runs: Vec<_> = (0..bench.size(3, 1)).map(|_| load(&node.url(), &sample, 32, seconds)).collect();
+    assert!(runs.iter().all(|seen| (0.4..0.6).contains(&seen.served_share)), "half should be hits");
+    let median = |of: fn(&crate::measure::Load) -> f64| quantile(runs.iter().map(of).collect(), 0.5);
+    let (work, note) = (
+        format!("narinfo, random over {} outputs, half misses", outputs(&world)),
+        format!(", p99 {:.1} ms", median(|seen| seen.p99_ms)),
+    );
+    rates(&work, (median(|seen| seen.rate), theirs), "/s", "nginx, hot", &note);
+}
+
+pub(crate) fn scale(bench: &Bench) {
+    let (mut world, step) = (World::new(bench), bench.size(1_000_000, 40));
+    let mut node = world.net.node("large").init();
+    node.start();
+    world.grow(&node, step / 2);
+    let look_up = |node: &Node, sample: &Path| {
+        let rates = (0..bench.size(3, 1)).map(|_| load(&node.url(), sample, 1, bench.size(3, 1)).rate);
+        1e6 / quantile(rates.collect(), 0.5)
+    };
+    let small = look_up(&node, &world.sample(step / 2));
+    (1..bench.size(10, 2)).for_each(|_| world.grow(&node, step / 2));
+    let (total, growing) = (2 * world.builds, peak_mb(&node));
+    node.stop();
+    let start = Instant::now();
+    node.start();
+    let ready = start.elapsed().as_secs_f64();
+    let large = look_up(&node, &world.sample(step / 2));
+    let disk = node.attest(&["status", "--json"]).ok().json()["disk_bytes"].as_f64().must("read the size")
+        / total as f64;
+    println!(
+        "| {total} attestations beside {step} | {large:.0} µs a look-up, {:.0} MB, ready in {ready:.1} s, {disk:.0} bytes each | {small:.0} µs | {:.2}× its time |",
+        growing.max(peak_mb(&node)),
+        large / small
+    );
+}

@@ -1,0 +1,149 @@
+//! Moving NARs, beside nginx.
+
+use std::{cell::Cell, fs, process::Command};
+
+use attest_testnet::{Must, Net, Nginx, Node, Package};
+
+use crate::{
+    Bench,
+    measure::{beside, rates, seconds, times},
+};
+
+/// A user who needs the one builder's vote.
+pub(crate) fn pair(net: &Net) -> (Node, Node) {
+    let (user, [builder]) = net.cluster();
+    user.quorum(1);
+    (user, builder)
+}
+
+/// Has a package's closure attested, however long that takes.
+pub(crate) fn attest(user: &Node, package: &Package) {
+    seconds(&mut user.command(&[&["submit", "--wait", "--closure"], &package.target()[..]].concat()));
+}
+
+pub(crate) fn large_nar(bench: &Bench) {
+    let net = bench.net();
+    let mut node = net.node("solo").builder().init();
+    node.trust(node.key());
+    node.quorum(1);
+    node.start();
+    let megabytes = bench.size(500, 6);
+    let package = net.define(&format!(r#"mk "large" {{ }} "head -c {megabytes}000000 /dev/urandom > $out""#));
+    attest(&node, &package);
+    let nginx = Nginx::serve_fast(&net.path().join("nginx"));
+    node.store
+        .nix(&["copy", "--to", &format!("file://{}?compression=none", nginx.root().display()), &package.out])
+        .ok();
+    let file = fs::read_dir(nginx.root().join("nar"))
+        .must("list NARs")
+        .flatten()
+        .next()
+        .must("find the NAR")
+        .file_name();
+    let speed = |url: &str| {
+        megabytes as f64
+            / seconds(Command::new("curl").args([
+                "--fail",
+                "--silent",
+                "--noproxy",
+                "*",
+                "-o",
+                "/dev/null",
+                url,
+            ]))
+    };
+    let ours = format!("{}/{}", node.url(), node.narinfo(&package.out).must("get the narinfo").url());
+    let theirs = format!("{}/nar/{}", nginx.url(), file.display());
+    rates(
+        &format!("A {megabytes} MB NAR from the local store"),
+        beside(bench, 7, || speed(&ours), || speed(&theirs)),
+        "MB/s",
+        "nginx",
+        "",
+    );
+}
+
+/// A library, and dependents of about 400 kB that compress like programs and differ from each other.
+fn dependents(net: &Net, count: usize, library: &str) -> Package {
+    net.define(&format!(
+        r#"let
+          library = mk "library" {{ }} "mkdir $out; (echo {library}; head -c 400000 ${{./busybox}}/busybox) > $out/library";
+          dependent = n: mk "dependent-${{toString n}}" {{ }} ''
+            mkdir $out; echo ${{library}} $out > $out/needs
+            tail -c +${{toString (n * 7001)}} ${{./busybox}}/busybox | head -c 400000 > $out/program'';
+        in mk "top" {{ }} "echo ${{toString (builtins.genList dependent {count})}} > $out""#
+    ))
+}
+
+fn publish(builder: &Node, package: &Package, nginx: &Nginx) {
+    let to = format!("file://{}?compression=zstd", nginx.root().display());
+    let mut copy = builder.store.command("nix");
+    seconds(copy.args([
+        "--extra-experimental-features",
+        "nix-command",
+        "--store",
+        &builder.store.uri(),
+        "copy",
+        "--to",
+        &to,
+        &package.out,
+    ]));
+}
+
+pub(crate) fn install(bench: &Bench) {
+    let net = bench.net();
+    let ((user, builder), paths) = (pair(&net), bench.size(200, 3));
+    let package = dependents(&net, paths - 2, "one");
+    attest(&user, &package);
+    user.attest(&["cache", "set-budget", "nar", "0"]).ok();
+    let nginx = Nginx::serve_fast(&net.path().join("nginx"));
+    publish(&builder, &package, &nginx);
+    let stores = Cell::new(0);
+    let install = |url: &str, signed: &str| {
+        let store = net.store(&format!("laptop{}", stores.replace(stores.get() + 1)));
+        let mut command = store.command("nix-store");
+        command.args([
+            "--store",
+            &store.uri(),
+            "--realise",
+            &package.out,
+            "--max-jobs",
+            "0",
+            "--option",
+            "substituters",
+            url,
+        ]);
+        seconds(command.args([
+            "--option",
+            "trusted-public-keys",
+            user.cache_key(),
+            "--option",
+            "require-sigs",
+            signed,
+        ]))
+    };
+    let taken = beside(bench, 5, || install(&user.url(), "true"), || install(nginx.url(), "false"));
+    times(&format!("Stock Nix installing {paths} paths, NARs from a peer"), taken, "an nginx zstd cache", "");
+}
+
+pub(crate) fn patching(bench: &Bench) {
+    let net = bench.net();
+    let ((user, builder), count) = (pair(&net), bench.size(50, 2));
+    let [old, new] = ["one", "two"].map(|library| dependents(&net, count, library));
+    [&old, &new].iter().for_each(|package| attest(&user, package));
+    user.attest(&["fetch", &old.out]).ok();
+    let before =
+        (user.metric("attest_received_bytes_total"), user.metric("attest_nars_total{source=\"peer\"}"));
+    user.attest(&["fetch", &new.out]).ok();
+    let ours = user.metric("attest_received_bytes_total") - before.0;
+    let downloads = user.metric("attest_nars_total{source=\"peer\"}") - before.1;
+    let nginx = Nginx::serve_fast(&net.path().join("nginx"));
+    publish(&builder, &new, &nginx);
+    let files = fs::read_dir(nginx.root().join("nar")).must("list NARs").flatten();
+    let theirs: u64 = files.map(|file| file.metadata().must("look at a NAR").len()).sum();
+    println!(
+        "| Updating a library with {} dependents | {ours} bytes, in {downloads} NAR | a zstd cache: {theirs} bytes | {:.3}× its bytes |",
+        count + 1,
+        ours / theirs as f64
+    );
+}
