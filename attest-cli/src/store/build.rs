@@ -19,7 +19,7 @@ const WAYS: [(How, &str); 5] = [
 ];
 
 pub(super) fn build(client: &Client, targets: &Targets, options: &BuildOptions, json: bool) -> Result<Exit> {
-    let [target] = &client.resolve(targets.file.as_deref(), &targets.names)?[..] else {
+    let [target] = &client.resolve_with_derivations(targets.file.as_deref(), &targets.names)?[..] else {
         bail!("that names several derivations, and `attest build` takes one");
     };
     if !client.reload()? {

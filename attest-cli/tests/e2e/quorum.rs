@@ -119,7 +119,9 @@ fn every_kind_of_target_names_the_same_result() {
 
     let cas = result["cas"].as_str().unwrap();
     for target in [&[&*words.drv][..], &[cas], &["result"], &["./result"], &words.target(), &[&flake]] {
-        let found = user.attest(&[&["query", "--json"], target].concat()).ok().json();
+        let mut found = user.attest(&[&["query", "--json"], target].concat()).ok().json();
+        // Only a flake's attribute has one.
+        found["results"][0].as_object_mut().unwrap().remove("evaluation");
         assert_eq!(found["results"], serde_json::json!([result]), "for {target:?}");
     }
 }
