@@ -17,7 +17,7 @@ pub(crate) fn init(home: &Home, args: args::Init) -> Result<Exit> {
     say!("extra-trusted-public-keys = {}", identity.cache_key);
     say!("narinfo-cache-negative-ttl = 0");
     note!(
-        "\nNext: `attest trust add KEY` for each builder, `attest peer add MULTIADDR`, then `attest node`."
+        "\nNext: `attest join FILE` with an invite, or `attest trust add` and `attest peer add`; then `attest node`."
     );
     Ok(Exit::Done)
 }
@@ -92,7 +92,7 @@ pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result
 }
 
 /// From the running node, which knows of revocations, or else from the file.
-fn trust_report(home: &Home, client: &Client) -> Result<TrustReport> {
+pub(crate) fn trust_report(home: &Home, client: &Client) -> Result<TrustReport> {
     match client.status() {
         Err(error) if error.is::<NotRunning>() => TrustReport::of_policy(home.policy()?),
         status => Ok(status?.trust),

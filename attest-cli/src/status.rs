@@ -59,7 +59,7 @@ fn print_status(status: &NodeStatus) {
     status.problems.iter().for_each(|problem| say!("\n{} {problem}", style("Problem:").red().bold()));
 }
 
-pub(crate) fn print_trust(trust: &TrustReport) {
+pub(crate) fn print_rules(trust: &TrustReport) {
     say!("{}", style("Policy").bold());
     for rule in &trust.rules {
         let scope =
@@ -77,6 +77,10 @@ pub(crate) fn print_trust(trust: &TrustReport) {
     if trust.deep {
         say!("  only deeply accepted outputs are served");
     }
+}
+
+pub(crate) fn print_trust(trust: &TrustReport) {
+    print_rules(trust);
     say!("\n{}", style("Signers").bold());
     if trust.signers.is_empty() {
         say!("  none; add one with `attest trust add KEY`");

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::{
@@ -42,6 +43,10 @@ pub fn run(home: &Home) -> Result<()> {
         let about = nix.about()?;
         let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
         let end = runtime.block_on(serve(home, nix.clone(), about));
+        if matches!(end, Ok(End::Stop)) {
+            tracing::info!("stopping");
+            notify(&[NotifyState::Stopping]);
+        }
         nix.stop();
         runtime.shutdown_timeout(STOP_WITHIN);
         match end? {
@@ -58,6 +63,7 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
     let mut signals =
         [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?];
     let (config, policy, keys) = (home.config()?, home.policy()?, Keys::load(home)?);
+    home.doubt_foreign_key(&config, &keys.signing)?;
     let (scratch, roots) = (home.data("tmp"), home.data("roots"));
     // A build that outlived a killed node may still be writing here.
     drop(files::remove_tree(&scratch));
@@ -124,6 +130,11 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
     };
     tokio::spawn(peering::dispatch(inbox.events, Arc::new(answerer)));
 
+    tokio::spawn(peering::presence::advertise(network.clone(), requests.clone()));
+    if config.network.discovery {
+        tokio::spawn(peering::presence::remember(network.clone(), home.data("peers")));
+    }
+
     let identity = home.identity()?;
     let reporter = Reporter { book, nix, cache: cache.clone(), metrics: metrics.clone() };
     let repair = tokio::sync::Notify::new();
@@ -138,11 +149,23 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
     tracing::info!("{} is running; its binary cache is http://{}", identity.name, identity.http);
     identity.addresses.iter().for_each(|address| tracing::info!("peers can dial {address}"));
 
+    notify(&[NotifyState::Ready]);
+
     let [terminate, interrupt, hangup] = &mut signals;
     let follow_settings = async {
         loop {
             desk.settings.reload().await;
-            drop(tokio::time::timeout(WATCH_EVERY, hangup.recv()).await);
+            if tokio::time::timeout(WATCH_EVERY, hangup.recv()).await.is_ok() {
+                NotifyState::monotonic_usec_now()
+                    .into_iter()
+                    .for_each(|now| notify(&[NotifyState::Reloading, now]));
+                let problems = desk.settings.reread().await;
+                tracing::info!(problems = problems.len(), "read the settings again");
+                notify(&[
+                    NotifyState::Ready,
+                    NotifyState::Status(problems.first().map_or("", String::as_str)),
+                ]);
+            }
         }
     };
     tokio::select! {
@@ -152,5 +175,12 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
         () = follow_settings => Ok(End::Stop),
         ended = control => ended?.map(|()| End::Stop).context("the control socket failed"),
         ended = http => ended?.map(|()| End::Stop).context("the HTTP server failed"),
+    }
+}
+
+/// Tells systemd, if it started this process.
+fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::warn!("cannot write to NOTIFY_SOCKET: {error}");
     }
 }

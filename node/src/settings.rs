@@ -57,6 +57,12 @@ impl Settings {
         [config, policy].into_iter().filter_map(|file| file.problem.clone()).collect()
     }
 
+    /// As [`Self::reload`], also for files that look unchanged.
+    pub(crate) async fn reread(&self) -> Vec<String> {
+        self.files.lock().await.iter_mut().for_each(|file| file.stamp = None);
+        self.reload().await
+    }
+
     async fn reload_config(&self) -> Result<()> {
         let config = Arc::new(self.home.config().map_err(|error| stays(&error, "config"))?);
         *self.config.write() = config.clone();

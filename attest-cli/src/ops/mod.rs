@@ -1,37 +1,49 @@
 //! Running a node for real: its commands.
 
-use std::io::IsTerminal;
+mod doctor;
+mod jobs;
+mod join;
+mod service;
+
+use std::{num::NonZeroU32, path::PathBuf};
 
 use anyhow::Result;
 use attest_node::{Client, Home};
 use clap::Subcommand;
 
-use crate::Exit;
+pub(crate) use self::service::{Service, serve};
+use crate::{Exit, args::Json};
 
 #[derive(Subcommand)]
-pub(crate) enum Command {}
-
-pub(crate) fn run(_home: &Home, _client: &Client, command: Command) -> Result<Exit> {
-    match command {}
+pub(crate) enum Command {
+    /// Print a file that tells a newcomer whom to dial and trust
+    Invite {
+        /// How many operators must agree [default: as here]
+        #[arg(long, value_name = "K")]
+        quorum: Option<NonZeroU32>,
+    },
+    /// Show whom an invite would have this node trust, ask, and apply it
+    Join {
+        /// The file from `attest invite`
+        file: PathBuf,
+        /// Apply it without asking
+        #[arg(long, short)]
+        yes: bool,
+    },
+    /// Check Nix, the node and the policy, and say how to fix what is wrong
+    Doctor(Json),
+    /// Give this builder a release to attest in its idle time
+    Rebuild(jobs::Rebuild),
+    /// List or cancel this builder's work
+    Jobs(jobs::Jobs),
 }
 
-/// Commands that call no running node.
-#[derive(Subcommand)]
-pub(crate) enum Service {
-    /// Run the node in the foreground
-    Node,
-}
-
-pub(crate) fn serve(home: Result<Home>, command: Service) -> Result<Exit> {
+pub(crate) fn run(home: &Home, client: &Client, command: Command) -> Result<Exit> {
     match command {
-        Service::Node => node(&home?),
+        Command::Invite { quorum } => join::invite(home, client, quorum),
+        Command::Join { file, yes } => join::join(home, client, &file, yes),
+        Command::Doctor(format) => doctor::doctor(client, format.json),
+        Command::Rebuild(rebuild) => jobs::rebuild(client, rebuild),
+        Command::Jobs(jobs) => jobs::jobs(client, jobs),
     }
-}
-
-fn node(home: &Home) -> Result<Exit> {
-    let filter = std::env::var("ATTEST_LOG").unwrap_or_else(|_| "off,attest_node=info".into());
-    let logs =
-        tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
-    logs.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
-    attest_node::run(home).map(|()| Exit::Done)
 }

@@ -1,6 +1,8 @@
 //! The requests that a builder has taken, and where each derivation stands. Requests and final
 //! stages are on disk; any other stage starts over after a crash.
 
+mod jobs;
+
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
     ops::Bound,

@@ -3,6 +3,7 @@
 use std::{
     net::SocketAddr,
     num::{NonZeroU16, NonZeroU32},
+    path::PathBuf,
     time::Duration,
 };
 
@@ -13,9 +14,9 @@ use attest_protocol::{
 use bytesize::ByteSize;
 use serde::{Deserialize, Deserializer, de};
 
-use crate::network::Address;
+use crate::network::{Address, RelayAddress};
 
-pub(super) const DEFAULT_LISTEN: &str = "/ip4/0.0.0.0/tcp/7341";
+pub(super) const DEFAULT_LISTEN: [&str; 2] = ["/ip4/0.0.0.0/tcp/7341", "/ip4/0.0.0.0/udp/7341/quic-v1"];
 pub(super) const DEFAULT_HTTP: &str = "127.0.0.1:7340";
 
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
@@ -27,6 +28,9 @@ pub(crate) struct Config {
     pub network: Network,
     pub http: Http,
     pub builder: Builder,
+    pub hook: crate::ops::HookConfig,
+    pub rebuild: crate::ops::RebuildConfig,
+    pub keys: KeyFiles,
     pub limits: Limits,
     pub cache: crate::cache::Config,
     pub flakes: crate::flakes::Config,
@@ -39,12 +43,17 @@ pub(crate) struct Nix {
     pub store: Option<String>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Network {
     pub listen: Vec<Address>,
     pub announce: Vec<Address>,
     pub peers: Vec<Address>,
+    pub discovery: bool,
+    pub discovery_peers: u16,
+    pub mdns: bool,
+    pub relays: Vec<RelayAddress>,
+    pub serve_relay: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize)]
@@ -63,6 +72,15 @@ pub(crate) struct Builder {
     pub timeout: Duration,
     pub queue: NonZeroU32,
     pub keep: ByteSize,
+}
+
+/// Secret keys that are kept outside the home.
+#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct KeyFiles {
+    pub signing: Option<PathBuf>,
+    pub network: Option<PathBuf>,
+    pub cache: Option<PathBuf>,
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize)]
@@ -96,12 +114,35 @@ impl Config {
         let changes = [
             (self.nix != new.nix, "nix.store"),
             (self.network.listen != new.network.listen, "network.listen"),
+            (self.network.discovery != new.network.discovery, "network.discovery"),
+            (self.network.discovery_peers != new.network.discovery_peers, "network.discovery_peers"),
+            (self.network.mdns != new.network.mdns, "network.mdns"),
+            (self.network.relays != new.network.relays, "network.relays"),
+            (self.network.serve_relay != new.network.serve_relay, "network.serve_relay"),
+            (self.keys != new.keys, "keys"),
             (self.http != new.http, "http.listen"),
             (self.builder.enabled != new.builder.enabled, "builder.enabled"),
             (self.builder.jobs != new.builder.jobs, "builder.jobs"),
             (self.limits.connections != new.limits.connections, "limits.connections"),
         ];
         changes.into_iter().find_map(|(changed, name)| changed.then_some(name))
+    }
+}
+
+impl Default for Network {
+    fn default() -> Self {
+        Self {
+            listen: Vec::new(),
+            announce: Vec::new(),
+            peers: Vec::new(),
+            // It starts from configured peers, so a node that has none still contacts nobody.
+            discovery: true,
+            // Above the 12 that gossipsub's mesh takes at most.
+            discovery_peers: 16,
+            mdns: false,
+            relays: Vec::new(),
+            serve_relay: false,
+        }
     }
 }
 

@@ -57,14 +57,14 @@ impl Home {
         changed.iter().try_for_each(|(path, text)| files::replace(path, text.as_bytes(), 0o644))
     }
 
-    fn edited(&self, path: &std::path::Path, edits: &[&Edit]) -> Result<String> {
+    pub(super) fn edited(&self, path: &std::path::Path, edits: &[&Edit]) -> Result<String> {
         let mut file: DocumentMut = files::read_text(path)?.parse()?;
         edits.iter().try_for_each(|edit| edit.apply(&mut file, self))?;
         Ok(file.to_string())
     }
 }
 
-fn unchanged(path: &std::path::Path, problem: &str) -> anyhow::Error {
+pub(super) fn unchanged(path: &std::path::Path, problem: &str) -> anyhow::Error {
     anyhow!("{} is unchanged, because this would break it: {problem}", path.display())
 }
 

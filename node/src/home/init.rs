@@ -70,7 +70,7 @@ fn config(init: &Init) -> Result<String> {
         http.set_port(free_port(http.ip())?);
     }
     let mut listen = Array::new();
-    let default = [DEFAULT_LISTEN.to_owned()];
+    let default = DEFAULT_LISTEN.map(str::to_owned);
     for text in if init.listen.is_empty() { &default[..] } else { &init.listen } {
         let address: Address = text.parse()?;
         let socket = address.socket()?;
@@ -96,6 +96,8 @@ version = 1
 [network]
 listen = {listen}
 peers = []
+# discovery = true
+# mdns = false
 
 [http]
 listen = \"{http}\"

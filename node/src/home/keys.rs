@@ -1,12 +1,15 @@
 //! The three secret keys, each in the format of Nix's secret key files.
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use attest_protocol::SecretKey;
 use libp2p::{PeerId, identity::Keypair};
 
-use super::Home;
+use super::{Config, Home};
 use crate::files;
 
 const SIGNING: &str = "signing.key";
@@ -22,11 +25,12 @@ pub(crate) struct Keys {
 
 impl Keys {
     pub(crate) fn load(home: &Home) -> Result<Self> {
-        Ok(Self {
-            signing: home.read_key(SIGNING)?,
-            network: Keypair::ed25519_from_bytes(home.read_key("network.key")?.seed())?,
-            cache: home.read_key("cache.key")?,
-        })
+        Self::load_under(home, &home.config()?)
+    }
+
+    pub(super) fn load_under(home: &Home, config: &Config) -> Result<Self> {
+        let [signing, network, cache] = home.key_files(config).map(|path| read_key(&path));
+        Ok(Self { signing: signing?, network: Keypair::ed25519_from_bytes(network?.seed())?, cache: cache? })
     }
 
     pub(crate) fn peer_id(&self) -> PeerId {
@@ -44,6 +48,24 @@ impl Keys {
 }
 
 impl Home {
+    /// Where the signing, network and cache keys are.
+    pub(crate) fn key_files(&self, config: &Config) -> [PathBuf; 3] {
+        let keys = &config.keys;
+        [(&keys.signing, SIGNING), (&keys.network, "network.key"), (&keys.cache, "cache.key")]
+            .map(|(set, name)| set.as_ref().map_or_else(|| self.key_file(name), |path| self.0.join(path)))
+    }
+
+    /// A signing key from outside may have a log that this home has never seen. Unless it has
+    /// signed here, the mark of a new home goes, so that the node waits as a restored one does.
+    pub(crate) fn doubt_foreign_key(&self, config: &Config, key: &SecretKey) -> Result<()> {
+        let mark = self.data("signed");
+        let is_of_another = |text: String| !text.contains(&key.id().to_string());
+        if config.keys.signing.is_some() && fs::read_to_string(&mark).is_ok_and(is_of_another) {
+            fs::remove_file(&mark).with_context(|| format!("cannot remove {}", mark.display()))?;
+        }
+        Ok(())
+    }
+
     /// Signing keys that this node rotated away from. Their logs are still its own.
     pub(crate) fn retired_keys(&self) -> Result<Vec<SecretKey>> {
         let entries = fs::read_dir(self.key_file("")).context("cannot list the keys")?;
@@ -58,6 +80,10 @@ impl Home {
 
     /// Saves a successor, which must be on disk before any entry names it.
     pub(crate) fn begin_rotation(&self, name: &str) -> Result<SecretKey> {
+        ensure!(
+            self.config()?.keys.signing.is_none(),
+            "attest cannot replace the file in `keys.signing`; copy it to keys/signing.key and drop the setting first"
+        );
         let key = SecretKey::from_seed(name, random()?)?;
         self.write_key(NEXT, &key).map(|()| key)
     }
@@ -79,10 +105,13 @@ impl Home {
     }
 
     fn read_key(&self, file: &str) -> Result<SecretKey> {
-        let path = self.key_file(file);
-        let key = files::read_text(&path)?.parse();
-        key.map_err(|error| anyhow!("{} is damaged ({error}); restore it from a backup", path.display()))
+        read_key(&self.key_file(file))
     }
+}
+
+fn read_key(path: &Path) -> Result<SecretKey> {
+    let key = files::read_text(path)?.parse();
+    key.map_err(|error| anyhow!("{} is damaged ({error}); restore it from a backup", path.display()))
 }
 
 /// Bytes from the system's generator.

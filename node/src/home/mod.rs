@@ -3,6 +3,7 @@
 mod config;
 mod edit;
 mod init;
+mod invite;
 mod keys;
 
 use std::{
@@ -19,7 +20,11 @@ pub(crate) use self::{
     config::{Config, duration},
     keys::{Keys, random},
 };
-pub use self::{edit::Edit, init::Init};
+pub use self::{
+    edit::Edit,
+    init::Init,
+    invite::{Invite, Joining, Newcomer},
+};
 use crate::{files, network};
 
 /// The folder that holds all of one node.
@@ -63,7 +68,7 @@ impl Home {
     }
 
     pub(crate) fn identity_under(&self, config: &Config) -> Result<Identity> {
-        let keys = Keys::load(self)?;
+        let keys = Keys::load_under(self, config)?;
         let public_key = keys.signing.public();
         Ok(Identity {
             name: public_key.name().to_owned(),

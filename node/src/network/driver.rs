@@ -8,23 +8,26 @@ use attest_protocol::{
 };
 use futures::StreamExt;
 use libp2p::{
-    Swarm,
+    Multiaddr, Swarm,
+    core::ConnectedPoint,
     gossipsub::{self, IdentTopic},
-    ping,
+    identify, mdns, ping, relay,
     swarm::{SwarmEvent, dial_opts::DialOpts},
 };
 use tokio::sync::{mpsc, watch};
 
 use super::{
-    Address, Command, Gossip, Incoming, Network, Peer, Peers,
+    Command, Gossip, Incoming, Network, Peer, Peers,
     dialer::Dialer,
+    relays::Relays,
     swarm::{Behaviour, BehaviourEvent},
 };
-use crate::metrics::Metrics;
+use crate::{home::Config, metrics::Metrics};
 
 pub(super) struct Driver {
     swarm: Swarm<Behaviour>,
     dialer: Dialer,
+    relays: Relays,
     followed: BTreeSet<KeyId>,
     peers: watch::Sender<Peers>,
     incoming: mpsc::Sender<Incoming>,
@@ -36,15 +39,16 @@ impl Driver {
     pub(super) fn new(
         swarm: Swarm<Behaviour>,
         network: &Network,
-        configured: Vec<Address>,
+        config: &Config,
         incoming: mpsc::Sender<Incoming>,
         gossip: mpsc::Sender<Gossip>,
     ) -> Self {
         let (peers, metrics) = (network.peers.clone(), network.metrics.clone());
         let (dialer, followed) = Default::default();
-        let mut driver = Self { swarm, dialer, followed, peers, incoming, gossip, metrics };
+        let mut driver =
+            Self { swarm, dialer, relays: Relays::new(config), followed, peers, incoming, gossip, metrics };
         drop(driver.swarm.behaviour_mut().gossip.subscribe(&IdentTopic::new(CALLS_TOPIC)));
-        driver.obey(Command::Configure(configured));
+        driver.obey(Command::Configure(config.network.peers.clone()));
         driver
     }
 
@@ -60,8 +64,16 @@ impl Driver {
                     }
                 }
                 Some(command) = commands.recv() => self.obey(command),
-                _ = tick.tick() => self.dialer.dial(&mut self.swarm),
+                _ = tick.tick() => self.tend(),
             }
+        }
+    }
+
+    fn tend(&mut self) {
+        self.dialer.dial(&mut self.swarm);
+        self.relays.reserve(&mut self.swarm);
+        for connection in self.swarm.behaviour_mut().discovery.tend() {
+            self.swarm.close_connection(connection);
         }
     }
 
@@ -83,6 +95,7 @@ impl Driver {
                 behaviour.gossip.report_message_validation_result(&id, &peer, acceptance);
             }
             Command::Follow(signers) => {
+                behaviour.discovery.follow(&signers);
                 let (wanted, topic) = (BTreeSet::from_iter(signers), |key| IdentTopic::new(log_topic(key)));
                 for dropped in self.followed.difference(&wanted) {
                     behaviour.gossip.unsubscribe(&topic(*dropped));
@@ -92,16 +105,31 @@ impl Driver {
                 }
                 self.followed = wanted;
             }
-            Command::Configure(addresses) => {
+            Command::Configure(mut addresses) => {
+                addresses.extend(self.relays.addresses());
                 self.dialer.configure(addresses);
                 self.dialer.dial(&mut self.swarm);
                 self.publish(|_| {});
             }
             Command::Dial(peer, addresses) => {
+                behaviour.discovery.spare(peer);
                 drop(
                     self.swarm.dial(DialOpts::peer_id(peer).addresses(addresses).allocate_new_port().build()),
                 );
             }
+            Command::Advertise(card) => {
+                let now: Vec<Multiaddr> =
+                    card.addresses.iter().filter_map(|text| text.parse().ok()).collect();
+                behaviour.discovery.advertise(*card);
+                let before: Vec<_> = self.swarm.external_addresses().cloned().collect();
+                before
+                    .iter()
+                    .filter(|at| !now.contains(at))
+                    .for_each(|at| self.swarm.remove_external_address(at));
+                now.into_iter().for_each(|at| self.swarm.add_external_address(at));
+            }
+            Command::Introduce(peers) => peers.into_iter().for_each(|at| behaviour.discovery.introduce(at)),
+            Command::Seek(signers, answer) => drop(answer.send(behaviour.discovery.seek(&signers))),
             Command::Strike(peer, reason) => {
                 tracing::warn!("peer {peer} sent invalid data: {reason}");
                 if behaviour.streams.strike(peer) {
@@ -132,31 +160,68 @@ impl Driver {
             })) if !matches!(failure, ping::Failure::Unsupported) => {
                 self.swarm.close_connection(connection);
             }
+            SwarmEvent::Behaviour(event) => self.overhear(event),
             SwarmEvent::ConnectionEstablished {
                 peer_id, connection_id, endpoint, num_established, ..
             } => {
                 self.dialer.dialled(connection_id, Ok(peer_id));
-                let peer = Peer { address: endpoint.get_remote_address().clone(), card: None };
+                let address = match &endpoint {
+                    ConnectedPoint::Listener { local_addr, .. } if endpoint.is_relayed() => local_addr,
+                    _ => endpoint.get_remote_address(),
+                };
                 self.publish(|peers| {
-                    peers.connected.entry(peer_id).or_insert(peer);
+                    let new = || Peer { address: address.clone(), card: None };
+                    let known = peers.connected.entry(peer_id).or_insert_with(new);
+                    if !endpoint.is_relayed() {
+                        known.address = address.clone();
+                    }
                 });
                 return (num_established.get() == 1).then_some(Incoming::Connected(peer_id));
             }
             SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
-                self.publish(|peers| drop(peers.connected.remove(&peer_id)));
+                let mut card = None;
+                self.publish(|peers| card = peers.connected.remove(&peer_id).and_then(|peer| peer.card));
+                self.swarm.behaviour_mut().discovery.lost(card.map(|card| card.signer()));
                 return Some(Incoming::Disconnected(peer_id));
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
                 self.dialer.dialled(connection_id, Err(&error));
                 self.publish(|_| {});
             }
-            SwarmEvent::ListenerClosed { reason: Err(error), .. }
-            | SwarmEvent::ListenerError { error, .. } => {
-                tracing::warn!("listening failed: {error}");
+            SwarmEvent::ListenerClosed { listener_id, reason, .. } => {
+                if let (false, Err(error)) = (self.relays.closed(listener_id, reason.is_err()), reason) {
+                    tracing::warn!("listening failed: {error}");
+                }
             }
+            SwarmEvent::ListenerError { error, .. } => tracing::warn!("listening failed: {error}"),
             _ => {}
         }
         None
+    }
+
+    /// Takes what bears on finding and reaching peers.
+    fn overhear(&mut self, event: BehaviourEvent) {
+        let discovery = &mut self.swarm.behaviour_mut().discovery;
+        match event {
+            BehaviourEvent::Discovery(event) => discovery.observe(event),
+            BehaviourEvent::Mdns(mdns::Event::Discovered(found)) => discovery.overheard(found),
+            BehaviourEvent::Identify(identify::Event::Received { connection_id, peer_id, info }) => {
+                let wanted = discovery.identified(connection_id, peer_id, info);
+                if !wanted {
+                    self.swarm.close_connection(connection_id);
+                }
+            }
+            BehaviourEvent::Relayed(relay::client::Event::ReservationReqAccepted {
+                relay_peer_id,
+                renewal: false,
+                ..
+            }) => self.relays.granted(relay_peer_id),
+            BehaviourEvent::Punch(punch) => match punch.result {
+                Ok(_) => tracing::info!("connected to {} past the relay", punch.remote_peer_id),
+                Err(error) => tracing::debug!("staying on the relay to {}: {error}", punch.remote_peer_id),
+            },
+            _ => {}
+        }
     }
 
     fn publish(&self, change: impl FnOnce(&mut Peers)) {

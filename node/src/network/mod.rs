@@ -2,12 +2,14 @@
 
 mod address;
 mod dialer;
+mod discovery;
 mod driver;
 mod exchange;
+mod relays;
 mod streams;
 mod swarm;
 
-use std::{collections::BTreeMap, fmt::Display, sync::Arc};
+use std::{collections::BTreeMap, fmt::Display, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use attest_protocol::{
@@ -23,7 +25,8 @@ use libp2p::{
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub(crate) use self::{
-    address::{Address, dialable},
+    address::{Address, RelayAddress, Scope, dialable},
+    discovery::CARD_LIFE,
     exchange::{Exchange, Refusal},
 };
 use self::{driver::Driver, streams::Opener};
@@ -31,6 +34,8 @@ use crate::{home::Config, limits, metrics::Metrics};
 
 /// Commands that wait for the swarm. Past it, callers that can wait do, and news is dropped.
 const COMMANDS: usize = 4096;
+/// How long a download waits for discovery to connect one of its signers.
+const REACH_WITHIN: Duration = Duration::from_secs(5);
 
 /// A handle on the running swarm.
 #[derive(Clone)]
@@ -91,17 +96,21 @@ enum Command {
     Configure(Vec<Address>),
     Dial(PeerId, Vec<Multiaddr>),
     Strike(PeerId, String),
+    Advertise(Box<Signed<Card>>),
+    Introduce(Vec<Address>),
+    Seek(Vec<KeyId>, oneshot::Sender<bool>),
 }
 
 impl Network {
     /// Listens, and runs the swarm on a task of its own.
     pub(crate) fn start(key: Keypair, config: &Config, metrics: Arc<Metrics>) -> Result<(Self, Inbox)> {
-        let swarm = swarm::listening(key, config)?;
+        let peers = watch::Sender::default();
+        let swarm = swarm::listening(key, config, peers.subscribe())?;
         let (commands, queued) = mpsc::channel(COMMANDS);
         let (incoming, events) = mpsc::channel(COMMANDS);
         let (heard, gossip) = mpsc::channel(limits::GOSSIP_QUEUE);
-        let network = Self { id: *swarm.local_peer_id(), commands, peers: watch::Sender::default(), metrics };
-        let driver = Driver::new(swarm, &network, config.network.peers.clone(), incoming, heard);
+        let network = Self { id: *swarm.local_peer_id(), commands, peers, metrics };
+        let driver = Driver::new(swarm, &network, config, incoming, heard);
         tokio::spawn(driver.run(queued));
         Ok((network, Inbox { events, gossip }))
     }
@@ -126,6 +135,25 @@ impl Network {
         let mut all: Vec<_> = peers.connected.iter().collect();
         all.sort_by_key(|(_, peer)| !peer.card.as_ref().is_some_and(|card| signers.contains(&card.signer())));
         all.into_iter().map(|(id, _)| *id).collect()
+    }
+
+    /// Has discovery connect those of `signers` that are not connected. Returns the peers of those
+    /// that answer first, or none.
+    #[allow(dead_code)]
+    pub(crate) async fn reach(&self, signers: &[KeyId]) -> Vec<PeerId> {
+        let running = |peers: &Peers, signers: &[KeyId]| -> Vec<PeerId> {
+            let runs = |peer: &Peer| peer.card.as_ref().is_some_and(|card| signers.contains(&card.signer()));
+            peers.connected.iter().filter(|(_, peer)| runs(peer)).map(|(id, _)| *id).collect()
+        };
+        let (mut peers, mut away) = (self.peers(), signers.to_vec());
+        away.retain(|signer| running(&peers.borrow(), &[*signer]).is_empty());
+        let (answer, seeking) = oneshot::channel();
+        self.send(Command::Seek(away.clone(), answer)).await;
+        if seeking.await == Ok(true) {
+            let arrives = peers.wait_for(|peers| !running(peers, &away).is_empty());
+            drop(tokio::time::timeout(REACH_WITHIN, arrives).await);
+        }
+        running(&peers.borrow(), &away)
     }
 
     /// Starts an exchange with a connected peer.
@@ -166,6 +194,16 @@ impl Network {
     /// Dials a peer once, unless it is connected.
     pub(crate) async fn dial(&self, peer: PeerId, addresses: Vec<Multiaddr>) {
         self.send(Command::Dial(peer, addresses)).await;
+    }
+
+    /// Says who this node is and where, from now on.
+    pub(crate) async fn advertise(&self, card: Signed<Card>) {
+        self.send(Command::Advertise(Box::new(card))).await;
+    }
+
+    /// Gives discovery peers to start from.
+    pub(crate) async fn introduce(&self, peers: Vec<Address>) {
+        self.send(Command::Introduce(peers)).await;
     }
 
     async fn send(&self, command: Command) {

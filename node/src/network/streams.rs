@@ -4,7 +4,7 @@
 //! drops inbound streams that arrive together.
 
 use std::{
-    collections::VecDeque,
+    collections::{HashMap, VecDeque},
     num::NonZeroUsize,
     task::{Context, Poll},
     time::Instant,
@@ -34,15 +34,19 @@ type Upgrade = ReadyUpgrade<StreamProtocol>;
 pub(super) struct Streams {
     events: VecDeque<ToSwarm<(PeerId, Stream), Opener>>,
     strikes: LruCache<PeerId, (u32, Instant)>,
+    /// The connections that pass through no relay.
+    direct: HashMap<ConnectionId, PeerId>,
 }
 
 impl Streams {
     pub(super) fn new() -> Self {
-        Self { events: VecDeque::new(), strikes: LruCache::new(OFFENDERS) }
+        Self { events: VecDeque::new(), strikes: LruCache::new(OFFENDERS), direct: HashMap::new() }
     }
 
     pub(super) fn open(&mut self, peer_id: PeerId, opener: Opener) {
-        self.events.push_back(ToSwarm::NotifyHandler { peer_id, handler: NotifyHandler::Any, event: opener });
+        let direct = self.direct.iter().filter(|(_, peer)| **peer == peer_id).map(|(id, _)| *id).max();
+        let handler = direct.map_or(NotifyHandler::Any, NotifyHandler::One);
+        self.events.push_back(ToSwarm::NotifyHandler { peer_id, handler, event: opener });
     }
 
     /// Counts invalid data against a peer. Returns whether it is now dropped.
@@ -95,7 +99,15 @@ impl NetworkBehaviour for Streams {
         self.admit(&peer)
     }
 
-    fn on_swarm_event(&mut self, _: FromSwarm) {}
+    fn on_swarm_event(&mut self, event: FromSwarm) {
+        match event {
+            FromSwarm::ConnectionEstablished(new) if !new.endpoint.is_relayed() => {
+                self.direct.insert(new.connection_id, new.peer_id);
+            }
+            FromSwarm::ConnectionClosed(closed) => drop(self.direct.remove(&closed.connection_id)),
+            _ => {}
+        }
+    }
 
     fn on_connection_handler_event(&mut self, peer: PeerId, _: ConnectionId, stream: Stream) {
         self.events.push_back(ToSwarm::GenerateEvent((peer, stream)));

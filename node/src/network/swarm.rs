@@ -1,4 +1,5 @@
-//! Putting the swarm together: TCP with noise and yamux, QUIC, DNS names, and gossipsub.
+//! Putting the swarm together: TCP with noise and yamux, QUIC, DNS names, relays, gossipsub
+//! and discovery.
 
 use std::{
     net::{TcpListener, UdpSocket},
@@ -10,17 +11,21 @@ use attest_protocol::limits::{GOSSIP_BYTES, SIGNERS};
 use libp2p::{
     Swarm, SwarmBuilder,
     connection_limits::{self, ConnectionLimits},
-    dns,
+    dcutr, dns,
     gossipsub::{self, AllowAllSubscriptionFilter, IdentityTransform, MaxCountSubscriptionFilter},
     identify,
     identity::Keypair,
-    noise, ping,
-    swarm::NetworkBehaviour,
+    mdns, noise, ping, relay,
+    swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
     tcp, yamux,
 };
+use tokio::sync::watch;
 
-use super::streams::Streams;
+use super::{Peers, dialable, discovery::Discovery, relays, streams::Streams};
 use crate::home::Config;
+
+/// What an attest node calls itself in libp2p's identify.
+pub(super) const IDENTITY: &str = "attest/1";
 
 type Filter = MaxCountSubscriptionFilter<AllowAllSubscriptionFilter>;
 
@@ -31,21 +36,38 @@ pub(super) struct Behaviour {
     pub gossip: gossipsub::Behaviour<IdentityTransform, Filter>,
     pub identify: identify::Behaviour,
     pub ping: ping::Behaviour,
+    pub discovery: Discovery,
+    pub mdns: Toggle<mdns::tokio::Behaviour>,
+    pub relay: Toggle<relay::Behaviour>,
+    pub relayed: relay::client::Behaviour,
+    pub punch: dcutr::Behaviour,
 }
 
-pub(super) fn listening(key: Keypair, config: &Config) -> Result<Swarm<Behaviour>> {
-    let behaviour = behaviour(&key, config)?;
+pub(super) fn listening(
+    key: Keypair,
+    config: &Config,
+    peers: watch::Receiver<Peers>,
+) -> Result<Swarm<Behaviour>> {
+    let mdns = config.network.mdns.then(|| mdns::Behaviour::new(Default::default(), key.public().into()));
+    let mdns = mdns.transpose().context("cannot start mDNS; set `network.mdns` to false")?;
+    let behaviour = |key: &Keypair, relayed| Ok(behaviour(key, config, peers, mdns, relayed)?);
     let transports = || {
         let builder = SwarmBuilder::with_existing_identity(key.clone()).with_tokio();
         builder.with_tcp(tcp::Config::new().nodelay(true), noise::Config::new, yamux::Config::default)
     };
     // A machine with no resolver still reaches peers by IP address.
     let mut swarm = match transports()?.with_quic().with_dns() {
-        Ok(builder) => builder.with_behaviour(|_| behaviour)?.build(),
+        Ok(builder) => builder
+            .with_relay_client(noise::Config::new, yamux::Config::default)?
+            .with_behaviour(behaviour)?
+            .build(),
         Err(_) => {
             let no_servers = dns::ResolverConfig::from_parts(None, Vec::new(), Vec::new());
             let builder = transports()?.with_quic().with_dns_config(no_servers, dns::ResolverOpts::default());
-            builder.with_behaviour(|_| behaviour)?.build()
+            builder
+                .with_relay_client(noise::Config::new, yamux::Config::default)?
+                .with_behaviour(behaviour)?
+                .build()
         }
     };
     for address in &config.network.listen {
@@ -59,10 +81,17 @@ pub(super) fn listening(key: Keypair, config: &Config) -> Result<Swarm<Behaviour
         free.map_err(|error| crate::http::cannot_listen(address, "network.listen", &error))?;
         swarm.listen_on(address.0.clone()).with_context(|| format!("cannot listen on {address}"))?;
     }
+    dialable(config, *swarm.local_peer_id()).into_iter().for_each(|at| swarm.add_external_address(at));
     Ok(swarm)
 }
 
-fn behaviour(key: &Keypair, config: &Config) -> Result<Behaviour> {
+fn behaviour(
+    key: &Keypair,
+    config: &Config,
+    peers: watch::Receiver<Peers>,
+    mdns: Option<mdns::tokio::Behaviour>,
+    relayed: relay::client::Behaviour,
+) -> Result<Behaviour> {
     // Messages prove themselves, so gossipsub adds no author or signature. Its scoring stays off:
     // it punishes quiet topics and shared addresses. Invalid data earns strikes instead.
     let gossip = gossipsub::ConfigBuilder::default()
@@ -87,12 +116,16 @@ fn behaviour(key: &Keypair, config: &Config) -> Result<Behaviour> {
         .with_max_pending_incoming(Some(connections.max(16)))
         .with_max_established_incoming(Some(connections))
         .with_max_established_outgoing(Some(connections))
-        .with_max_established_per_peer(Some(4));
-    let identify = identify::Config::new("attest/1".into(), key.public())
+        .with_max_established_per_peer(Some(8));
+    // Peers hear the addresses on our card, and only discovery decides which of theirs to dial.
+    let identify = identify::Config::new(IDENTITY.into(), key.public())
+        .with_hide_listen_addrs(true)
+        .with_cache_size(0)
         .with_agent_version(concat!("attest/", env!("CARGO_PKG_VERSION")).into());
     // The second miss closes a connection, so a partition is noticed within half a minute.
     let ping =
         ping::Config::new().with_interval(Duration::from_secs(5)).with_timeout(Duration::from_secs(10));
+    let id = key.public().to_peer_id();
     Ok(Behaviour {
         limits: connection_limits::Behaviour::new(limits),
         streams: Streams::new(),
@@ -100,5 +133,10 @@ fn behaviour(key: &Keypair, config: &Config) -> Result<Behaviour> {
             .map_err(|error| anyhow!(error))?,
         identify: identify::Behaviour::new(identify),
         ping: ping::Behaviour::new(ping),
+        discovery: Discovery::new(id, config, peers),
+        mdns: mdns.into(),
+        relay: config.network.serve_relay.then(|| relays::server(id, config)).into(),
+        relayed,
+        punch: dcutr::Behaviour::new(id),
     })
 }

@@ -7,7 +7,6 @@ use super::Nix;
 
 impl Nix {
     /// The derivations of a flake's `packages` for one system.
-    #[allow(dead_code)]
     pub(crate) fn release_derivations(&self, flake: &str, system: &str) -> Result<Vec<StorePath>> {
         let mut command = self.command("nix");
         command.args(["--extra-experimental-features", "flakes", "eval", "--json", "--no-write-lock-file"]);

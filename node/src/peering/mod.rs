@@ -2,6 +2,7 @@
 
 mod answer;
 mod gossip;
+pub(crate) mod presence;
 mod sync;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};

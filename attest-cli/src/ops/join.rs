@@ -1,0 +1,80 @@
+//! `invite` and `join`.
+
+use std::{
+    io::{IsTerminal, Write},
+    num::NonZeroU32,
+    path::Path,
+};
+
+use anyhow::{Result, ensure};
+use attest_node::{
+    Client, Home,
+    ops::{Invite, Joining},
+};
+use console::style;
+
+use crate::{Exit, print, setup, status};
+
+pub(super) fn invite(home: &Home, client: &Client, quorum: Option<NonZeroU32>) -> Result<Exit> {
+    let trust = setup::trust_report(home, client)?;
+    say!("{}", home.invite(&trust, quorum)?);
+    let is_plain = |rule: &attest_node::reports::RuleReport| {
+        rule.package.is_none() && rule.max_dissent.is_none() && rule.rule.matches(" of ").count() <= 1
+    };
+    if trust.deep || !trust.rules.iter().all(is_plain) {
+        print::warn(
+            "an invite has only keys and a quorum, so it is laxer than this policy; share policy.toml for the rest",
+        );
+    }
+    Ok(Exit::Done)
+}
+
+pub(super) fn join(home: &Home, client: &Client, file: &Path, yes: bool) -> Result<Exit> {
+    let joining = home.consider(&Invite::read(file)?)?;
+    if joining.edits.is_empty() {
+        note!("This node already has all that the invite suggests.");
+        return Ok(Exit::Done);
+    }
+    show(&joining);
+    ensure!(yes || agrees()?, "nothing was changed");
+    home.edit(&joining.edits)?;
+    let next = if client.reload()? { "attest doctor" } else { "attest node" };
+    note!("\nJoined. Next: `{next}`. To let this node ask for builds, each builder runs:");
+    note!("  attest allow {}", home.identity()?.public_key);
+    Ok(Exit::Done)
+}
+
+fn show(joining: &Joining) {
+    say!("{}", style("You would trust").bold());
+    let width = joining.newcomers.iter().map(|it| it.operator.chars().count()).max().unwrap_or(0);
+    for newcomer in &joining.newcomers {
+        let shared =
+            if newcomer.shares_vote { "  (a NEW key for an operator that you already trust)" } else { "" };
+        say!("  {:width$}  {}{}", newcomer.operator, newcomer.key, style(shared).yellow());
+    }
+    if joining.newcomers.is_empty() {
+        say!("  nobody new");
+    }
+    if !joining.peers.is_empty() {
+        say!("\n{}", style("You would connect to").bold());
+        joining.peers.iter().for_each(|peer| say!("  {}", attest_protocol::text::one_line(peer)));
+    }
+    say!();
+    status::print_rules(&joining.after);
+    if let Some(lower) = joining.lower_quorum {
+        say!(
+            "  the invite's lower quorum of {lower} is not taken; `attest trust quorum {lower}` would set it"
+        );
+    }
+}
+
+fn agrees() -> Result<bool> {
+    ensure!(
+        std::io::stdin().is_terminal(),
+        "there is no terminal to ask on; read the above, then pass --yes"
+    );
+    let _ = write!(std::io::stderr(), "\nSuch a quorum can put any program on this machine. Join? [y/N] ");
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
+}

@@ -1,0 +1,313 @@
+//! Finding peers from one that is known, with Kademlia.
+//!
+//! Work comes in rounds. A round walks the table, which connects to the peers that it meets;
+//! publishes a builder's card under its signing key; and looks up the cards of followed signers
+//! that are not connected. Connections beyond `network.discovery_peers` are then closed, those to
+//! strangers first. Rounds slow down while nothing changes.
+
+mod behaviour;
+
+use std::{
+    collections::{BTreeSet, HashMap, HashSet, VecDeque},
+    num::NonZeroUsize,
+    time::{Duration, Instant},
+};
+
+use attest_protocol::{KeyId, Signed, decode, encode, request::Card};
+use libp2p::{
+    Multiaddr, PeerId, StreamProtocol, identify,
+    kad::{
+        self, GetRecordOk, InboundRequest, QueryResult, Record, RecordKey,
+        store::{MemoryStore, MemoryStoreConfig, RecordStore},
+    },
+    swarm::{ConnectionId, behaviour::toggle::Toggle, dial_opts::DialOpts},
+};
+use lru::LruCache;
+use tokio::sync::watch;
+
+use super::{Address, Peers, address::Scope};
+use crate::{clock, home::Config};
+
+/// Our own name, so that this table never merges with another network's.
+const PROTOCOL: StreamProtocol = StreamProtocol::new("/attest/kad/1");
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(120);
+/// Signers looked up in one round. The next round goes on with the rest.
+const LOOKUPS: usize = 8;
+/// Queries at once. Past it, a look-up is not made.
+const QUERIES: usize = 32;
+/// Cards kept for others, and bytes in one. A full table takes no new key.
+const CARDS: (usize, usize) = (4096, 4096);
+/// How long a card holds. It is signed anew well before.
+pub(crate) const CARD_LIFE: Duration = Duration::from_secs(3600);
+/// How long a peer that we had work with stays connected beyond the bound.
+const SPARED_FOR: Duration = Duration::from_secs(600);
+const SPARED: NonZeroUsize = NonZeroUsize::MIN.saturating_add(63);
+
+type Kademlia = kad::Behaviour<MemoryStore>;
+
+pub(super) struct Discovery {
+    kad: Toggle<Kademlia>,
+    id: PeerId,
+    peers: watch::Receiver<Peers>,
+    bound: usize,
+    card: Option<Signed<Card>>,
+    signers: VecDeque<KeyId>,
+    /// The connections and dials that are discovery's doing.
+    made: HashMap<ConnectionId, PeerId>,
+    spared: LruCache<PeerId, Instant>,
+    /// Look-ups for a NAR that someone waits for.
+    urgent: HashSet<kad::QueryId>,
+    dials: VecDeque<DialOpts>,
+    next_round: Instant,
+    pause: Duration,
+}
+
+impl Discovery {
+    pub(super) fn new(id: PeerId, config: &Config, peers: watch::Receiver<Peers>) -> Self {
+        let network = &config.network;
+        let reachable = !network.listen.is_empty() || !network.relays.is_empty();
+        Self {
+            kad: network.discovery.then(|| kademlia(id, reachable)).into(),
+            id,
+            peers,
+            bound: network.discovery_peers.into(),
+            card: None,
+            signers: VecDeque::new(),
+            made: HashMap::new(),
+            spared: LruCache::new(SPARED),
+            urgent: HashSet::new(),
+            dials: VecDeque::new(),
+            next_round: Instant::now(),
+            pause: FIRST_PAUSE,
+        }
+    }
+
+    pub(super) fn follow(&mut self, signers: &[KeyId]) {
+        self.signers = signers.iter().copied().collect();
+        self.hurry();
+    }
+
+    pub(super) fn advertise(&mut self, card: Signed<Card>) {
+        self.card = Some(card);
+        self.hurry();
+    }
+
+    /// Keeps a peer connected for a while, whatever the bound.
+    pub(super) fn spare(&mut self, peer: PeerId) {
+        self.spared.put(peer, Instant::now());
+    }
+
+    /// Takes a peer from an earlier run into the table.
+    pub(super) fn introduce(&mut self, address: Address) {
+        if let Some((kad, peer)) = self.kad.as_mut().zip(address.peer()) {
+            kad.add_address(&peer, address.0);
+        }
+    }
+
+    /// Takes what a peer says of itself. Returns whether the connection is worth keeping.
+    pub(super) fn identified(
+        &mut self,
+        connection: ConnectionId,
+        peer: PeerId,
+        info: identify::Info,
+    ) -> bool {
+        let from = self.peers.borrow().connected.get(&peer).map(|peer| Scope::of(&peer.address));
+        let addresses = usable(peer, info.listen_addrs, from.unwrap_or(Scope::Public));
+        if let Some(kad) = self.kad.as_mut().filter(|_| info.protocols.contains(&PROTOCOL)) {
+            // Replaced and not added to, so that a peer cannot grow its entry.
+            let is_new = kad.remove_peer(&peer).is_none() && !addresses.is_empty();
+            for address in addresses {
+                kad.add_address(&peer, address);
+            }
+            if is_new && self.is_lonely() {
+                self.hurry();
+            }
+        }
+        // mDNS finds every libp2p program on the link.
+        info.protocol_version == super::swarm::IDENTITY || !self.made.contains_key(&connection)
+    }
+
+    /// Dials what mDNS found, within the bound.
+    pub(super) fn overheard(&mut self, found: Vec<(PeerId, Multiaddr)>) {
+        for peer in BTreeSet::from_iter(found.iter().map(|(peer, _)| *peer)) {
+            if self.made.len() + self.dials.len() < self.bound {
+                let own = found.iter().filter(|(other, _)| *other == peer).map(|(_, at)| at.clone());
+                self.dial(peer, usable(peer, own, Scope::Private));
+            }
+        }
+    }
+
+    pub(super) fn lost(&mut self, signer: Option<KeyId>) {
+        if self.is_lonely() || signer.is_some_and(|signer| self.signers.contains(&signer)) {
+            self.hurry();
+        }
+    }
+
+    /// Looks for signers now. Returns whether there is anyone to ask.
+    pub(super) fn seek(&mut self, signers: &[KeyId]) -> bool {
+        let queries: Vec<_> = signers.iter().take(LOOKUPS).filter_map(|key| self.look_up(*key)).collect();
+        self.urgent.extend(&queries);
+        !queries.is_empty()
+    }
+
+    /// Runs a round if one is due. Returns the connections to close.
+    pub(super) fn tend(&mut self) -> Vec<ConnectionId> {
+        let busy = self.kad.as_ref().is_some_and(|kad| kad.iter_queries().next().is_some());
+        let surplus = if busy { Vec::new() } else { self.surplus() };
+        if self.next_round <= Instant::now() && surplus.is_empty() {
+            self.round();
+        }
+        surplus
+    }
+
+    pub(super) fn observe(&mut self, event: kad::Event) {
+        match event {
+            kad::Event::InboundRequest {
+                request: InboundRequest::PutRecord { record: Some(record), .. },
+            } => {
+                self.keep(record);
+            }
+            kad::Event::OutboundQueryProgressed { id, result, step, .. } => {
+                if let QueryResult::GetRecord(Ok(GetRecordOk::FoundRecord(found))) = result
+                    && let Some(card) = card_in(&found.record)
+                    && let Ok(peer) = PeerId::from_bytes(&card.peer)
+                {
+                    if self.urgent.contains(&id) {
+                        self.spare(peer);
+                    }
+                    let addresses = card.addresses.iter().filter_map(|text| text.parse().ok());
+                    self.dial(peer, usable(peer, addresses, self.scope()));
+                }
+                if step.last {
+                    self.urgent.remove(&id);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn round(&mut self) {
+        (self.next_round, self.pause) = (Instant::now() + self.pause, (self.pause * 2).min(LONGEST_PAUSE));
+        let Some(kad) = self.kad.as_mut().filter(|kad| kad.iter_queries().count() < QUERIES / 2) else {
+            return;
+        };
+        kad.get_closest_peers(PeerId::random());
+        // Only builders are looked for, so nobody else says where its key is.
+        if let Some(card) = self.card.as_ref().filter(|card| card.builder) {
+            drop(kad.put_record(Record::new(record_key(card.signer()), encode(card)), kad::Quorum::One));
+        }
+        let present = self.present();
+        let ours = self.made.values().filter(|peer| self.runs_a_signer(peer)).count();
+        let mut room = self.bound.saturating_sub(ours).min(LOOKUPS);
+        for _ in 0..self.signers.len() {
+            let Some(&signer) = self.signers.front().filter(|_| room > 0) else { return };
+            self.signers.rotate_left(1);
+            if !present.contains(&signer) {
+                self.look_up(signer);
+                room -= 1;
+            }
+        }
+    }
+
+    fn look_up(&mut self, signer: KeyId) -> Option<kad::QueryId> {
+        let kad = self.kad.as_mut().filter(|kad| kad.iter_queries().count() < QUERIES)?;
+        let knows_anyone = kad.kbuckets().next().is_some();
+        knows_anyone.then(|| kad.get_record(record_key(signer)))
+    }
+
+    /// Stores a card for others, unless a later one is held.
+    fn keep(&mut self, mut record: Record) {
+        let Some((kad, card)) = self.kad.as_mut().zip(card_in(&record)) else { return };
+        let held = kad.store_mut().get(&record.key).and_then(|held| card_in(&held));
+        if held.is_none_or(|held| held.time <= card.time) {
+            // The sender's word on these could end a card early, or pass it off as ours.
+            (record.expires, record.publisher) = (Some(Instant::now() + CARD_LIFE), None);
+            drop(kad.store_mut().put(record));
+        }
+    }
+
+    fn surplus(&self) -> Vec<ConnectionId> {
+        if self.made.len() <= self.bound {
+            return Vec::new();
+        }
+        let configured: Vec<_> = self.peers.borrow().configured.iter().filter_map(|it| it.peer).collect();
+        let is_needed = |peer: &PeerId| {
+            configured.contains(peer) || self.spared.peek(peer).is_some_and(|at| at.elapsed() < SPARED_FOR)
+        };
+        let mut optional: Vec<_> = self.made.iter().filter(|(_, peer)| !is_needed(peer)).collect();
+        optional.sort_by_cached_key(|(connection, peer)| (!self.runs_a_signer(peer), **connection));
+        optional.into_iter().skip(self.bound).map(|(connection, _)| *connection).collect()
+    }
+
+    fn dial(&mut self, peer: PeerId, addresses: Vec<Multiaddr>) {
+        if peer != self.id && !addresses.is_empty() {
+            self.dials.push_back(DialOpts::peer_id(peer).addresses(addresses).allocate_new_port().build());
+        }
+    }
+
+    fn hurry(&mut self) {
+        self.pause = FIRST_PAUSE;
+        self.next_round = self.next_round.min(Instant::now() + FIRST_PAUSE);
+    }
+
+    fn is_lonely(&self) -> bool {
+        self.peers.borrow().connected.len() < self.bound
+    }
+
+    fn runs_a_signer(&self, peer: &PeerId) -> bool {
+        let peers = self.peers.borrow();
+        let card = peers.connected.get(peer).and_then(|peer| peer.card.as_ref());
+        card.is_some_and(|card| self.signers.contains(&card.signer()))
+    }
+
+    /// The signers that need no looking for.
+    fn present(&self) -> BTreeSet<KeyId> {
+        let peers = self.peers.borrow();
+        let cards = peers.connected.values().filter_map(|peer| peer.card.as_ref());
+        cards.chain(&self.card).map(|card| card.signer()).collect()
+    }
+
+    /// How near an address from the table may be: as near as a peer that we have or were given.
+    fn scope(&self) -> Scope {
+        let peers = self.peers.borrow();
+        let configured = peers.configured.iter().map(|known| &known.address.0);
+        let all = peers.connected.values().map(|peer| &peer.address).chain(configured);
+        all.map(Scope::of).min().unwrap_or(Scope::Public)
+    }
+}
+
+fn kademlia(id: PeerId, reachable: bool) -> Kademlia {
+    let mut config = kad::Config::new(PROTOCOL);
+    config
+        .set_kbucket_inserts(kad::BucketInserts::Manual)
+        .set_record_filtering(kad::StoreInserts::FilterBoth)
+        .set_caching(kad::Caching::Disabled)
+        .set_record_ttl(Some(CARD_LIFE))
+        .set_publication_interval(None)
+        .set_provider_publication_interval(None)
+        .set_query_timeout(Duration::from_secs(30));
+    let store = MemoryStoreConfig { max_records: CARDS.0, max_value_bytes: CARDS.1, ..Default::default() };
+    let mut kad = Kademlia::with_config(id, MemoryStore::with_config(id, store), config);
+    kad.set_mode(Some(if reachable { kad::Mode::Server } else { kad::Mode::Client }));
+    kad
+}
+
+fn record_key(signer: KeyId) -> RecordKey {
+    RecordKey::new(&signer.0)
+}
+
+/// The card in a record, if it is fresh and signed by the key that it is filed under.
+fn card_in(record: &Record) -> Option<Signed<Card>> {
+    let card: Signed<Card> = decode(&record.value).ok()?;
+    let fresh = card.time.abs_diff(clock::now()) <= CARD_LIFE.as_secs();
+    (fresh && card.is_own() && record.key == record_key(card.signer())).then_some(card)
+}
+
+/// Those of a peer's addresses that we can dial, and that are no nearer than `scope`. A distant
+/// stranger must not point us at this machine or its own network.
+fn usable(peer: PeerId, addresses: impl IntoIterator<Item = Multiaddr>, scope: Scope) -> Vec<Multiaddr> {
+    let whole = addresses.into_iter().filter_map(|address| address.with_p2p(peer).ok());
+    let fit = whole.filter(|address| Address::is_usable(address) && Scope::of(address) >= scope);
+    BTreeSet::from_iter(fit.take(Card::ADDRESSES)).into_iter().collect()
+}
