@@ -3,20 +3,18 @@
 use std::{fmt::Display, io, net::SocketAddr, sync::Arc};
 
 use anyhow::{Result, anyhow};
-use axum::{http::header, routing::get, serve::ListenerExt};
+use axum::{routing::get, serve::ListenerExt};
 use tokio::net::TcpListener;
 
-use crate::{cache, control::Desk};
+use crate::{cache, control::Desk, web};
 
 pub(crate) async fn bind(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| cannot_listen(&address, "http.listen", &error))
 }
 
 pub(crate) async fn serve(listener: TcpListener, desk: Arc<Desk>) -> io::Result<()> {
-    let (cache, metrics) = (desk.reporter.cache.clone(), desk.reporter.metrics.clone());
-    let text =
-        move || std::future::ready(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], metrics.text()));
-    let routes = cache::routes(cache).route("/healthz", get("ok\n")).route("/metrics", get(text));
+    let pages = web::routes(&desk).map_err(io::Error::other)?;
+    let routes = cache::routes(desk.reporter.cache.clone()).route("/healthz", get("ok\n")).merge(pages);
     axum::serve(listener.tap_io(|connection| drop(connection.set_nodelay(true))), routes).await
 }
 

@@ -1,7 +1,13 @@
 //! What `/metrics` shows. No label takes its value from the network.
 
 use anyhow::Result;
-use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder, core::Collector};
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
+    core::Collector,
+};
+
+/// Entries state whole seconds, so no finer bucket would mean anything.
+const DELAYS: [f64; 9] = [1.0, 2.0, 5.0, 15.0, 60.0, 300.0, 1800.0, 21_600.0, 86_400.0];
 
 pub(crate) struct Metrics {
     registry: Registry,
@@ -20,6 +26,7 @@ pub(crate) struct Metrics {
     pub narinfos: IntCounterVec,
     pub nars: IntCounterVec,
     pub bad_nars: IntCounterVec,
+    pub propagation: Histogram,
 }
 
 impl Metrics {
@@ -32,7 +39,12 @@ impl Metrics {
             values.iter().for_each(|value| drop(family.with_label_values(&[value])));
             listed(&registry, family)
         };
+        let delay = HistogramOpts::new(
+            "propagation_delay_seconds",
+            "From the time that the newest entry of a peer's log claims until it was stored here.",
+        );
         Ok(Self {
+            propagation: listed(&registry, Histogram::with_opts(delay.buckets(DELAYS.into()))?)?,
             peers: gauge("peers", "Connected peers.")?,
             sync_lag: gauge("sync_lag_entries", "Entries that peers claim and this node lacks.")?,
             queue: gauge("queue_derivations", "Derivations that this builder has yet to finish.")?,

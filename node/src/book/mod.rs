@@ -24,7 +24,7 @@ pub(crate) use self::{
     guard::{Checked, mark_new_home},
     own::OwnLog,
 };
-use crate::{metrics::Metrics, storage::Storage};
+use crate::{clock, metrics::Metrics, storage::Storage};
 
 pub(crate) struct Book {
     storage: Storage,
@@ -126,7 +126,11 @@ impl Book {
         }
         Ok(match log.admit(page)? {
             Admission::Extends(_) if !self.has_room(signer) => Admitted::Unwanted,
-            Admission::Extends(extension) => self.append(&extension).map(|()| Admitted::Stored)?,
+            Admission::Extends(extension) => {
+                self.append(&extension)?;
+                self.note_delay(&extension);
+                Admitted::Stored
+            }
             Admission::Known => Admitted::Known,
             Admission::Gap => Admitted::Gap,
             Admission::Forks(fork) => {
@@ -158,6 +162,15 @@ impl Book {
         }
         self.metrics.entries.inc_by(extension.entries().count() as u64);
         Ok(())
+    }
+
+    /// Only a log's newest entry is timed: the older ones of a catch-up were not on their way.
+    fn note_delay(&self, extension: &Extension) {
+        let size = extension.head().checkpoint().size();
+        let newest = extension.entries().last().filter(|(position, _)| position + 1 == size);
+        if let Some(Ok(Entry::Attestation(attestation))) = newest.map(|(_, entry)| Entry::parse(entry)) {
+            self.metrics.propagation.observe(clock::now().saturating_sub(attestation.build.time) as f64);
+        }
     }
 
     fn change_trust(&self, policy: Option<Policy>, write: impl FnOnce() -> Result<()>) -> Result<()> {
