@@ -89,7 +89,7 @@ fn run_at(home: &Home, client: &Client, command: Command) -> Result<Exit> {
         Command::Retract { targets, reason } => keys::retract(client, &targets, reason),
         Command::Key(change) => keys::key(client, change),
         Command::Ops(command) => ops::run(home, client, command),
-        Command::Flakes(command) => flakes::run(home, client, command),
+        Command::Flakes(command) => flakes::run(client, command),
         Command::Store(command) => store::run(home, client, command),
         Command::Db(action) => db::db(client, action),
         Command::Cas { .. } | Command::Service(_) | Command::Proof(Proof::Verify { .. }) => {

@@ -41,12 +41,17 @@ pub(crate) fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
         let mut file = tempfile::NamedTempFile::new_in(folder)?;
         let permissions = fs::metadata(&path).map_or(Permissions::from_mode(mode), |old| old.permissions());
         file.as_file().set_permissions(permissions)?;
-        file.write_all(bytes)?;
+        file.as_file_mut().write_all(bytes)?;
         file.as_file().sync_all()?;
         file.persist(&path)?;
         File::open(folder)?.sync_all()
     };
-    write().with_context(|| format!("cannot write {}", path.display()))
+    write().map_err(|error| match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            anyhow!("cannot write {}: the disk is full; free some space and try again", path.display())
+        }
+        _ => anyhow!(error).context(format!("cannot write {}", path.display())),
+    })
 }
 
 /// Makes a folder, and those above it, that only its owner can enter.

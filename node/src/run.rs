@@ -142,7 +142,6 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
         Desk { home: home.clone(), about, reporter, own, kept, network, settings, requests, builder, repair };
     let desk = Arc::new(desk);
     crate::ops::start(&desk);
-    crate::flakes::start(&desk);
     crate::store::start(&desk);
     let control = tokio::spawn(control::serve(control::bind(home)?, desk.clone()));
     let http = tokio::spawn(http::serve(listener, desk.clone()));

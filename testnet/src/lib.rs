@@ -31,6 +31,6 @@ pub use net::{Net, NodeSpec};
 pub use nginx::Nginx;
 pub use node::Node;
 pub use package::Package;
-pub use run::{Ran, Running, run};
+pub use run::{Ran, Running, run, server};
 pub use store::{NixVersion, Store};
 pub use wait::{Must, wait_for, wait_until};

@@ -4,12 +4,11 @@ use std::{
     fs,
     net::{TcpListener, TcpStream},
     path::{Path, PathBuf},
-    process::Command,
 };
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{Must, Running, wait_until};
+use crate::{Must, Running, server, wait_until};
 
 /// Serves a folder until it is dropped.
 pub struct Nginx {
@@ -64,7 +63,7 @@ impl Nginx {
              http {{ {settings} {spill} server {{ listen {address}; root root; }} }}"
         );
         fs::write(folder.join("nginx.conf"), config).must("write nginx.conf");
-        let mut command = Command::new("/usr/sbin/nginx");
+        let mut command = server("nginx");
         let mut process =
             Running::start(command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder));
         wait_until("nginx listens", || {

@@ -163,3 +163,10 @@ impl fmt::Display for Ran {
         write!(f, "`{}`, which ended with {code}\n--- stdout\n{stdout}--- stderr\n{stderr}", self.line)
     }
 }
+
+/// A program of one of the servers that `scripts/install-needs` unpacks.
+pub fn server(name: &str) -> Command {
+    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/servers/usr");
+    let program = ["bin", "sbin"].map(|bin| folder.join(bin).join(name)).into_iter().find(|it| it.exists());
+    Command::new(program.must(&format!("find {name}; run scripts/install-needs")))
+}

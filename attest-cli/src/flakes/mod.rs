@@ -1,7 +1,7 @@
 //! `search` and `eval`, and how evaluations are shown.
 
 use anyhow::Result;
-use attest_node::{Client, Home, flakes::EvaluationReport, reports::OutputReport};
+use attest_node::{Client, flakes::EvaluationReport, reports::OutputReport};
 use attest_protocol::trust::Status;
 use clap::Subcommand;
 use console::style;
@@ -49,7 +49,7 @@ pub(crate) enum Eval {
     },
 }
 
-pub(crate) fn run(_home: &Home, client: &Client, command: Command) -> Result<Exit> {
+pub(crate) fn run(client: &Client, command: Command) -> Result<Exit> {
     match command {
         Command::Search { flake, words, format } => search(client, &flake, &words, format.json)?,
         Command::Eval(Eval::Export { flake, format }) => match client.export_evaluations(&flake)? {

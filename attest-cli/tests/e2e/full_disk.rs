@@ -28,7 +28,7 @@ fn a_builder_with_a_full_disk_announces_nothing_that_it_has_not_saved() {
     assert_eq!(observer.tip_at(&alice, signer).unwrap().size, 1);
     assert!(observer.gossip_heard().is_empty());
     let before = disk.shell(&format!("cat {}/home/policy.toml", folder.display())).ok().text();
-    alice.attest(&["trust", "add", user.key()]).refuses(&["policy.toml", "space"]);
+    alice.attest(&["trust", "add", user.key()]).refuses(&["policy.toml: the disk is full; free some space"]);
     assert_eq!(disk.shell(&format!("cat {}/home/policy.toml", folder.display())).ok().text(), before);
 
     alice.kill();

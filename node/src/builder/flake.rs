@@ -85,8 +85,9 @@ impl Builder {
         show(Stage::Evaluating);
         let (this, job, confined) = (self.clone(), job.clone(), !self.may_read_disk(request.signer()));
         let Evaluated { entries, plan, problem, _root } =
-            blocking(move || this.evaluate(&job, confined)).await?;
+            self.unless_cancelled(request.id(), ticket, move || this.evaluate(&job, confined)).await?;
         self.parts.own.ready(|reason| show(Stage::Held(reason.to_owned()))).await;
+        self.expect_wanted(request.id(), ticket)?;
         let this = self.clone();
         blocking(move || this.sign_new(entries)).await?;
         drop(turn);

@@ -203,7 +203,8 @@ impl Builder {
         let held = |reason: &str| self.queue.set(request.id(), shown, Stage::Held(reason.to_owned()));
         self.queue.set(request.id(), shown, Stage::Building);
         let (this, path) = (self.clone(), drv.clone());
-        let (entry, stage) = match blocking(move || job::run(&this.parts, &path)).await? {
+        let ran = self.unless_cancelled(request.id(), shown, move || job::run(&this.parts, &path));
+        let (entry, stage) = match ran.await? {
             Outcome::Known => return Ok(Stage::Attested),
             Outcome::Blocked { reason, log_tail } => return Ok(Stage::Failed { reason, log_tail }),
             Outcome::Built(attestation) => (Entry::Attestation(attestation), Stage::Attested),
@@ -214,6 +215,7 @@ impl Builder {
             }
         };
         self.parts.own.ready(held).await;
+        self.expect_wanted(request.id(), shown)?;
         self.parts.own.sign(entry).await.map(|_| stage)
     }
 

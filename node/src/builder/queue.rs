@@ -171,7 +171,6 @@ impl Queue {
 
 impl super::Builder {
     /// The first unfinished derivations whose paths sort after `after`, each once.
-    #[allow(dead_code)]
     pub(crate) fn stages(&self, after: Option<&StorePath>, limit: usize) -> BTreeMap<StorePath, Stage> {
         let (start, mut first) = (after.map_or(Bound::Unbounded, Bound::Excluded), BTreeMap::new());
         for slot in self.queue.requests.lock().values().filter(|slot| slot.unfinished > 0) {

@@ -5,6 +5,7 @@
 use std::{
     fs::File,
     io::{self, BufReader, BufWriter, Write},
+    pin::pin,
     sync::Arc,
 };
 
@@ -16,6 +17,7 @@ use attest_protocol::{
     trust::Evidence,
     wire::Ask,
 };
+use futures::{StreamExt, stream};
 use libp2p::PeerId;
 use tempfile::NamedTempFile;
 
@@ -230,9 +232,12 @@ impl Cache {
                 (_, Err(error)) => bad("mirror", mirror, error),
             }
         }
-        for peer in self.parts.network.peers_preferring(signers) {
+        let network = &self.parts.network;
+        let found = stream::once(network.reach(signers)).flat_map(stream::iter);
+        let mut peers = pin!(stream::iter(network.peers_preferring(signers)).chain(found));
+        while let Some(peer) = peers.next().await {
             let (spooled, ()) = self.spool(|_| ())?;
-            match receive(&self.parts.network, peer, info, spooled.reopen()?).await {
+            match receive(network, peer, info, spooled.reopen()?).await {
                 Ok(_) => return Ok(spooled).inspect(|_| self.count_source("peer")),
                 Err(error) if error.is::<Refusal>() => {}
                 Err(error) => bad("peer", &peer, error),

@@ -78,9 +78,6 @@ pub(crate) enum Call {
     },
 }
 
-/// Starts the background tasks.
-pub(crate) fn start(_desk: &Arc<Desk>) {}
-
 pub(crate) async fn answer(desk: &Arc<Desk>, call: Call) -> Result<Value> {
     match call {
         Call::Obtain(drvs) => return Ok(json!(obtain::from_peers(desk, drvs).await?)),

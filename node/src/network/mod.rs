@@ -139,7 +139,6 @@ impl Network {
 
     /// Has discovery connect those of `signers` that are not connected. Returns the peers of those
     /// that answer first, or none.
-    #[allow(dead_code)]
     pub(crate) async fn reach(&self, signers: &[KeyId]) -> Vec<PeerId> {
         let running = |peers: &Peers, signers: &[KeyId]| -> Vec<PeerId> {
             let runs = |peer: &Peer| peer.card.as_ref().is_some_and(|card| signers.contains(&card.signer()));

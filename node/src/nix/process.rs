@@ -79,7 +79,6 @@ impl io::Write for Tail {
 
 impl Nix {
     /// Ends the Nix processes that one thread has running.
-    #[allow(dead_code)]
     pub(crate) fn interrupt(&self, thread: ThreadId) {
         for (pid, _) in self.children.0.lock().iter().flatten().filter(|(_, parent)| **parent == thread) {
             let _ = kill_process(*pid, Signal::TERM);

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use attest_protocol::{SecretKey, nix::StorePath};
+use attest_protocol::nix::StorePath;
 
 use super::backlog::{Backlog, Chore};
 use crate::{
@@ -42,7 +42,7 @@ pub(super) fn add(desk: &Desk, targets: &[StorePath], whole_closure: bool) -> Re
     // Held from here, so that a sweep cannot take the root before its chores are in.
     let backlog = Backlog::open(desk);
     files::make_private(&roots(desk))?;
-    let spool = Spool::new(&desk.home.data("tmp"), SecretKey::from_seed("spool", random()?)?)?;
+    let spool = Spool::for_checked(&desk.home.data("tmp"))?;
     nix.import(&spool, &closure, &roots(desk).join(release))?;
     let added = backlog.add(&chores);
     sweep(desk, &backlog).and(added).map(|()| (chores.len(), attested))

@@ -89,7 +89,6 @@ impl Reporter {
     }
 
     /// The difference among the votes on an output, followed through at most so many paths.
-    #[allow(dead_code)]
     pub(crate) fn voted_difference(&self, out: &StorePath, paths: usize) -> Result<Option<Difference>> {
         self.book.read(|trust, storage| match &results(trust, storage, out)?[..] {
             [a, b, ..] => trace(trust, storage, [a, b], paths).map(Some),

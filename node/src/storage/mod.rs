@@ -14,7 +14,6 @@
 //! A slot is a signer's number in this database: 4 bytes in every key instead of 32. Numbers are
 //! big-endian and values are DAG-CBOR. An append is one synced batch.
 
-#[allow(dead_code)]
 pub(crate) mod derived;
 mod evaluations;
 mod index;

@@ -74,7 +74,7 @@ fn a_search_that_reaches_its_limit_of_work_goes_on_from_there() {
     // Many outputs to an entry make many names cheaply. All match, and only the last is disputed.
     let split = |part| {
         let mut claim = Claim::new(&format!("split-{part}"), b"");
-        let output = |nth| {
+        let output = |nth: usize| {
             let mut output = claim.attestation.outputs[0].clone();
             let path = made_up_path(&format!("many-{part}-{nth}"));
             output.contents.path = attest_protocol::record::Mapping::new(path.clone(), path.digest());

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, fs, process::Command};
 
-use attest_testnet::{Net, Node, Ran, Running, run, wait_for, wait_until};
+use attest_testnet::{Net, Node, Ran, Running, run, server, wait_for, wait_until};
 use serde_json::{Value, json};
 
 use super::{dashboards, list, settled};
@@ -87,7 +87,8 @@ fn an_operators_name_stays_one_label_value() {
 fn is_well_formed(net: &Net, node: &Node) {
     let file = net.path().join("metrics");
     fs::write(&file, node.http("GET", "metrics").body).unwrap();
-    run(Command::new("sh").args(["-c", r#"promtool check metrics <"$0""#]).arg(file)).ok();
+    let check = ["-c", r#""$0" check metrics <"$1""#];
+    run(Command::new("sh").args(check).arg(server("promtool").get_program()).arg(file)).ok();
 }
 
 fn alerts() -> String {
@@ -96,7 +97,7 @@ fn alerts() -> String {
 
 #[track_caller]
 fn promtool(args: &[&str]) -> Ran {
-    run(Command::new("promtool")
+    run(server("promtool")
         .args(args)
         .current_dir(dashboards("prometheus"))
         .env_clear()
@@ -114,7 +115,7 @@ fn start(net: &Net, nodes: &[&Node]) -> (Running, String) {
     fs::write(net.path().join("prometheus.yml"), config.to_string()).unwrap();
     let flags =
         ["--config.file=prometheus.yml", "--storage.tsdb.path=series", "--web.listen-address=127.0.0.1:0"];
-    let mut command = Command::new("prometheus");
+    let mut command = server("prometheus");
     let mut prometheus =
         Running::start(command.args(flags).current_dir(net.path()).env_clear().env("PATH", "/usr/bin"));
     let address = wait_for("Prometheus is ready", || {

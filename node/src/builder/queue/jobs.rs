@@ -63,17 +63,13 @@ impl Builder {
 
     /// Runs a job's blocking work, unless it is cancelled. What a stopped Nix leaves is no
     /// evidence of anything, so a job that was cancelled on the way has no result.
-    #[allow(dead_code)]
     pub(in crate::builder) async fn unless_cancelled<T: Send + 'static>(
         &self,
         request: Hash,
         drv: &StorePath,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        // Only a request that has ended is ever forgotten.
-        let forgotten = || !self.queue.requests.lock().contains_key(&request);
-        let cancelled = || self.queue.ending(request, drv).is_some() || forgotten();
-        ensure!(!cancelled(), CANCELLED);
+        self.expect_wanted(request, drv)?;
         let worker = Arc::new(Mutex::new(None));
         let on = worker.clone();
         let working = blocking(move || {
@@ -86,14 +82,21 @@ impl Builder {
             // Again and again, because the work starts one Nix after another.
             loop {
                 tokio::time::sleep(Duration::from_millis(200)).await;
-                if cancelled() {
+                if self.expect_wanted(request, drv).is_err() {
                     worker.lock().iter().for_each(|thread| self.parts.nix.interrupt(*thread));
                 }
             }
         };
         let result = tokio::select! { result = working => result, never = interrupt => never };
-        ensure!(!cancelled(), CANCELLED);
-        result
+        self.expect_wanted(request, drv).and(result)
+    }
+
+    /// Fails if a job has been cancelled.
+    pub(in crate::builder) fn expect_wanted(&self, request: Hash, drv: &StorePath) -> Result<()> {
+        // Only a request that has ended is ever forgotten.
+        let known = self.queue.requests.lock().contains_key(&request);
+        ensure!(known && self.queue.ending(request, drv).is_none(), CANCELLED);
+        Ok(())
     }
 
     /// Builds and attests derivations of this store, and returns how each ended. No peer is asked.
