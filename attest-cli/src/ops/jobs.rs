@@ -90,7 +90,7 @@ pub(super) fn jobs(client: &Client, args: Jobs) -> Result<Exit> {
     jobs.iter().take(SHOWN).for_each(show);
     match jobs.len() {
         0 => note!("No jobs."),
-        ..=SHOWN => {}
+        1..=SHOWN => {}
         all => note!("and {} more; --json lists all", all - SHOWN),
     }
     Ok(Exit::Done)

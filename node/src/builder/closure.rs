@@ -143,7 +143,7 @@ impl Fetcher<'_> {
     async fn fetch_path(&self, peer: PeerId, info: PathInfo, spool: &Spool) -> Result<()> {
         let place = spool.nar(&info.path);
         let file = File::create(&place).context("cannot write to the spool")?;
-        cache::receive(&self.network, peer, &info, file).await?;
+        cache::receive(self.network, peer, &info, file).await?;
         let network = self.network.clone();
         blocking(move || {
             let open = || File::open(&place).map(BufReader::new);

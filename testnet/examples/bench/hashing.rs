@@ -18,7 +18,7 @@ pub(crate) fn run(bench: &Bench) {
         "for n in $(seq {parts}); do head -c 1000000 /dev/urandom; echo ${{words}} $out; done > $out/large"
     );
     let small = format!(
-        "head -c {files}000 /dev/urandom | split -a 4 -b 1000 - $out/f; echo ${{words}} $out > $out/refs"
+        "lines=$(seq -s . 270); for n in $(seq {files}); do echo $n $lines > $out/$n; done; echo ${{words}} $out > $out/refs"
     );
     for (work, script) in
         [(format!("{parts} MB with references"), large), (format!("{files} small files"), small)]

@@ -1,6 +1,7 @@
 //! Runs attest beside each baseline, and prints medians and ratios. `scripts/bench` builds and starts this.
 
 mod commands;
+mod flakes;
 mod gossip;
 mod hashing;
 mod logs;
@@ -15,7 +16,7 @@ const USAGE: &str = "usage: scripts/bench [--tiny] [--shape FOLDER] [ROW...]
   --tiny   a size that only shows that the benchmarks run
   --shape  a folder with the .drv files of one real closure, after which attestations are shaped;
            the rows logs, scale and gossip need it
-  ROW      hashing, nar, install, patching, commands, gossip, logs or scale; by default all";
+  ROW      hashing, nar, install, patching, commands, flakes, gossip, logs or scale; by default all";
 
 /// What every row needs to know.
 struct Bench {
@@ -26,12 +27,13 @@ struct Bench {
 
 type Row = (&'static str, fn(&Bench));
 
-const ROWS: [Row; 8] = [
+const ROWS: [Row; 9] = [
     ("hashing", hashing::run),
     ("nar", transfer::large_nar),
     ("install", transfer::install),
     ("patching", transfer::patching),
     ("commands", commands::run),
+    ("flakes", flakes::run),
     ("gossip", gossip::run),
     ("logs", logs::run),
     ("scale", logs::scale),

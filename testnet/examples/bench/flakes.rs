@@ -3,33 +3,24 @@
 //! Two builders evaluate all of the flake and build its slow package. They are stopped before
 //! anything is timed. Each figure is the median of whole processes, from start to exit.
 
-use std::{
-    env, fs,
-    path::Path,
-    process::{Command, ExitCode, Stdio},
-    time::{Duration, Instant},
+use std::{env, fs, path::Path, process::Command};
+
+use attest_testnet::{Must, NixVersion, Store, run as finish, wait_until};
+
+use crate::{
+    Bench,
+    measure::{beside, seconds, times},
 };
 
-use attest_testnet::{Must, Net, NixVersion, Store, run, wait_until};
-
-const USAGE: &str = "usage: bench_flakes ATTEST_BINARY [PACKAGES, default 10000]";
-const RUNS: usize = 9;
 /// One package in a hundred has this word in its description.
 const WORD: &str = "spreadsheet";
 
-fn main() -> ExitCode {
-    let args: Vec<String> = env::args().skip(1).collect();
-    let size = args.get(1).map_or(Ok(10_000), |size| size.parse::<usize>());
-    let (Some(attest), Ok(size @ 1..), None) =
-        (args.first().filter(|path| Path::new(path).is_file()), size, args.get(2))
-    else {
-        eprintln!("{USAGE}");
-        return ExitCode::from(2);
-    };
-    let net = Net::new(attest);
+pub(crate) fn run(bench: &Bench) {
+    let (net, size) = (bench.net(), bench.size(10_000, 3));
     let versions = [NixVersion::Reference, NixVersion::Current];
     let stores = versions.map(|version| net.store_with(&format!("{version:?}"), version));
-    let flake = generate(&net.path().join("flake"), size, steps_in_a_second(&stores));
+    let steps = if bench.tiny { 1 } else { steps_in_a_second(bench, &stores) };
+    let flake = generate(&net.path().join("flake"), size, steps);
     let slow = format!("{flake}#slow");
 
     let (user, mut builders) = net.cluster::<2>();
@@ -37,7 +28,6 @@ fn main() -> ExitCode {
         builder.attest(&["allow", user.key(), "--local-flakes"]).ok();
     }
     user.attest(&["submit", &slow, "--wait"]).ok();
-    let start = Instant::now();
     user.attest(&["submit", &format!("{flake}#*")]).ok();
     for builder in &builders {
         let entries = || builder.attest(&["status", "--json"]).json()["own_entries"].as_u64();
@@ -48,53 +38,38 @@ fn main() -> ExitCode {
         let last = user.attest(&["query", &format!("{flake}#zzz"), "--json"]).json();
         last["results"][0]["evaluation"]["status"] == "accepted"
     });
-    println!("{size} packages were evaluated by two builders and accepted in {:.1?}", start.elapsed());
     builders.iter_mut().for_each(|builder| builder.stop());
 
     let answer = user.attest(&["query", &slow, "--json"]).ok().json()["results"][0].take();
     let hits = user.attest(&["search", &flake, WORD, "--json"]).ok().json()["results"].take();
     let hits = hits.as_array().must("find the hits");
     assert!(answer["evaluation"]["local"] == false && hits.iter().all(|hit| hit["evaluation"] == "accepted"));
-    let query = median(&mut user.command(&["query", &slow]));
-    let search = median(&mut user.command(&["search", &flake, WORD]));
-    println!("medians of {RUNS} runs; the search has {} hits", hits.len());
-    println!("attest query {query:>24.1?}\nattest search {search:>23.1?}");
     for store in &stores {
         let drv = format!("{slow}.drvPath");
         let (eval, find) = (["eval", "--raw", "--no-eval-cache", &drv], ["search", "--json", &flake, WORD]);
         // These fetch the flake and warm the cache, and show that both sides give the same answers.
         assert_eq!(answer["drv"], store.nix(&eval).ok().text());
         assert_eq!(store.nix(&find).ok().json().as_object().map(serde_json::Map::len), Some(hits.len()));
-        println!("{}", store.nix(&["--version"]).ok().text());
-        for (what, args, ours, name) in
-            [("uncached nix eval", eval, query, "query"), ("warm nix search", find, search, "search")]
-        {
-            let theirs = median(&mut nix(store, &args));
-            println!(
-                "  {what:20} {theirs:>14.1?}   {name} is {:.1} times as fast",
-                theirs.div_duration_f64(ours)
-            );
+        let version = store.nix(&["--version"]).ok().text().replace("nix (Nix) ", "");
+        for (work, ours, baseline, theirs) in [
+            ("`attest query` of a slow attribute".into(), &["query", &slow][..], "uncached `nix eval`", eval),
+            (
+                format!("`attest search` in {size} packages"),
+                &["search", &flake, WORD],
+                "warm `nix search`",
+                find,
+            ),
+        ] {
+            let (ours, theirs) = (|| seconds(&mut user.command(ours)), || seconds(&mut nix(store, &theirs)));
+            times(&work, beside(bench, 7, ours, theirs), &format!("{baseline}, {version}"), "");
         }
     }
-    ExitCode::SUCCESS
 }
 
 fn nix(store: &Store, args: &[&str]) -> Command {
     let mut command = store.command("nix");
     command.args(["--extra-experimental-features", "nix-command flakes", "--store", &store.uri()]).args(args);
     command
-}
-
-/// It waits for the process itself, since polling would blur a few milliseconds.
-fn median(command: &mut Command) -> Duration {
-    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-    let mut times = [(); RUNS].map(|()| {
-        let start = Instant::now();
-        assert!(command.status().must("run a command").success(), "{command:?} failed");
-        start.elapsed()
-    });
-    times.sort();
-    times[RUNS / 2]
 }
 
 /// Work for Nix that takes time in proportion to `steps`, and little memory.
@@ -104,10 +79,10 @@ fn work(steps: u64) -> String {
 }
 
 /// How much [`work`] takes the faster Nix a second.
-fn steps_in_a_second(stores: &[Store]) -> u64 {
-    let time = |store, steps| median(&mut nix(store, &["eval", "--expr", &work(steps)]));
-    let each = stores.iter().map(|store| time(store, 2000).saturating_sub(time(store, 0)) / 2000);
-    (1.0 / each.min().unwrap_or_default().as_secs_f64().max(1e-6)) as u64
+fn steps_in_a_second(bench: &Bench, stores: &[Store]) -> u64 {
+    let time = |store, steps| seconds(&mut nix(store, &["eval", "--expr", &work(steps)]));
+    let pairs = stores.iter().map(|store| beside(bench, 3, || time(store, 5000), || time(store, 0)));
+    (5000.0 / pairs.map(|(busy, idle)| busy - idle).fold(f64::MAX, f64::min).max(1e-3)) as u64
 }
 
 /// Commits a flake, and returns its pinned reference.
@@ -132,10 +107,12 @@ fn generate(folder: &Path, size: usize, steps: u64) -> String {
     fs::copy("/bin/busybox", folder.join("shell/busybox")).must("copy busybox");
     fs::write(folder.join("flake.nix"), text).must("write the flake");
     let git = |args: &str| {
-        run(Command::new("git")
-            .current_dir(folder)
-            .env("GIT_CONFIG_GLOBAL", "/dev/null")
-            .args(args.split(' ')))
+        finish(
+            Command::new("git")
+                .current_dir(folder)
+                .env("GIT_CONFIG_GLOBAL", "/dev/null")
+                .args(args.split(' ')),
+        )
         .ok()
         .text()
     };
