@@ -67,10 +67,10 @@ pub(super) fn rebuild(client: &Client, mut args: Rebuild) -> Result<Exit> {
     args.names.extend(args.list.as_deref().map(Client::read_targets).transpose()?.unwrap_or_default());
     let mut targets = Vec::new();
     if args.file.is_some() || !args.names.is_empty() {
-        targets = client.resolve(args.file.as_deref(), &args.names)?;
+        targets = client.resolve_with_derivations(args.file.as_deref(), &args.names)?;
     }
     for flake in &args.flake {
-        targets.extend(client.resolve_release(flake)?);
+        targets.extend(client.resolve_with_derivations(None, &[format!("{}#*", flake.trim())])?);
     }
     ensure!(!targets.is_empty(), "that names no derivation; check the list or the flake's `packages`");
     let (added, attested) = client.rebuild(targets, args.closure)?;

@@ -6,7 +6,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use attest_testnet::{Claim, MemoryLog, MockPeer, Node, wait_for, wait_until};
+use attest_protocol::record::{Entry, Retraction};
+use attest_testnet::{Claim, MemoryLog, MockPeer, Node, Ran, wait_for, wait_until};
 use rand::{RngCore, SeedableRng, rngs::StdRng};
 
 use crate::{easy_user, net};
@@ -16,17 +17,28 @@ const MARK: &[u8] = b"the entry that will be damaged";
 #[test]
 fn a_running_node_repairs_a_damaged_log_from_a_peer() {
     let user = easy_user(&net(), "user");
-    let (peer, log, last) = fill(&user);
-    let (table, at) = wait_for("the entry is in a table", || marked_table(&user));
-    fs::File::options().write(true).open(table).unwrap().write_all_at(b"!", at as u64).unwrap();
-
-    // The node reads from memory until it has finished writing the table.
-    let verify = || Some(user.attest(&["db", "verify"])).filter(|ran| ran.stderr.contains("damaged"));
-    wait_for("the damage is found", verify).ok().prints("Repaired");
+    let (peer, log, last) = fill(&user, &[]);
+    damage_and_repair(&user).ok().prints("Repaired");
     wait_until("the peer is connected", || peer.is_connected(&user));
     assert_eq!(peer.tip_at(&user, log.tip().signer), Some(log.tip()));
     assert_eq!(user.status(&last.out), "accepted");
     user.attest(&["db", "verify"]).ok().prints("match their checkpoints");
+}
+
+#[test]
+fn a_retraction_from_beyond_the_damage_stays_in_force() {
+    let (mut user, claims) =
+        (easy_user(&net(), "user"), ["kept", "retracted"].map(|name| Claim::new(name, b"")));
+    // Tree hashes are stored for runs of 16 entries, so a whole run must come before the damage.
+    let (peer, mut log, _) = fill(&user, &[&[&claims[0], &claims[1]][..], &[&claims[0]; 14]].concat());
+    log.append(&Entry::Retraction(Retraction { position: 1, reason: String::new() }));
+    peer.deliver(&user, &log);
+    drop(peer);
+    damage_and_repair(&user).exits(3).says("from entry 16");
+
+    user.kill();
+    user.start();
+    assert_eq!(claims.map(|claim| user.status(&claim.out)), ["accepted", "unknown"]);
 }
 
 #[test]
@@ -44,16 +56,25 @@ fn a_database_that_does_not_open_is_set_aside_and_fetched_again() {
 }
 
 /// Gives the node a log that is large enough to leave its journal for its tables.
-fn fill(user: &Node) -> (MockPeer, MemoryLog, Claim) {
-    let (peer, mut log) = (MockPeer::vouching("signer", user, &[]), MemoryLog::named("signer"));
+fn fill(user: &Node, first: &[&Claim]) -> (MockPeer, MemoryLog, Claim) {
+    let (peer, mut log) = (MockPeer::vouching("signer", user, &[]), MemoryLog::claiming("signer", first));
     let (mut filler, last) = (vec![0; 1 << 20], Claim::new("last", b""));
     StdRng::seed_from_u64(1).fill_bytes(&mut filler);
-    log.extend([vec![filler.clone()], vec![[MARK, &filler].concat()], vec![filler; 20]].concat());
+    log.extend([vec![filler.clone(); 3], vec![[MARK, &filler].concat()], vec![filler; 18]].concat());
     log.append(&last.entry());
     user.peer(&peer.address());
     wait_until("the peer is connected", || peer.is_connected(user));
     peer.deliver(user, &log);
     (peer, log, last)
+}
+
+fn damage_and_repair(user: &Node) -> Ran {
+    let (table, at) = wait_for("the entry is in a table", || marked_table(user));
+    fs::File::options().write(true).open(table).unwrap().write_all_at(b"!", at as u64).unwrap();
+
+    // The node reads from memory until it has finished writing the table.
+    let verify = || Some(user.attest(&["db", "verify"])).filter(|ran| ran.stderr.contains("damaged"));
+    wait_for("the damage is found", verify)
 }
 
 fn marked_table(user: &Node) -> Option<(PathBuf, usize)> {

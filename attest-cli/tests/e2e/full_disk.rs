@@ -14,7 +14,11 @@ fn a_builder_with_a_full_disk_announces_nothing_that_it_has_not_saved() {
         (easy_user(&net, "user"), net.node("alice").builder().home(folder.join("home")).inside(&disk).init());
     user.employ(&alice);
     alice.start();
-    user.submit(&net.sample("words")).ok();
+    alice.trust(alice.key());
+    alice.quorum(1);
+    let words = net.sample("words");
+    user.submit(&words).ok();
+    (0..8).for_each(|_| assert!(alice.narinfo(&words.out).is_some()));
     let (signer, observer) = (alice.key_id(), MockPeer::start("observer"));
     observer.subscribe(&log_topic(signer));
     observer.connect(&alice);
@@ -27,6 +31,7 @@ fn a_builder_with_a_full_disk_announces_nothing_that_it_has_not_saved() {
     submit.finish().exits(3).says("space");
     assert_eq!(observer.tip_at(&alice, signer).unwrap().size, 1);
     assert!(observer.gossip_heard().is_empty());
+    assert!(alice.narinfo(&words.out).is_none(), "it could not save a retraction now");
     let before = disk.shell(&format!("cat {}/home/policy.toml", folder.display())).ok().text();
     alice.attest(&["trust", "add", user.key()]).refuses(&["policy.toml: the disk is full; free some space"]);
     assert_eq!(disk.shell(&format!("cat {}/home/policy.toml", folder.display())).ok().text(), before);

@@ -94,3 +94,15 @@ fn write_policy(node: &Node, rules: &str, signers: &[&str]) {
         signers.iter().map(|name| format!("[[signer]]\nkey = \"{}\"\n", MemoryLog::named(name).key()));
     node.replace_policy(&format!("{rules}\n{}", signers.collect::<String>()));
 }
+
+#[test]
+fn an_operator_of_a_package_rule_cannot_answer_for_another_derivation() {
+    let (user, mut claim) = (easy_user(&net(), "user"), Claim::new("browser", b""));
+    let other = Claim::new("openssl", b"").attestation.build.drv;
+    claim.attestation.build.drv = other.clone();
+    let vendor = MockPeer::vouching("vendor", &user, &[&claim]);
+    let rule = "[[package]]\nname = \"browser\"\nquorum = 1";
+    user.replace_policy(&format!("quorum = 2\n[[signer]]\nkey = \"{}\"\n{rule}\n", vendor.key()));
+
+    assert_eq!([user.status(&claim.out), user.status(&other.to_string())], ["accepted", "unknown"]);
+}

@@ -2,7 +2,8 @@
 
 use std::{fs, path::Path, process::Command};
 
-use attest_testnet::{MockPeer, Net, Node, Running, run, wait_until};
+use attest_protocol::wire::{Ask, Reply};
+use attest_testnet::{Answer, MockPeer, Net, Node, Running, run, wait_until};
 
 use crate::net;
 
@@ -33,6 +34,28 @@ fn a_restored_signer_holds_its_votes_until_a_peer_has_its_log() {
     user.start();
     user.await_status(&script.out, "accepted");
     assert_three_entries_and_no_fork(&user, &alice);
+}
+
+#[test]
+fn a_restored_signer_does_not_take_a_peers_refusal_for_an_answer() {
+    let net = net();
+    let (mut user, mut alice) = signer_restored_without_its_second_entry(&net);
+    let (script, mut stale) = (net.sample("script"), net.node("stale").init());
+    user.stop();
+    stale.trust(alice.key());
+    stale.start();
+    let busy = MockPeer::start("busy");
+    busy.on_ask(|ask| matches!(ask, Ask::Tips(_)).then(|| Answer::replies(&[Reply::Refused("busy".into())])));
+    [stale.address(), &busy.address()].iter().for_each(|address| alice.peer(address));
+    drop(alice.attest(&["peer", "remove", user.address()]));
+    alice.start();
+    wait_until("both have been asked", || {
+        busy.asks().iter().any(|ask| matches!(ask, Ask::Tips(_)))
+            && stale.metric("attest_entries_stored_total") == 1.0
+    });
+
+    let submit = Running::start(alice.command(&["submit", "--wait"]).args(script.target()));
+    wait_until("it says why it does not sign", || submit.stderr().contains("restored"));
 }
 
 fn signer_restored_without_its_second_entry(net: &Net) -> (Node, Node) {

@@ -101,6 +101,15 @@ fn a_rotated_key_hands_on_its_vote_and_its_old_votes_stand() {
 }
 
 #[test]
+fn a_vote_from_before_a_rotation_can_be_retracted() {
+    let served = Served::new(&net());
+    served.bob.attest(&["key", "rotate"]).ok();
+    served.bob.attest(&["retract", &served.words.out]).ok();
+    served.user.await_status(&served.words.out, "pending");
+    served.assert_withdrawn();
+}
+
+#[test]
 fn a_key_that_is_no_longer_allowed_can_submit_no_more() {
     let net = net();
     let served = Served::new(&net);

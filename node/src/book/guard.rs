@@ -28,7 +28,7 @@ const LONG: Duration = Duration::from_secs(120);
 pub(crate) struct Checked {
     /// Every configured peer has been dialled once, and every connected peer compared.
     pub reachable: bool,
-    /// Every configured peer is connected and compared.
+    /// Every configured or connected peer has said what it holds.
     pub all: bool,
     /// Some peer that follows our log has been compared.
     pub follower: bool,

@@ -79,7 +79,7 @@ impl Book {
 
     /// Rises after each change that could alter a verdict.
     pub(crate) fn generation(&self) -> u64 {
-        self.changes.load(Ordering::SeqCst)
+        self.changes.load(Ordering::SeqCst) + u64::from(self.storage.has_failed())
     }
 
     /// Wakes when the set of followed logs may have changed.

@@ -7,9 +7,9 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
-    PublicKey, SecretKey, Signed, encode, limits,
+    KeyId, PublicKey, SecretKey, Signed, encode, limits,
     log::{Extension, Log, Page},
-    record::{Entry, Revocation, Succession},
+    record::{Entry, Retraction, Revocation, Succession},
     trust::Evidence,
     wire::News,
 };
@@ -137,11 +137,34 @@ impl OwnLog {
 
     /// Appends at most a page of entries under one checkpoint, and returns the first one's position.
     pub(crate) fn append_all(&self, make: impl FnOnce(u64) -> Result<Vec<Entry>>) -> Result<u64> {
+        self.append_as(None, make)
+    }
+
+    /// Takes back an entry of this node's, also one that it signed before a rotation.
+    pub(crate) fn retract(&self, signer: KeyId, retractions: Vec<Retraction>) -> Result<()> {
+        let retired = self.home.retired_keys()?.into_iter().find(|key| key.id() == signer);
+        if retired.is_some() {
+            let whole =
+                self.book.storage.log(signer).head().is_some_and(|it| it.size() == it.checkpoint().size());
+            let ended = !self.book.storage.standing(signer)?.revocations.is_empty();
+            ensure!(whole && ended, "not signing yet: the log of this node's earlier key lacks its end");
+        }
+        for batch in retractions.chunks(limits::PAGE_ENTRIES / 8) {
+            self.append_as(retired.clone(), |_| Ok(batch.iter().cloned().map(Entry::Retraction).collect()))?;
+        }
+        Ok(())
+    }
+
+    fn append_as(
+        &self,
+        retired: Option<SecretKey>,
+        make: impl FnOnce(u64) -> Result<Vec<Entry>>,
+    ) -> Result<u64> {
         let _writing = self.book.writing.lock();
         if let Some(reason) = self.objection(Duration::MAX) {
             bail!("not signing yet: {reason}");
         }
-        let key = self.key();
+        let (is_current, key) = (retired.is_none(), retired.unwrap_or_else(|| self.key()));
         let log = self.book.storage.log(key.id());
         let entries = make(log.size())?;
         let takes_away = |entry: &Entry| matches!(entry, Entry::Retraction(_) | Entry::Revocation(_));
@@ -151,7 +174,9 @@ impl OwnLog {
         let bytes = entries.iter().map(Entry::to_bytes).collect::<Result<_, _>>();
         let extension = Extension::sign(&key, log.head(), bytes.context("the entry would not be valid")?)?;
         self.book.append(&extension)?;
-        if let Err(error) = self.guard.lock().record(key.id(), log.size() + entries.len() as u64) {
+        if is_current
+            && let Err(error) = self.guard.lock().record(key.id(), log.size() + entries.len() as u64)
+        {
             tracing::warn!("{error:#}");
         }
         let whole = News::Page(extension.page().clone());

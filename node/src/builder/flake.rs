@@ -208,7 +208,7 @@ impl Builder {
 fn wanted(job: &Job, found: &BTreeMap<Attribute, Outcome>) -> Result<(Vec<StorePath>, Option<String>)> {
     let selector = &job.question.selector;
     let answers = selector.resolve(&job.question.system, |attribute| {
-        let outcome = found.get(&attribute).cloned().context("Nix left out an attribute")?;
+        let outcome = found.get(&attribute).cloned().unwrap_or(Outcome::Broken);
         anyhow::Ok(Answer { attribute, status: Status::Accepted, outcome: Some(outcome) })
     })?;
     let mut drvs: Vec<_> =

@@ -48,6 +48,10 @@ impl Cache {
     /// What has this hash part: an accepted output or a source that one refers to, or the `$cas` of either.
     pub(crate) fn servable(&self, digest: Digest) -> Result<Option<Servable>, ReadError> {
         self.parts.book.read(|trust, storage| {
+            // It could not take in a retraction, so any verdict may be out of date.
+            if storage.has_failed() {
+                return Ok(None);
+            }
             let Some(tally) = self.accepted(trust, storage, digest)? else {
                 let cas = self.cas(trust, storage, digest)?;
                 return cas.map_or_else(|| self.source(trust, storage, digest), |cas| Ok(Some(cas)));

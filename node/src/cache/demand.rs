@@ -4,7 +4,7 @@ use std::{
     collections::{HashMap, HashSet},
     num::NonZeroUsize,
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
@@ -26,7 +26,8 @@ const WAITING: usize = 4096;
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
 pub(super) struct Demand {
-    counts: Mutex<LruCache<Digest, u32>>,
+    /// With when the output was last submitted.
+    counts: Mutex<LruCache<Digest, (u32, Instant)>>,
     due: mpsc::Sender<Digest>,
     waiting: Mutex<Option<mpsc::Receiver<Digest>>>,
 }
@@ -46,14 +47,22 @@ impl Demand {
         Self { counts: Mutex::new(counts), due, waiting: Mutex::new(Some(waiting)) }
     }
 
+    fn forget(&self, digest: &Digest) {
+        self.counts.lock().pop(digest);
+    }
+
     /// Counts a request for an output that was not served.
     pub(super) fn missed(&self, digest: Digest, threshold: u32) {
         if threshold > 0 {
             let mut counts = self.counts.lock();
-            let count = counts.get_or_insert_mut(digest, || 0);
-            *count = count.saturating_add(1);
-            if *count == threshold && self.due.try_send(digest).is_err() {
+            let (count, submitted) = counts.get_or_insert_mut(digest, || (0, Instant::now()));
+            if *count >= threshold && submitted.elapsed() > LIFETIME {
                 *count = 0;
+            }
+            *count = count.saturating_add(1);
+            if *count == threshold {
+                *submitted = Instant::now();
+                *count = if self.due.try_send(digest).is_ok() { threshold } else { 0 };
             }
         }
     }
@@ -69,6 +78,7 @@ impl Cache {
             derivers = blocking(move || {
                 if let Err(error) = this.submit(&due, &mut derivers, &requests) {
                     tracing::warn!("cannot submit what is in demand: {error:#}");
+                    due.iter().for_each(|digest| this.demand.forget(digest));
                 }
                 derivers
             })
@@ -90,14 +100,18 @@ impl Cache {
         for digest in due {
             let Some((drv, out)) = derivers.by_output.get(digest) else {
                 // Its derivation may be here the next time.
-                self.demand.counts.lock().pop(digest);
+                self.demand.forget(digest);
                 continue;
             };
             let status = self
                 .parts
                 .book
                 .read(|trust, storage| trust.verdict(out, storage).map(|verdict| verdict.status()))?;
-            if matches!(status, Status::Unknown | Status::Pending) && !drvs.contains(drv) {
+            // A derivation that cannot be read is passed over, so that it does not hold up the others.
+            if matches!(status, Status::Unknown | Status::Pending)
+                && !drvs.contains(drv)
+                && matches!(self.parts.settings.config().hook.excludes(&self.parts.nix, drv), Ok(false))
+            {
                 tracing::info!("submitting {drv}, which Nix keeps asking for");
                 drvs.push(drv.clone());
             }

@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use attest_protocol::{
     ReadError,
-    limits::VOTES_PER_SIGNER,
     nix::{Digest, NarHash, Realisation, STORE_DIR, StorePath},
     record::{Attestation, Entry, Floating},
-    trust::{Trust, Vote},
+    trust::{Ration, Vote},
 };
 
 use super::Cache;
@@ -18,8 +17,10 @@ impl Cache {
     pub(super) fn realisation_by_hash(&self, file: &str) -> Option<Vec<u8>> {
         let (hash, output) = file.strip_suffix(".doi")?.split_once('!')?;
         let hash: NarHash = hash.parse().ok()?;
+        // Only the resolved hash covers which paths floating inputs had. Nix asks by it after a miss.
+        let deep = self.parts.book.read(|trust, _| trust.policy().deep());
         let path = self.realised(Floating::key(hash), output, |names| {
-            names.hash == hash || names.resolved_hash == hash
+            names.resolved_hash == hash || (names.hash == hash && !deep)
         })?;
         Some(Realisation(&path).by_hash(hash, output, &self.parts.key))
     }
@@ -35,7 +36,7 @@ impl Cache {
     fn realised(&self, key: Digest, output: &str, fits: impl Fn(&Floating) -> bool) -> Option<StorePath> {
         let fits = |attestation: &Attestation| attestation.floating.as_ref().is_some_and(&fits);
         let contents = self.parts.book.read(|trust, storage| {
-            let votes = floating_votes(trust, storage, (Name::Realised, key), output, fits).ok()?;
+            let votes = floating_votes(storage, (Name::Realised, key), output, fits).ok()?;
             trust.realised(votes, storage).ok()?.accepted().cloned()
         })?;
         let served = self.servable(contents.out().digest()).ok()??;
@@ -45,20 +46,18 @@ impl Cache {
 
 /// Each signer's first votes on one output, from the attestations that `fits` picks under a name.
 pub(crate) fn floating_votes(
-    trust: &Trust,
     storage: &Storage,
     (name, key): (Name, Digest),
     output: &str,
     fits: impl Fn(&Attestation) -> bool,
 ) -> Result<Vec<Vote>, ReadError> {
-    let mut votes: Vec<Vote> = Vec::new();
-    for found in storage.named(name, key, |signer| trust.signer(signer).is_some()) {
+    let (mut votes, mut ration) = (Vec::new(), Ration::default());
+    for found in storage.named(name, key, |_| true) {
         let found = found?;
-        let earlier = votes.iter().rev().take_while(|vote| vote.signer() == found.signer).count();
         if let Entry::Attestation(attestation) = found.entry
-            && earlier < VOTES_PER_SIGNER
             && fits(&attestation)
             && let Some(made) = attestation.outputs.iter().find(|made| made.name == output)
+            && ration.takes(found.signer, found.bytes)
         {
             let digest = made.contents.out().digest();
             votes.extend(Vote::new(found.signer, found.position, Arc::new(attestation), digest));

@@ -103,6 +103,27 @@ impl Cache {
         .await
     }
 
+    /// Puts a NAR in the disk cache, also one that the store holds, since Nix may collect that.
+    pub(super) async fn shelve(self: &Arc<Self>, wanted: Wanted) -> Result<()> {
+        let key = wanted.contents.as_ref().map(|contents| contents.blanked_hash);
+        let Some(key) = key.filter(|_| self.stats().nar.budget > 0) else { return Ok(()) };
+        let (this, nar) = (self.clone(), self.find(wanted.clone()).await?);
+        blocking(move || {
+            if this.shelf.items.lock().get(&key).is_none() {
+                let (spooled, written) = this.spool(|sink| nar.write(sink))?;
+                written.context("cannot copy it")?;
+                let has_space = this.shelf.make_space(this.parts.settings.config().cache.min_free.0);
+                ensure!(has_space, "the disk has less free space than `cache.min_free`");
+                ensure!(
+                    this.shelf.put(key, &wanted.info, spooled.path()),
+                    "the NAR cache has no room for it"
+                );
+            }
+            Ok(())
+        })
+        .await
+    }
+
     /// The store's or the builder's own copy, if it is that very version.
     fn stored(&self, info: &PathInfo) -> Option<Nar> {
         let real = self.parts.nix.real(&info.path);

@@ -87,9 +87,8 @@ impl Cache {
             anyhow::Ok(found)
         })
         .await?;
-        self.find(found.into_wanted())
+        self.shelve(found.into_wanted())
             .await
-            .map(drop)
             .context("it is pinned, and its NAR will stay once it can be had")
     }
 

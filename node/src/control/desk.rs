@@ -3,14 +3,7 @@
 use std::{io::Read, sync::Arc, time::Duration};
 
 use anyhow::{Result, bail, ensure};
-use attest_protocol::{
-    nix::StorePath,
-    record::{Entry, Retraction},
-    sync::Holdings,
-    text,
-    trust::Evidence,
-    wire::Ask,
-};
+use attest_protocol::{nix::StorePath, record::Retraction, sync::Holdings, text, trust::Evidence, wire::Ask};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::Notify;
@@ -116,19 +109,12 @@ impl Desk {
 
     /// Takes back every standing attestation of ours on the targets. Returns their positions.
     fn retract(&self, targets: &[StorePath], reason: &str) -> Result<Vec<u64>> {
-        let (storage, key) = (self.reporter.book.storage(), self.own.key().id());
-        let mut positions = Vec::new();
+        let (book, mut positions) = (&self.reporter.book, Vec::new());
         for out in self.reporter.outs(targets)? {
-            for position in storage
-                .votes(out.digest())?
-                .iter()
-                .filter(|vote| vote.signer() == key)
-                .map(|vote| vote.position())
-            {
-                if storage.retraction(key, position)?.is_none() {
-                    self.own.append(|_| {
-                        Ok(Entry::Retraction(Retraction { position, reason: reason.to_owned() }))
-                    })?;
+            for vote in book.storage().votes(out.digest())?.iter().filter(|vote| book.is_own(vote.signer())) {
+                let (signer, position) = (vote.signer(), vote.position());
+                if book.storage().retraction(signer, position)?.is_none() {
+                    self.own.retract(signer, vec![Retraction { position, reason: reason.to_owned() }])?;
                     positions.push(position);
                 }
             }

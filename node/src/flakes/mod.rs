@@ -10,14 +10,13 @@ mod obtain;
 mod report;
 mod search;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use attest_protocol::{
     flake::{Pin, Question},
-    limits::PAGE_ENTRIES,
     nix::StorePath,
-    record::{Entry, Package, Retraction},
+    record::{Package, Retraction},
     request::Job,
     text,
     trust::{Evaluations, Evidence},
@@ -121,16 +120,16 @@ fn answer_blocking(desk: &Desk, call: Call) -> Result<Value> {
 /// Takes back our standing evaluations of each place where Nix would look, and with `*` of their
 /// members. Returns how many.
 fn retract(desk: &Desk, question: &Question, reason: &str) -> Result<usize> {
-    let (storage, key) = (desk.reporter.book.storage(), desk.own.key().id());
+    let (book, storage) = (&desk.reporter.book, desk.reporter.book.storage());
     let mut next = question.selector.candidates(&question.system);
-    let (mut retractions, candidates) = (Vec::new(), next.clone());
+    let (mut retractions, candidates) = (BTreeMap::<_, Vec<_>>::new(), next.clone());
     while let Some(attribute) = next.pop() {
         for ballot in storage.ballots(&question.flake, &attribute)? {
-            if ballot.signer != key || storage.retraction(key, ballot.position)?.is_some() {
+            if !book.is_own(ballot.signer) || storage.retraction(ballot.signer, ballot.position)?.is_some() {
                 continue;
             }
-            retractions
-                .push(Entry::Retraction(Retraction { position: ballot.position, reason: reason.to_owned() }));
+            let retraction = Retraction { position: ballot.position, reason: reason.to_owned() };
+            retractions.entry(ballot.signer).or_default().push(retraction);
             if let attest_protocol::record::Outcome::Other(names) = ballot.evaluation.outcome
                 && question.selector.all
                 && candidates.contains(&attribute)
@@ -143,10 +142,10 @@ fn retract(desk: &Desk, question: &Question, reason: &str) -> Result<usize> {
         !retractions.is_empty(),
         "this node's key has no standing evaluation of that; see `attest query`"
     );
-    for batch in retractions.chunks(PAGE_ENTRIES / 8) {
-        desk.own.append_all(|_| Ok(batch.to_vec()))?;
-    }
-    Ok(retractions.len())
+    let count = retractions.values().map(Vec::len).sum();
+    retractions.into_iter().try_for_each(|(signer, all)| desk.own.retract(signer, all))?;
+    desk.requests.recall_lent();
+    Ok(count)
 }
 
 /// `[flakes]` in `config.toml`: limits on each run of Nix that fetches or evaluates a flake.

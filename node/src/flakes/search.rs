@@ -141,7 +141,7 @@ fn is_for(attribute: &Attribute, system: &str) -> bool {
     !matches!(&attribute.0[..], [set, other, ..] if other != system && (set == "packages" || set == "legacyPackages"))
 }
 
-/// Whether the list of the flake's packages is accepted, and each of them is among the `seen`.
+/// Whether the lists of the flake's packages are accepted, and each package is among the `seen`.
 fn is_whole(
     trust: &Trust,
     storage: &Storage,
@@ -155,9 +155,8 @@ fn is_whole(
             |attribute| Ok::<_, ReadError>(trust.evaluation(flake, &attribute, storage)?.answer(attribute));
         match set.resolve(system, look)?.pop().and_then(|answer| answer.outcome) {
             Some(Outcome::Missing) => {}
-            Some(Outcome::Other(names)) => {
-                return Ok(names.iter().all(|name| seen.contains(&set.path.child(name).digest())));
-            }
+            Some(Outcome::Other(names))
+                if names.iter().all(|name| seen.contains(&set.path.child(name).digest())) => {}
             _ => return Ok(false),
         }
     }

@@ -7,7 +7,6 @@ mod evaluate;
 mod import;
 mod process;
 mod query;
-mod release;
 pub(crate) mod tree;
 
 use std::{

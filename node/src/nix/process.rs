@@ -115,6 +115,11 @@ impl Nix {
     }
 
     pub(super) fn spawn(&self, command: &mut Command) -> Result<Child> {
+        self.spawn_for(thread::current().id(), command)
+    }
+
+    /// Starts Nix as part of another thread's work.
+    pub(super) fn spawn_for(&self, owner: ThreadId, command: &mut Command) -> Result<Child> {
         let mut children = self.children.0.lock();
         let children = children.as_mut().context("the node is stopping")?;
         let child = command.spawn().map_err(|error| {
@@ -128,7 +133,7 @@ impl Nix {
                 _ => anyhow!("cannot start `{program}`: {error}"),
             }
         })?;
-        children.insert(Pid::from_child(&child), thread::current().id());
+        children.insert(Pid::from_child(&child), owner);
         Ok(child)
     }
 

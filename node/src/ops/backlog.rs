@@ -1,5 +1,7 @@
 //! What a builder means to attest when it has time, from its hook and from releases. All of it blocks.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, ensure};
 use attest_protocol::{
     nix::StorePath,
@@ -66,6 +68,33 @@ impl Chore {
             let verdict = trust.verdict(self.outputs.first()?, storage).ok()?;
             (verdict.status() != Status::Accepted).then(|| verdict.missing())
         })
+    }
+}
+
+/// A part of the backlog, for the web page.
+#[derive(Default)]
+pub(crate) struct Glance {
+    /// How many derivations wait in it.
+    pub waiting: usize,
+    /// The first whose paths sort after a given one: whether the builder gave up, and why it last failed.
+    pub first: BTreeMap<StorePath, (bool, Option<String>)>,
+}
+
+impl Glance {
+    pub(crate) fn take(desk: &Desk, after: Option<&StorePath>, limit: usize) -> Result<Self> {
+        let (config, mut glance) = (desk.settings.config(), Self::default());
+        for chore in desk.reporter.book.storage().list::<Chore>(&[]) {
+            let chore = chore?;
+            let gave_up = config.rebuild.has_given_up(&chore);
+            glance.waiting += usize::from(!gave_up);
+            if Some(&chore.drv) > after {
+                glance.first.insert(chore.drv, (gave_up, chore.setback.map(|(_, reason)| reason)));
+                if glance.first.len() > limit {
+                    glance.first.pop_last();
+                }
+            }
+        }
+        Ok(glance)
     }
 }
 

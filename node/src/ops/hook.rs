@@ -22,7 +22,7 @@ use super::{
     backlog::{Backlog, Chore},
     is_named,
 };
-use crate::{Home, clock, control::Desk, files, pipe::blocking};
+use crate::{Home, clock, control::Desk, files, nix::Nix, pipe::blocking};
 
 /// Derivations that wait in the spool. A new one is dropped. The hook counts them on every build.
 const SPOOLED: usize = 20_000;
@@ -131,24 +131,37 @@ fn take(desk: &Desk) -> Result<()> {
     names.iter().try_for_each(|entry| fs::remove_file(entry.path())).context("cannot empty the spool")
 }
 
-/// An attestation names its inputs and what it refers to, so an excluded name anywhere below a
-/// derivation excludes it too.
 fn admit(desk: &Desk, config: &Config, drv: StorePath, place: usize) -> Result<Option<Chore>> {
-    let fits = |patterns: &[String], path: &StorePath| patterns.iter().any(|pattern| is_named(pattern, path));
     if !fits(&config.include, &drv) {
         return Ok(None);
     }
     let chore = Chore::new(desk, drv, None, (clock::now(), place))?;
-    if chore.is_attested(desk)? {
-        return Ok(None);
+    let wanted = !chore.is_attested(desk)? && config.admits(&desk.reporter.nix, &chore.drv)?;
+    Ok(wanted.then_some(chore))
+}
+
+impl Config {
+    /// Whether the patterns let a derivation of the hook's be attested. Blocks.
+    pub(super) fn admits(&self, nix: &Nix, drv: &StorePath) -> Result<bool> {
+        Ok(fits(&self.include, drv) && !self.excludes(nix, drv)?)
     }
-    if !config.exclude.is_empty() {
-        let closure = desk.reporter.nix.closure(std::slice::from_ref(&chore.drv))?;
-        let mut paths = closure.iter().map(|info| &info.path).chain(&chore.outputs);
-        if let Some(private) = paths.find(|path| fits(&config.exclude, path)) {
-            tracing::info!("not attesting {}: `hook.exclude` fits {}", chore.drv, private.name());
-            return Ok(None);
+
+    /// An attestation names its inputs and what it refers to, so an excluded name anywhere below a
+    /// derivation excludes it too. Blocks.
+    pub(crate) fn excludes(&self, nix: &Nix, drv: &StorePath) -> Result<bool> {
+        if self.exclude.is_empty() {
+            return Ok(false);
         }
+        let (closure, derivation) = (nix.closure(std::slice::from_ref(drv))?, nix.derivation(drv)?);
+        let outputs = derivation.outputs().filter_map(|(_, out)| out);
+        let private =
+            closure.into_iter().map(|info| info.path).chain(outputs).find(|it| fits(&self.exclude, it));
+        Ok(private
+            .inspect(|it| tracing::info!("not attesting {drv}: `hook.exclude` fits {}", it.name()))
+            .is_some())
     }
-    Ok(Some(chore))
+}
+
+fn fits(patterns: &[String], path: &StorePath) -> bool {
+    patterns.iter().any(|pattern| is_named(pattern, path))
 }

@@ -105,7 +105,15 @@ impl Turns {
         {
             let Some(chore) = backlog.get(&drv)? else { continue };
             let collected = desk.reporter.nix.real(&drv).symlink_metadata().is_err();
-            if collected || chore.is_attested(desk)? { backlog.remove(&drv)? } else { batch.push(drv) }
+            // The file itself is read, as when the hook left it: a typo may keep a new pattern out of force.
+            let private = !collected
+                && chore.release.is_none()
+                && !desk.home.config()?.hook.admits(&desk.reporter.nix, &drv)?;
+            if collected || private || chore.is_attested(desk)? {
+                backlog.remove(&drv)?
+            } else {
+                batch.push(drv)
+            }
         }
         batch.sort();
         Ok(batch)

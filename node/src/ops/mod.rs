@@ -14,11 +14,11 @@ use attest_protocol::nix::StorePath;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
 
+pub(crate) use self::{backlog::Glance, hook::Config as HookConfig, idle::Config as RebuildConfig};
 pub use self::{
     doctor::{Diagnosis, Severity},
     jobs::{JobReport, JobSource, JobState},
 };
-pub(crate) use self::{hook::Config as HookConfig, idle::Config as RebuildConfig};
 pub use crate::home::{Invite, Joining, Newcomer};
 use crate::{Client, builder::Builder, control, control::Desk, pipe::blocking};
 

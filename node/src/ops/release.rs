@@ -6,17 +6,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use attest_protocol::nix::StorePath;
 
 use super::backlog::{Backlog, Chore};
-use crate::{
-    Client, clock,
-    control::Desk,
-    files,
-    home::random,
-    nix::{Nix, Spool},
-};
+use crate::{Client, clock, control::Desk, files, home::random, nix::Spool};
 
 /// Bytes in a list of targets: some 500,000 store paths.
 const LIST_BYTES: u64 = 32 << 20;
@@ -62,13 +56,6 @@ fn roots(desk: &Desk) -> PathBuf {
 }
 
 impl Client {
-    /// The derivations of all the packages that a flake has for this machine.
-    pub fn resolve_release(&self, flake: &str) -> Result<Vec<StorePath>> {
-        let nix = Nix::new(self.home.config()?.nix.store.as_deref())?;
-        let system = nix.about()?.settings.remove("system").context("Nix does not say what its system is")?;
-        nix.release_derivations(flake.trim(), &system)
-    }
-
     /// The targets in a file, one to a line. Empty lines and those that start with `#` are passed over.
     pub fn read_targets(file: &Path) -> Result<Vec<String>> {
         let text = attest_protocol::text::decode_file(&files::read(file, LIST_BYTES)?);

@@ -1,7 +1,7 @@
 //! Drives the protocol's sync state machine over the network.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -38,10 +38,10 @@ pub(crate) struct Sync {
 struct Task {
     syncer: Syncer<PeerId>,
     own: Arc<OwnLog>,
-    /// The peers that have been compared since they connected.
+    /// The peers that have been asked for their tips since they connected.
     compared: BTreeSet<PeerId>,
-    /// Those of them that hold a copy of our log.
-    followers: HashMap<PeerId, Tip>,
+    /// Those that have given them, each with its copies of our logs.
+    answered: HashMap<PeerId, Vec<Tip>>,
 }
 
 impl Sync {
@@ -49,7 +49,7 @@ impl Sync {
         let (events, queued) = mpsc::channel(EVENTS);
         let sync = Self { events, book, network };
         let task =
-            Task { syncer: Syncer::default(), own, compared: BTreeSet::new(), followers: HashMap::new() };
+            Task { syncer: Syncer::default(), own, compared: BTreeSet::new(), answered: HashMap::new() };
         tokio::spawn(sync.clone().run(task, queued, metrics));
         sync
     }
@@ -93,7 +93,7 @@ impl Sync {
                     Event::Tick
                 }
             };
-            task.note(&event);
+            task.note(&event, &self.book);
             // Only a peer's tip that is shorter than ours makes the state machine read the disk.
             let handle = || task.syncer.handle(event, start.elapsed().as_millis() as u64, &*self.book);
             for action in tokio::task::block_in_place(handle) {
@@ -149,17 +149,17 @@ impl Sync {
 }
 
 impl Task {
-    fn note(&mut self, event: &Event<PeerId>) {
+    fn note(&mut self, event: &Event<PeerId>, book: &Book) {
         match event {
             Event::Compared(peer) => drop(self.compared.insert(*peer)),
             Event::Connected(peer) | Event::Disconnected(peer) => {
                 self.compared.remove(peer);
-                self.followers.remove(peer);
+                self.answered.remove(peer);
             }
             Event::Tips(peer, tips) => {
-                let own = self.own.key().id();
-                self.followers
-                    .extend(tips.iter().find(|tip| tip.signer == own).map(|tip| (*peer, tip.clone())));
+                let ours: BTreeMap<_, _> =
+                    tips.iter().filter(|tip| book.is_own(tip.signer)).map(|tip| (tip.signer, tip)).collect();
+                self.answered.insert(*peer, ours.into_values().cloned().collect());
             }
             _ => {}
         }
@@ -168,19 +168,22 @@ impl Task {
     /// How far our own log has been compared with its copies.
     fn checked(&mut self, sync: &Sync) -> Checked {
         let (own, peers) = (self.own.key().id(), sync.network.peers());
-        let size = sync.book.storage().log(own).size();
         let peers = peers.borrow();
-        self.followers.retain(|peer, _| peers.connected.contains_key(peer));
+        self.answered.retain(|peer, _| peers.connected.contains_key(peer));
         self.compared.retain(|peer| peers.connected.contains_key(peer));
         let compared = |peer: Option<PeerId>| peer.is_some_and(|peer| self.compared.contains(&peer));
         let tried = peers.configured.iter().all(|known| compared(known.peer) || known.problem.is_some());
         let connected = peers.connected.keys().all(|peer| self.compared.contains(peer));
+        // A peer that failed to answer may be the one with the end of our log.
+        let answered = |peer: Option<PeerId>| peer.is_some_and(|peer| self.answered.contains_key(&peer));
+        let everyone = peers.connected.keys().map(|peer| Some(*peer));
+        let copies = || self.answered.values().flatten();
         Checked {
             reachable: tried && connected,
-            all: connected && peers.configured.iter().all(|known| compared(known.peer)),
-            follower: self.followers.keys().any(|peer| self.compared.contains(peer)),
+            all: everyone.chain(peers.configured.iter().map(|known| known.peer)).all(answered),
+            follower: copies().any(|tip| tip.signer == own),
             // A claim stands even if fetching it failed once: signing over it could not be undone.
-            owed: self.followers.values().any(|tip| tip.signer == own && tip.size > size),
+            owed: copies().any(|tip| tip.size > sync.book.storage().log(tip.signer).size()),
         }
     }
 }

@@ -15,7 +15,7 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::Reporter;
+use super::{Reporter, Subject, floating::votes_if_floating};
 use crate::{contents::Describer, storage::Storage};
 
 /// Why two results of one output differ.
@@ -75,8 +75,11 @@ impl Reporter {
     /// The differences among the targets' outputs. An output with one result has none.
     pub(crate) fn differences(&self, targets: &[StorePath]) -> Result<Vec<Difference>> {
         let mut differences = Vec::new();
-        for out in self.outs(targets)? {
-            let results = self.book.read(|trust, storage| results(trust, storage, &out))?;
+        for subject in self.subjects(targets)? {
+            let results = self.book.read(|trust, storage| match &subject.out {
+                Some(out) => results(trust, storage, out),
+                None => floating_results(trust, storage, &subject),
+            })?;
             differences.extend(match &results[..] {
                 [a, b, ..] => {
                     Some(self.book.read(|trust, storage| trace(trust, storage, [a, b], DEEP_PATHS))?)
@@ -140,8 +143,21 @@ impl Votes {
 fn results(trust: &Trust, storage: &Storage, out: &StorePath) -> Result<Vec<Votes>> {
     let verdict = trust.verdict(out, storage)?;
     let counted = verdict.tallies().iter().flat_map(|tally| tally.votes()).map(|(_, vote)| vote);
+    group(trust, storage, counted.chain(verdict.uncounted().iter().map(|(_, vote)| vote)))
+}
+
+/// The same of a floating output. Paths that share a `$cas` differ only by the version of Nix.
+fn floating_results(trust: &Trust, storage: &Storage, subject: &Subject) -> Result<Vec<Votes>> {
+    let (votes, mut seen) = (votes_if_floating(storage, subject)?, BTreeSet::new());
+    let mut results = group(trust, storage, votes.iter())?;
+    results.sort_by_key(|result| std::cmp::Reverse(result.version.signers.len()));
+    results.retain(|result| seen.insert(result.version.cas.clone()));
+    Ok(results)
+}
+
+fn group<'a>(trust: &Trust, storage: &Storage, votes: impl Iterator<Item = &'a Vote>) -> Result<Vec<Votes>> {
     let mut results: Vec<Votes> = Vec::new();
-    for vote in counted.chain(verdict.uncounted().iter().map(|(_, vote)| vote)) {
+    for vote in votes {
         let Some(signer) = trust.signer(vote.signer()) else { continue };
         if storage.retraction(vote.signer(), vote.position())?.is_some() {
             continue;

@@ -1,17 +1,23 @@
 //! From a path that a user named to the outputs that it stands for, and their verdicts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, bail};
 use attest_protocol::{
+    KeyId,
     nix::StorePath,
     record::{Attestation, Entry},
     text,
-    trust::{Evidence, Status},
+    trust::{Evidence, Ration, Status},
 };
 
-use super::{FailureReport, OutputReport, Reporter, Subject, output::spell, report};
+use super::{
+    FailureReport, OutputReport, Reporter, Subject, floating::votes_if_floating, output::spell, report,
+};
 use crate::storage::Name;
+
+/// The most outputs that are listed for one `$cas`.
+const MAPPED: usize = 1 << 16;
 
 /// Names, with paths unless the derivation is a floating one.
 type Outputs = Vec<(String, Option<StorePath>)>;
@@ -57,9 +63,15 @@ impl Reporter {
         Ok(subjects)
     }
 
-    /// The outputs that have paths.
+    /// The outputs' paths. A floating output has each that some signer got.
     pub(crate) fn outs(&self, targets: &[StorePath]) -> Result<Vec<StorePath>> {
-        Ok(self.subjects(targets)?.into_iter().filter_map(|subject| subject.out).collect())
+        let mut outs = Vec::new();
+        for subject in self.subjects(targets)? {
+            let votes = votes_if_floating(self.book.storage(), &subject)?;
+            outs.extend(BTreeSet::from_iter(votes.iter().map(|vote| vote.contents().out().clone())));
+            outs.extend(subject.out);
+        }
+        Ok(outs)
     }
 
     /// The derivation behind a target, by the store's word or else by the votes'.
@@ -88,7 +100,11 @@ impl Reporter {
         }
         // Without the file, the outputs are those on which most counted operators agree.
         let mut claims: BTreeMap<Outputs, Vec<String>> = BTreeMap::new();
-        for (operator, attestation) in self.attestations(Name::Built, drv)? {
+        let mut ration = Ration::default();
+        self.each_attestation(Name::Built, drv, |signer, bytes, operator, attestation| {
+            if !ration.takes(signer, bytes) {
+                return;
+            }
             let outputs = attestation.outputs.iter().map(|output| {
                 (
                     output.name.clone(),
@@ -97,9 +113,11 @@ impl Reporter {
             });
             let operators = claims.entry(outputs.collect()).or_default();
             operators.extend(
-                operator.filter(|operator| attestation.build.drv == *drv && !operators.contains(operator)),
+                operator
+                    .map(str::to_owned)
+                    .filter(|it| attestation.build.drv == *drv && !operators.contains(it)),
             );
-        }
+        })?;
         for (operator, outputs) in self.evaluated(drv)? {
             let operators = claims.entry(outputs).or_default();
             operators.extend(Some(operator).filter(|operator| !operators.contains(operator)));
@@ -110,13 +128,16 @@ impl Reporter {
                 "{drv} is neither in this node's Nix store nor attested; check the path, or use -f FILE ATTR"
             );
         };
-        // One operator alone could pass off another package's accepted output as this one's.
+        // One operator alone could pass off another package's accepted output as this one's, also one
+        // whose name a package rule leaves to that operator.
+        let operators = operators.iter().map(String::as_str).collect();
         let vouched = |out: &StorePath| {
             self.book.read(|trust, storage| {
-                let rule = trust.policy().rule_for(out.name());
+                let rules = [out.name(), drv.name().trim_end_matches(".drv")]
+                    .map(|name| trust.policy().rule_for(name));
                 let accepted =
                     trust.verdict(out, storage).is_ok_and(|verdict| verdict.status() == Status::Accepted);
-                !accepted || rule.is_met(&operators.iter().map(String::as_str).collect())
+                !accepted || rules.iter().all(|rule| rule.is_met(&operators))
             })
         };
         Ok(outputs.into_iter().map(|(name, out)| subject(&name, out.filter(vouched))).collect())
@@ -125,13 +146,14 @@ impl Reporter {
     /// What counted evaluations say are a derivation's outputs, each with its operator.
     fn evaluated(&self, drv: &StorePath) -> Result<Vec<(String, Outputs)>> {
         self.book.read(|trust, storage| {
-            let mut all = Vec::new();
+            let (mut all, mut ration) = (Vec::new(), Ration::default());
             for found in storage.named(Name::Evaluated, drv.digest(), |signer| trust.signer(signer).is_some())
             {
                 let found = found?;
                 if let Entry::Evaluation(evaluation) = &found.entry
                     && let Some(package) = evaluation.outcome.package().filter(|package| package.drv == *drv)
                     && let Ok(operator) = trust.weigh(found.signer, found.position, storage)?
+                    && ration.takes(found.signer, found.bytes)
                 {
                     all.push((operator.to_owned(), package.outputs.clone().into_iter().collect()));
                 }
@@ -144,39 +166,33 @@ impl Reporter {
         if !self.book.storage().votes(cas.digest())?.is_empty() {
             return Ok(Vec::new());
         }
-        let outputs =
-            self.attestations(Name::Cas, cas)?.into_iter().flat_map(|(_, attestation)| attestation.outputs);
-        let mut outs: Vec<_> = outputs
-            .filter(|output| output.contents.path.cas() == *cas)
-            .map(|output| output.contents.out().clone())
-            .collect();
-        outs.sort();
-        outs.dedup();
+        let mut outs = BTreeSet::new();
+        self.each_attestation(Name::Cas, cas, |_, _, _, attestation| {
+            let mapped = attestation.outputs.iter().filter(|output| output.contents.path.cas() == *cas);
+            outs.extend(mapped.map(|output| output.contents.out().clone()).take(MAPPED - outs.len()));
+        })?;
         Ok(outs
             .into_iter()
             .map(|out| Subject { out: Some(out), cas: Some(cas.clone()), ..Subject::default() })
             .collect())
     }
 
-    /// The followed attestations that name a path, each with the operator that it counts for.
-    fn attestations(&self, name: Name, path: &StorePath) -> Result<Vec<(Option<String>, Attestation)>> {
+    /// Visits the followed attestations that name a path, each with the operator that it counts for.
+    fn each_attestation(
+        &self,
+        name: Name,
+        path: &StorePath,
+        mut visit: impl FnMut(KeyId, usize, Option<&str>, Attestation),
+    ) -> Result<()> {
         self.book.read(|trust, storage| {
-            let mut all = Vec::new();
             for found in storage.named(name, path.digest(), |signer| self.book.follows(signer)) {
                 let found = found?;
                 if let Entry::Attestation(attestation) = found.entry {
-                    let operator =
-                        trust.weigh(found.signer, found.position, storage)?.ok().map(str::to_owned);
-                    let slim = Attestation {
-                        inputs: Vec::new(),
-                        leaves: Vec::new(),
-                        sources: Vec::new(),
-                        ..attestation
-                    };
-                    all.push((operator, slim));
+                    let operator = trust.weigh(found.signer, found.position, storage)?.ok();
+                    visit(found.signer, found.bytes, operator, attestation);
                 }
             }
-            Ok(all)
+            Ok(())
         })
     }
 

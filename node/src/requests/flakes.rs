@@ -8,7 +8,7 @@ use attest_protocol::{
     nix::{PathInfo, StorePath},
     record::Entry,
     request::{Job, Stage},
-    trust::{Status, Trust},
+    trust::{Evidence, Status, Trust},
 };
 
 use super::Requests;
@@ -18,13 +18,22 @@ use crate::{
 };
 
 impl Requests {
-    /// The closure of those derivations that this node has attested an evaluation to, and still
+    /// Ends all loans. Peers that still may have them ask again.
+    pub(crate) fn recall_lent(&self) {
+        self.lent.lock().clear();
+    }
+
+    /// The closure of those derivations that this node has a standing evaluation to, and still
     /// holds. Peers may then fetch its paths. Blocks.
     pub(crate) fn lend(&self, mut drvs: Vec<StorePath>) -> Result<Vec<PathInfo>> {
         let (book, nix) = (&self.parts.book, &self.parts.nix);
         drvs.retain(|drv| {
-            let mut own = book.storage().named(Name::Evaluated, drv.digest(), |signer| book.is_own(signer)).flatten();
-            own.any(|found| matches!(found.entry, Entry::Evaluation(it) if it.outcome.package().is_some_and(|package| package.drv == *drv)))
+            let own = book.storage().named(Name::Evaluated, drv.digest(), |signer| book.is_own(signer));
+            own.flatten().any(|found| {
+                let Entry::Evaluation(evaluation) = found.entry else { return false };
+                evaluation.outcome.package().is_some_and(|package| package.drv == *drv)
+                    && matches!(book.storage().retraction(found.signer, found.position), Ok(None))
+            })
         });
         let missing = nix.missing(&drvs)?;
         drvs.retain(|drv| !missing.contains(drv));
@@ -72,19 +81,27 @@ pub(super) fn awaited<'a>(
     };
     let awaited: BTreeSet<&str> = operators().filter(is_awaited).collect();
 
-    let refused = |key| matches!(stage_of(key), Some(Stage::Refused(_)));
-    let willing: BTreeSet<&str> = operators().filter(|operator| !keys_of(operator).all(refused)).collect();
-    let lost = keys.iter().any(|(key, _)| refused(*key))
-        && !trust.policy().rules().any(|rule| rule.is_met(&willing));
-    Ok((!awaited.is_empty() && !lost && !is_accepted(trust, storage, job)?).then_some(awaited))
+    let having = |fits: &dyn Fn(&Stage) -> bool| -> BTreeSet<&str> {
+        let fits = |key| stage_of(key).is_some_and(fits) && !working(key);
+        operators().filter(|operator| keys_of(operator).any(fits)).collect()
+    };
+    let succeeded = having(&|stage| matches!(stage, Stage::Ended { problem: None, .. }));
+    let failed = having(&|stage| matches!(stage, Stage::Ended { problem: Some(_), .. }));
+    let refused = having(&|stage| matches!(stage, Stage::Refused(_)));
+    // One bad package is a problem of the whole job, so those at work on the others are heard out.
+    let is_busy = keys.iter().any(|(key, _)| working(*key));
+    let is_enough = |operators: &BTreeSet<&str>| trust.policy().rules().any(|rule| rule.is_met(operators));
+    let hopeful = &awaited | &succeeded;
+    let hopeful = if is_busy { &hopeful | &failed } else { hopeful };
+    let lost = !(failed.is_empty() && refused.is_empty()) && !is_enough(&hopeful);
+    // The rest of a closure is known only to builders, so it takes their word too.
+    let whole = !job.closure || trust.policy().rules().next().is_some_and(|main| main.is_met(&succeeded));
+    let settled = awaited.is_empty() || lost || (whole && is_accepted(trust, storage, job)?);
+    Ok((!settled).then_some(awaited))
 }
 
 /// Whether every evaluation that a job asks for is accepted, and every output that they name.
 fn is_accepted(trust: &Trust, storage: &Storage, job: &Job) -> Result<bool> {
-    // The rest of a closure is known only to builders, so only their word ends such a job.
-    if job.closure {
-        return Ok(false);
-    }
     for answer in trust.answers(&job.question, storage)? {
         let Some(outcome) = answer.outcome else { return Ok(false) };
         for out in outcome.package().into_iter().flat_map(|package| package.outputs.values()) {

@@ -88,6 +88,8 @@ struct Open {
 struct Heard {
     key: PublicKey,
     stages: HashMap<StorePath, Stage>,
+    /// The length of all texts in `stages`.
+    text_bytes: usize,
 }
 
 impl Requests {

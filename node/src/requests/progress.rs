@@ -145,7 +145,7 @@ fn floating_settled(
         }
     }
     let accepted = |output: &String| {
-        let votes = floating_votes(trust, storage, (Name::Built, drv.digest()), output, |_| true);
+        let votes = floating_votes(storage, (Name::Built, drv.digest()), output, |_| true);
         votes
             .and_then(|votes| trust.realised(votes, storage))
             .is_ok_and(|realised| realised.accepted().is_some())
@@ -231,7 +231,9 @@ impl Heard {
             Some(Setback { drv: drv.clone(), failed, reason, log_tail })
         };
         let mut setbacks: Vec<_> = stages().filter_map(setback).collect();
-        setbacks.sort_by_key(|setback| (!setback.failed, setback.reason.starts_with("its dependency")));
+        setbacks.sort_by_key(|setback| {
+            (setback.reason.is_empty(), !setback.failed, setback.reason.starts_with("its dependency"))
+        });
         setbacks.dedup_by(|a, b| a.reason == b.reason);
         setbacks.truncate(SETBACKS);
         BuilderProgress {

@@ -5,6 +5,7 @@ use std::{collections::HashSet, sync::Arc, time::Duration};
 use anyhow::Result;
 use attest_protocol::{
     Signed,
+    nix::StorePath,
     request::{Request, Stage, Update},
     wire::{Ask, News, Reply},
 };
@@ -21,6 +22,29 @@ const RETRY_REFUSED: Duration = Duration::from_secs(10);
 const SLOWEST_CALLS: Duration = Duration::from_secs(60);
 /// Builders heard for one request among those whose logs we do not follow.
 const STRANGERS: usize = 16;
+/// Bytes of reasons and logs kept of one builder for one request. Later stages are kept without.
+const TEXT_BYTES: usize = 128 << 10;
+
+impl Heard {
+    fn note(&mut self, drv: StorePath, mut stage: Stage) {
+        let length = |stage: &mut Stage| texts(stage).iter().map(|text| text.len()).sum::<usize>();
+        self.text_bytes -= self.stages.get_mut(&drv).map_or(0, length);
+        if self.text_bytes + length(&mut stage) > TEXT_BYTES {
+            texts(&mut stage).into_iter().for_each(|text| *text = String::new());
+        }
+        self.text_bytes += length(&mut stage);
+        self.stages.insert(drv, stage);
+    }
+}
+
+fn texts(stage: &mut Stage) -> Vec<&mut String> {
+    match stage {
+        Stage::Held(reason) | Stage::Refused(reason) => vec![reason],
+        Stage::Failed { reason, log_tail } => vec![reason, log_tail],
+        Stage::Ended { problem, log_tail, .. } => problem.iter_mut().chain([log_tail]).collect(),
+        _ => Vec::new(),
+    }
+}
 
 impl Requests {
     /// While requests are open: calls builders, feeds this node's own, and closes what has expired.
@@ -131,12 +155,13 @@ impl Requests {
         open.builders.retain(|peer, heard| *peer == builder || heard.key.id() != key.id());
         let has_place = followed || open.builders.len() < STRANGERS || open.builders.contains_key(&builder);
         if has_place && open.made.request.derivations.binary_search(&update.drv).is_ok() {
-            let heard = open
-                .builders
-                .entry(builder)
-                .or_insert_with(|| Heard { key: key.clone(), stages: Default::default() });
+            let heard = open.builders.entry(builder).or_insert_with(|| Heard {
+                key: key.clone(),
+                stages: Default::default(),
+                text_bytes: 0,
+            });
             heard.key = key;
-            heard.stages.insert(update.drv, update.stage.printable());
+            heard.note(update.drv, update.stage.printable());
         }
     }
 
@@ -145,5 +170,23 @@ impl Requests {
             return Some(self.parts.own.key().public());
         }
         Some(self.parts.network.peers().borrow().connected.get(&peer)?.card.as_ref()?.key.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use attest_protocol::{SecretKey, nix::Digest};
+
+    use super::*;
+
+    #[test]
+    fn every_setback_is_counted_and_only_the_first_are_kept_whole() {
+        let key = SecretKey::from_seed("builder", [1; 32]).unwrap().public();
+        let mut heard = Heard { key, stages: Default::default(), text_bytes: 0 };
+        let drv = |n| StorePath::new(Digest([n; 20]), "a.drv").unwrap();
+        let failed = Stage::Failed { reason: "r".repeat(96), log_tail: "l".repeat(4000) };
+        (0..200).chain(0..200).for_each(|n| heard.note(drv(n), failed.clone()));
+        assert_eq!(heard.stages.len(), 200);
+        assert_eq!(heard.stages.values().filter(|stage| **stage == failed).count(), TEXT_BYTES / 4096);
     }
 }

@@ -4,7 +4,6 @@
 use attest_protocol::{
     KeyId, ReadError,
     flake::{Attribute, Pin},
-    limits::VOTES_PER_SIGNER,
     nix::Digest,
     record::{Entry, Evaluation, Package},
     trust::{Ballot, Evaluations},
@@ -12,7 +11,7 @@ use attest_protocol::{
 
 use super::{
     Storage, damaged,
-    index::{Row, place},
+    index::{Found, Row, place},
     read_error,
 };
 
@@ -62,15 +61,10 @@ impl Storage {
 
 impl Evaluations for Storage {
     fn evaluations(&self, flake: Digest, attribute: Digest) -> Result<Vec<Ballot>, ReadError> {
-        let ballot = |place: Result<_, _>| {
-            let (signer, position) = place?;
-            match self.entry(signer, position)? {
-                Entry::Evaluation(evaluation) => Ok(Ballot { signer, position, evaluation }),
-                _ => Err(damaged("an index is wrong")),
-            }
+        let ballot = |Found { signer, position, entry, .. }| match entry {
+            Entry::Evaluation(evaluation) => Ok(Ballot { signer, position, evaluation }),
+            _ => Err(damaged("an index is wrong")),
         };
-        self.places(&self.evaluations, [flake.0, attribute.0].concat(), VOTES_PER_SIGNER)
-            .map(ballot)
-            .collect()
+        self.rationed(&self.evaluations, [flake.0, attribute.0].concat())?.into_iter().map(ballot).collect()
     }
 }

@@ -16,7 +16,7 @@ use attest_protocol::{
     log::Log,
     nix::Digest,
     record::{Entry, Revocation},
-    trust::{Evidence, Standing, Vote},
+    trust::{Evidence, Ration, Standing, Vote},
 };
 use fjall::Keyspace;
 
@@ -45,6 +45,8 @@ pub(crate) struct Found {
     pub signer: KeyId,
     pub position: u64,
     pub entry: Entry,
+    /// Its length in the log.
+    pub bytes: usize,
 }
 
 pub(super) type Row<'a> = (&'a Keyspace, Vec<u8>, Vec<u8>);
@@ -60,17 +62,32 @@ impl Storage {
     ) -> impl Iterator<Item = Result<Found, ReadError>> {
         self.places(&self.names, [&[name as u8][..], &digest.0].concat(), limits::LOOKUP_ROWS)
             .filter(move |place| place.as_ref().map_or(true, |(signer, _)| wanted(*signer)))
-            .map(|place| {
-                let (signer, position) = place?;
-                Ok(Found { signer, position, entry: self.entry(signer, position)? })
-            })
+            .map(|place| place.and_then(|(signer, position)| self.found(signer, position)))
+    }
+
+    /// Each signer's [`Ration`] of the entries under a prefix.
+    pub(super) fn rationed(&self, keyspace: &Keyspace, prefix: Vec<u8>) -> Result<Vec<Found>, ReadError> {
+        let (mut ration, mut all) = (Ration::default(), Vec::new());
+        for place in self.places(keyspace, prefix, VOTES_PER_SIGNER) {
+            let (signer, position) = place?;
+            if !ration.is_spent(signer) {
+                all.extend(Some(self.found(signer, position)?).filter(|it| ration.takes(signer, it.bytes)));
+            }
+        }
+        Ok(all)
     }
 
     /// An entry that an index names.
     pub(crate) fn entry(&self, signer: KeyId, position: u64) -> Result<Entry, ReadError> {
+        self.found(signer, position).map(|found| found.entry)
+    }
+
+    fn found(&self, signer: KeyId, position: u64) -> Result<Found, ReadError> {
         let slot = self.slot(signer).ok_or_else(|| damaged("a log is missing"))?;
         let bytes = self.entries.get(entry_key(slot, position)).map_err(read_error)?;
-        bytes.and_then(|bytes| Entry::parse(&bytes).ok()).ok_or_else(|| damaged("an entry is unreadable"))
+        let read = bytes.and_then(|bytes| Some((Entry::parse(&bytes).ok()?, bytes.len())));
+        let (entry, bytes) = read.ok_or_else(|| damaged("an entry is unreadable"))?;
+        Ok(Found { signer, position, entry, bytes })
     }
 
     fn slot(&self, signer: KeyId) -> Option<u32> {
@@ -80,7 +97,7 @@ impl Storage {
     }
 
     /// The places under a prefix: the first `each` of every signer.
-    pub(super) fn places<'a>(
+    fn places<'a>(
         &'a self,
         keyspace: &'a Keyspace,
         prefix: Vec<u8>,
@@ -179,6 +196,11 @@ impl Storage {
                 })?;
                 start += entries.len() as u64;
             }
+            let beyond = self.entries.range(entry_key(slot, start)..=entry_key(slot, u64::MAX)).map(|row| {
+                let (key, bytes) = row.into_inner().map_err(read_error)?;
+                Ok((place(&key)?.1, bytes.to_vec()))
+            });
+            self.keep_withdrawals(signer, &beyond.collect::<Result<_, ReadError>>()?)?;
         }
         Ok(())
     }
@@ -186,15 +208,14 @@ impl Storage {
 
 impl Evidence for Storage {
     fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError> {
-        let vote = |place: Result<_, _>| {
-            let (signer, position) = place?;
-            let vote = match self.entry(signer, position)? {
+        let vote = |Found { signer, position, entry, .. }| {
+            let vote = match entry {
                 Entry::Attestation(attestation) => Vote::new(signer, position, Arc::new(attestation), out),
                 _ => None,
             };
             vote.ok_or_else(|| damaged("an index is wrong"))
         };
-        self.places(&self.votes, out.0.to_vec(), VOTES_PER_SIGNER).map(vote).collect()
+        self.rationed(&self.votes, out.0.to_vec())?.into_iter().map(vote).collect()
     }
 
     fn retraction(&self, signer: KeyId, position: u64) -> Result<Option<u64>, ReadError> {
@@ -221,7 +242,7 @@ impl Evidence for Storage {
     }
 }
 
-fn recall_key(tag: u8, slot: u32, position: u64) -> Vec<u8> {
+pub(super) fn recall_key(tag: u8, slot: u32, position: u64) -> Vec<u8> {
     [&[tag][..], &entry_key(slot, position)].concat()
 }
 

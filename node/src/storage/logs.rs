@@ -1,6 +1,6 @@
 //! Stored logs.
 
-use std::{ops::Range, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use anyhow::{Result, ensure};
 use attest_protocol::{
@@ -66,6 +66,25 @@ impl Storage {
         // A full disk must not keep a cheat's votes alive.
         self.remember(fork.signer(), state);
         saved
+    }
+
+    /// Keeps retractions and revocations that lie beyond the end of a log that was cut back. They
+    /// are in force at once, and the log grows over them.
+    pub(super) fn keep_withdrawals(&self, signer: KeyId, entries: &BTreeMap<u64, Vec<u8>>) -> Result<()> {
+        if entries.is_empty() {
+            return Ok(());
+        }
+        let state = self.state_to_change(signer);
+        let rows = self.index_rows(state.slot, entries.iter().map(|(at, entry)| (*at, entry.as_slice())))?;
+        self.commit(|batch| {
+            entries
+                .iter()
+                .for_each(|(at, entry)| batch.insert(&self.entries, entry_key(state.slot, *at), entry));
+            rows.into_iter().for_each(|(keyspace, key, value)| batch.insert(keyspace, key, value));
+            batch.insert(&self.logs, signer.0, encode(&state));
+        })?;
+        self.remember(signer, state);
+        Ok(())
     }
 
     pub(super) fn state(&self, signer: KeyId) -> Option<Arc<State>> {

@@ -139,6 +139,11 @@ impl Storage {
         self.failure.get().cloned()
     }
 
+    /// Whether a write has failed, so that no retraction could be saved.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.failure.get().is_some()
+    }
+
     fn remember(&self, signer: KeyId, state: State) {
         let mut states = self.states.write();
         states.by_slot.insert(state.slot, signer);

@@ -1,19 +1,25 @@
 //! Checking the database, and saving what is sound of a damaged one.
 //!
 //! A damaged table cannot be mended in place, because compaction would trip on it for ever. So
-//! repair copies all that verifies into a new database, and sync fetches the rest.
+//! repair copies all that verifies into a new database, and sync fetches the rest. Retractions and
+//! revocations from beyond the damage are kept too, so that no vote comes back meanwhile.
 
-use std::{fs, path::Path};
+use std::{collections::BTreeMap, fs, path::Path};
 
 use anyhow::{Context, Result};
 use attest_protocol::{
     KeyId, decode,
     limits::PAGE_ENTRIES,
     log::{Admission, Log, VerifiedPage},
+    record::{Entry, Retraction, Revocation},
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Storage, Unavailable, logs::StoredLog};
+use super::{
+    Storage, Unavailable,
+    index::{place, recall_key},
+    logs::{StoredLog, entry_key},
+};
 use crate::{clock, files};
 
 /// What checking a database found.
@@ -77,6 +83,36 @@ impl Storage {
         signers
     }
 
+    /// The entries from `start` on that take trust away. Where only an index row is left of one, an
+    /// entry that takes at least as much stands in.
+    fn withdrawals(&self, log: &StoredLog, start: u64) -> BTreeMap<u64, Vec<u8>> {
+        let (slot, mut found) = (log.state.as_ref().map_or(0, |state| state.slot), BTreeMap::new());
+        let reason = || "its entry was damaged".to_owned();
+        let rows = |tag| {
+            let rows =
+                self.recalls.prefix(&recall_key(tag, slot, 0)[..5]).map_while(|row| row.into_inner().ok());
+            rows.filter_map(|(key, value)| Some((place(&key).ok()?.1, value)))
+        };
+        let retractions = rows(b'r').filter_map(|(position, at)| {
+            let at = u64::from_be_bytes((*at).try_into().ok()?);
+            Some((at, Entry::Retraction(Retraction { position, reason: reason() })))
+        });
+        let revocations = rows(b'v').map(|(at, _)| {
+            (at, Entry::Revocation(Revocation { keep: 0, reason: reason(), successor: None }))
+        });
+        let lost = retractions.chain(revocations).filter(|(at, _)| *at >= start);
+        found.extend(lost.filter_map(|(at, entry)| Some((at, entry.to_bytes().ok()?))));
+        for at in (start..log.size()).chain(found.range(log.size()..).map(|(at, _)| *at).collect::<Vec<_>>())
+        {
+            if let Ok(Some(bytes)) = self.entries.get(entry_key(slot, at))
+                && let Ok(Entry::Retraction(_) | Entry::Revocation(_)) = Entry::parse(&bytes)
+            {
+                found.insert(at, bytes.to_vec());
+            }
+        }
+        found
+    }
+
     fn copy_sound_parts(&self, to: &Self) -> Result<()> {
         for signer in self.signers() {
             let log = self.log(signer);
@@ -85,6 +121,7 @@ impl Storage {
                     to.append(&extension)?;
                 }
             }
+            to.keep_withdrawals(signer, &self.withdrawals(&log, to.log(signer).size()))?;
             log.fork().map_or(Ok(()), |fork| to.convict(fork))?;
         }
         for (key, value) in self.records.iter().map_while(|row| row.into_inner().ok()) {

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use attest_protocol::ReadError;
 use parking_lot::Mutex;
 use prometheus::{IntGauge, IntGaugeVec, Opts};
 
@@ -12,7 +11,7 @@ use super::{
     survey::{Counter, Filter},
     views::Standing,
 };
-use crate::metrics::Metrics;
+use crate::{metrics::Metrics, ops::Glance};
 
 /// Operators that get series of their own: the first by name. Their names are from the policy.
 const OPERATORS: usize = 64;
@@ -25,6 +24,7 @@ pub(super) struct Gauges {
     last_entry: IntGaugeVec,
     unreachable: IntGauge,
     survey_lag: IntGauge,
+    backlog: IntGauge,
     database: IntGauge,
     unwritable: IntGauge,
     /// Keeps one scrape from seeing another's half-set series.
@@ -49,6 +49,7 @@ impl Gauges {
             )?,
             unreachable: gauge("unreachable_rules", "Rules that too few able operators remain to meet.")?,
             survey_lag: gauge("survey_lag_entries", "Stored entries that the counts do not cover yet.")?,
+            backlog: gauge("backlog_derivations", "Derivations that wait for this builder's idle time.")?,
             database: gauge("database_bytes", "The size of the database on disk.")?,
             unwritable: gauge("database_unwritable", "1 once a write to the database has failed.")?,
             scraping: Mutex::default(),
@@ -64,12 +65,13 @@ impl Gauges {
         web.desk.reporter.metrics.text()
     }
 
-    fn refresh(&self, web: &Web) -> Result<(), ReadError> {
+    fn refresh(&self, web: &Web) -> Result<()> {
         let signed = |count: u64| count.try_into().unwrap_or(i64::MAX);
         let set =
             |family: &IntGaugeVec, label: &str, count| family.with_label_values(&[label]).set(signed(count));
         let (storage, state) = (web.book.storage(), web.survey.state());
         self.database.set(signed(storage.disk_bytes()));
+        self.backlog.set(signed(Glance::take(&web.desk, None, 0)?.waiting as u64));
         self.unwritable.set(storage.failure().is_some().into());
         self.survey_lag.set(signed(web.survey.lag().entries));
 

@@ -3,15 +3,14 @@
 use std::sync::Arc;
 
 use crate::{
-    KeyId, ReadError,
+    KeyId, ReadError, limits,
     nix::{AddressCheck, Digest},
     record::{Attestation, Contents, Mapping, Output, Revocation},
 };
 
 /// A set of verified entries, on disk or in memory.
 pub trait Evidence {
-    /// The attestations of outputs with this hash part: the first
-    /// [`VOTES_PER_SIGNER`](crate::limits::VOTES_PER_SIGNER) of each signer, in any order.
+    /// The attestations of outputs with this hash part: each signer's [`Ration`], in any order.
     fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError>;
 
     /// The position of the signer's first retraction of its entry at `position`.
@@ -19,6 +18,33 @@ pub trait Evidence {
 
     /// What is known against a key.
     fn standing(&self, signer: KeyId) -> Result<Standing, ReadError>;
+}
+
+/// Bounds what one signer can make a verdict read: its first
+/// [`VOTES_PER_SIGNER`](limits::VOTES_PER_SIGNER) entries on a subject, as far as they fit in
+/// [`ENTRY_BYTES`](limits::ENTRY_BYTES) together.
+#[derive(Debug, Default)]
+pub struct Ration {
+    signer: Option<KeyId>,
+    entries: usize,
+    bytes: usize,
+}
+
+impl Ration {
+    /// Whether the next entry is within the bound. Entries must come by signer, in log order.
+    pub fn takes(&mut self, signer: KeyId, bytes: usize) -> bool {
+        if self.signer != Some(signer) {
+            *self = Self { signer: Some(signer), ..Self::default() };
+        }
+        (self.entries, self.bytes) = (self.entries + 1, self.bytes.saturating_add(bytes));
+        !self.is_spent(signer)
+    }
+
+    /// Whether an entry of this signer has been refused, so that all later ones will be.
+    pub fn is_spent(&self, signer: KeyId) -> bool {
+        self.signer == Some(signer)
+            && (self.entries > limits::VOTES_PER_SIGNER || self.bytes > limits::ENTRY_BYTES)
+    }
 }
 
 /// What is known against a key.
@@ -74,11 +100,12 @@ impl Vote {
     /// The inputs that must be deeply accepted for this vote to count deeply.
     ///
     /// A fixed output needs none: its path names its contents, whatever fetched them. No address
-    /// fits an input-addressed path, so a liar cannot claim this. Nor does an input need a verdict
-    /// if it is its own `$cas`.
+    /// fits an input-addressed path, so a liar cannot claim this. A floating output has an address
+    /// too, but its derivation did not choose it. Nor does an input need a verdict if it is its own `$cas`.
     pub(super) fn inputs_to_check(&self) -> impl Iterator<Item = &Mapping> {
         let Output { contents, ca, .. } = self.output();
-        let fixed = contents.references.is_empty()
+        let fixed = self.attestation.floating.is_none()
+            && contents.references.is_empty()
             && ca.as_ref().is_some_and(|ca| ca.check(&contents.info()) != AddressCheck::Wrong);
         let inputs = if fixed { &[][..] } else { &self.attestation.inputs };
         inputs.iter().filter(|input| input.cas_digest() != input.path().digest())

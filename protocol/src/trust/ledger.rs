@@ -2,19 +2,22 @@
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
-use super::{Ballot, Evaluations, Evidence, Standing, Vote};
+use super::{Ballot, Evaluations, Evidence, Ration, Standing, Vote};
 use crate::{
-    KeyId, ReadError, limits,
+    KeyId, ReadError,
     log::{Extension, Fork, Hash, Head, Log},
     nix::Digest,
     record::{Attestation, Entry, Evaluation},
 };
 
+/// Entries by position, each with its length.
+type Filed<T> = BTreeMap<u64, (usize, T)>;
+
 /// A set of entries. They may be added in any order, and more than once.
 #[derive(Debug, Clone, Default)]
 pub struct Ledger {
-    votes: BTreeMap<(Digest, KeyId), BTreeMap<u64, Arc<Attestation>>>,
-    evaluations: BTreeMap<(Digest, Digest, KeyId), BTreeMap<u64, Evaluation>>,
+    votes: BTreeMap<(Digest, KeyId), Filed<Arc<Attestation>>>,
+    evaluations: BTreeMap<(Digest, Digest, KeyId), Filed<Evaluation>>,
     retractions: BTreeMap<(KeyId, u64), u64>,
     standings: BTreeMap<KeyId, Standing>,
 }
@@ -27,13 +30,13 @@ impl Ledger {
                 let attestation = Arc::new(attestation);
                 for output in &attestation.outputs {
                     let votes = self.votes.entry((output.contents.out().digest(), signer)).or_default();
-                    votes.insert(position, attestation.clone());
+                    votes.insert(position, (entry.len(), attestation.clone()));
                 }
             }
             Ok(Entry::Evaluation(evaluation)) => {
                 for anchor in evaluation.flake.anchors() {
                     let filed = self.evaluations.entry((anchor, evaluation.attribute.digest(), signer));
-                    filed.or_default().insert(position, evaluation.clone());
+                    filed.or_default().insert(position, (entry.len(), evaluation.clone()));
                 }
             }
             Ok(Entry::Retraction(retraction)) if retraction.position < position => {
@@ -60,9 +63,8 @@ impl Evidence for Ledger {
     fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError> {
         let mut votes = Vec::new();
         for ((_, signer), entries) in self.votes.range((out, KeyId([0; 32]))..=(out, KeyId([0xff; 32]))) {
-            let first = entries.iter().take(limits::VOTES_PER_SIGNER);
-            votes.extend(first.filter_map(|(position, attestation)| {
-                Vote::new(*signer, *position, attestation.clone(), out)
+            votes.extend(rationed(*signer, entries).filter_map(|(position, attestation)| {
+                Vote::new(*signer, position, attestation.clone(), out)
             }));
         }
         Ok(votes)
@@ -82,11 +84,19 @@ impl Evaluations for Ledger {
         let [first, last] = [0, 0xff].map(|byte| (flake, attribute, KeyId([byte; 32])));
         let mut ballots = Vec::new();
         for (&(.., signer), entries) in self.evaluations.range(first..=last) {
-            let first = entries.iter().take(limits::VOTES_PER_SIGNER);
-            ballots.extend(first.map(|(&position, it)| Ballot { signer, position, evaluation: it.clone() }));
+            ballots.extend(rationed(signer, entries).map(|(position, it)| Ballot {
+                signer,
+                position,
+                evaluation: it.clone(),
+            }));
         }
         Ok(ballots)
     }
+}
+
+fn rationed<T>(signer: KeyId, filed: &Filed<T>) -> impl Iterator<Item = (u64, &T)> {
+    let mut ration = Ration::default();
+    filed.iter().map_while(move |(at, (bytes, it))| ration.takes(signer, *bytes).then_some((*at, it)))
 }
 
 /// One log in memory.

@@ -17,7 +17,7 @@ mod verdict;
 
 pub use deep::{DeepMemo, DeepVerdict, Link, Weakness};
 pub use evaluation::{Ballot, EvaluationVerdict, Evaluations};
-pub use evidence::{Evidence, Standing, Vote};
+pub use evidence::{Evidence, Ration, Standing, Vote};
 pub use ledger::{Ledger, MemoryLog};
 pub use policy::Policy;
 pub use proof::Proof;

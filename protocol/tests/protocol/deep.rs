@@ -4,8 +4,8 @@ use std::cell::Cell;
 
 use attest_protocol::{
     KeyId, ReadError,
-    nix::{ContentAddress, Digest},
-    record::{Entry, Mapping},
+    nix::{ContentAddress, Digest, NarHash},
+    record::{Entry, Floating, Mapping},
     trust::{DeepMemo, DeepVerdict, Evidence, Ledger, Standing, Status, Vote, Weakness},
 };
 use proptest::{collection::vec, prelude::*};
@@ -110,6 +110,19 @@ fn a_fixed_output_does_not_depend_on_what_fetched_it() {
         let trust = trust(&policy("", "a b"), &world.state("a b", Entry::Attestation(fetched)).ledger);
         assert_eq!(trust.deep(&out, &world.ledger).unwrap().accepted, accepted);
     }
+}
+
+#[test]
+fn a_floating_output_depends_on_its_inputs_although_it_has_an_address() {
+    let [_, address] = ContentAddress::of_file(&b"program"[..]).unwrap();
+    let (out, hash) = (address.path("tool", &[]).unwrap(), NarHash([1; 32]));
+    let mut built = attestation(Mapping::new(out.clone(), Digest([1; 20])), vec![mapping("compiler", 0)]);
+    built.outputs[0].ca = Some(address);
+    built.floating = Some(Floating { hash, resolved: path("tool.drv"), resolved_hash: hash });
+    let mut world = World::default();
+    let trust = trust(&policy("", "a b"), &world.state("a b", Entry::Attestation(built)).ledger);
+    assert!(!trust.deep(&out, &world.ledger).unwrap().accepted);
+    assert!(trust.deep(&out, &world.vote("a b", "compiler", 0).ledger).unwrap().accepted);
 }
 
 struct Counting<'a>(&'a Ledger, Cell<usize>);

@@ -56,6 +56,16 @@ fn a_dirty_tree_is_evaluated_locally_and_says_so() {
 }
 
 #[test]
+fn a_search_reads_legacy_packages_beside_packages() {
+    let net = net();
+    let (user, mut flake) = (crate::easy_user(&net, "user"), Flake::new(&net, "repo", ""));
+    let file = format!("{}/flake.nix", flake.folder);
+    fs::write(&file, fs::read_to_string(&file).unwrap().replace("set.inner", "inner")).unwrap();
+    flake.commit();
+    user.attest(&["search", &flake.pinned(), "e"]).ok().prints("hello").prints("inner");
+}
+
+#[test]
 fn a_bad_reference_or_attribute_gets_one_clear_line() {
     let net = net();
     let (user, flake) =

@@ -2,7 +2,8 @@
 
 use std::fs;
 
-use attest_testnet::{NixVersion, Node};
+use attest_protocol::wire::{Ask, Reply};
+use attest_testnet::{MockPeer, NixVersion, Node, Running, wait_until};
 
 use super::fixture::{Flake, employing, submit};
 use crate::net;
@@ -82,4 +83,60 @@ fn an_evaluation_that_fails_or_passes_a_limit_is_reported_and_not_signed() {
     let signed = entries(&builder);
     user.attest(&["submit", &flake.at("hello"), "--closure", "--wait"]).ok();
     assert_eq!(entries(&builder), signed, "the same was signed again");
+}
+
+#[test]
+fn a_builder_that_is_away_is_not_waited_for_once_its_answer_cannot_matter() {
+    let net = net();
+    let (user, _builders) = employing(&net, [NixVersion::System; 2]);
+    user.trust(net.node("carol").init().key());
+    let flake = Flake::new(&net, "repo", r#"wrong = 1 + "one";"#);
+    let wait = |target: &str| user.attest(&["submit", &flake.at(target), "--closure", "--wait"]);
+    wait("hello").ok();
+    wait("wrong").exits(1).says("cannot add");
+}
+
+#[test]
+fn an_error_that_nix_cannot_catch_costs_only_its_own_package() {
+    let net = net();
+    let (user, [builder]) = employing(&net, [NixVersion::System]);
+    let flake = Flake::new(&net, "repo", r#"aborted = abort "no"; illtyped = 1 + "one";"#);
+    user.attest(&["search", &flake.pinned(), "e"]).ok().prints("hello").prints("tool").says("left out 2");
+    submit(&user, &flake.at("*")).says("aborted does not evaluate");
+    builder.attest(&["eval", "retract", &flake.at("aborted")]).refuses(&["no standing evaluation"]);
+    flake.delete();
+    user.attest(&["query", &flake.at("hello"), &flake.at("tool")]).ok();
+}
+
+#[test]
+fn cancelling_stops_a_confined_evaluation() {
+    let net = net();
+    let (user, [builder]) = employing(&net, [NixVersion::System]);
+    builder.attest(&["disallow", user.key()]).ok();
+    builder.allow(user.key());
+    let endless = "endless = let f = n: if n == 0 then 1 else f (n - 1) + f (n - 1); in f 60;";
+    let published = Flake::new(&net, "repo", endless).publish();
+    let waiting = Running::start(&mut user.command(&["submit", &published.at("endless"), "--wait"]));
+    wait_until("it is being evaluated", || waiting.stderr().contains("evaluating"));
+    builder.attest(&["jobs", "cancel", "--all"]).ok();
+    submit(&user, &published.at("hello")).ok();
+}
+
+#[test]
+fn peers_neither_get_a_retracted_evaluations_sources_nor_hear_of_a_local_one() {
+    let net = net();
+    let (user, [builder]) = employing(&net, [NixVersion::System]);
+    let (flake, stranger) = (Flake::new(&net, "repo", ""), MockPeer::start("stranger"));
+    [&user, &builder].into_iter().for_each(|node| stranger.connect(node));
+    user.query(&flake.at("tool"));
+    user.store.nix_store(&["--gc"]).ok();
+    user.attest(&["build", &flake.at("tool")]).ok();
+    assert!(!stranger.asks().iter().any(|ask| matches!(ask, Ask::Derivations(_))));
+
+    submit(&user, &flake.at("hello")).ok();
+    let ask =
+        Ask::Derivations(vec![user.query(&flake.at("hello"))["drv"].as_str().unwrap().parse().unwrap()]);
+    assert!(matches!(stranger.ask(&builder, &ask)[..], [Reply::Paths(_), Reply::Done]));
+    builder.attest(&["eval", "retract", &flake.at("hello")]).ok();
+    assert!(matches!(stranger.ask(&builder, &ask)[..], [Reply::Done]));
 }

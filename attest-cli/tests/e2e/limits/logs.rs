@@ -81,3 +81,18 @@ fn a_key_with_over_1024_revocations_keeps_none_of_its_entries() {
     mock.deliver(&node, &log);
     assert!(node.narinfo(&claim.out).is_none());
 }
+
+#[test]
+fn a_signers_votes_on_one_output_are_read_only_as_far_as_they_fit_in_one_entry() {
+    let (node, mut claim) = (capped(&net(), |_| {}), Claim::new("tool", b""));
+    let input = |n| Mapping::new(made_up_path(&format!("{n:0>100}")), Digest([0; 20]));
+    claim.attestation.inputs = (0..4000).map(input).collect();
+    let fitting = limits::ENTRY_BYTES / claim.entry().to_bytes().unwrap().len();
+    let claims = [0, 1, 2, 3, 4, 5].map(|version| {
+        let mut other = Claim::new("tool", &[version]);
+        other.attestation.inputs = claim.attestation.inputs.clone();
+        other
+    });
+    MockPeer::vouching("signer", &node, &claims.each_ref());
+    assert_eq!((fitting, node.query(&claim.out)["votes"].as_array().unwrap().len()), (3, 3));
+}

@@ -4,7 +4,7 @@ use std::fs;
 
 use attest_testnet::{Net, Node, run, wait_until};
 
-use super::{jobs, own_entries, set_list};
+use super::{await_job, jobs, own_entries, set_list};
 use crate::net;
 
 #[test]
@@ -23,6 +23,32 @@ fn what_nix_built_while_the_node_was_down_is_attested_once_unless_it_is_private(
     alice.await_status(&words.out, "accepted");
     wait_until("all is done", || spooled(&alice) == 0 && jobs(&alice).is_empty());
     assert_eq!(own_entries(&alice), 1);
+}
+
+#[test]
+fn a_pattern_that_is_added_later_holds_for_what_already_waits() {
+    let net = net();
+    let (mut alice, endless) = (hooked(&net), net.define(r#"mk "endless" { } "sleep 600""#));
+    alice.start();
+    alice.submit_with(&endless, &[]).ok();
+    await_job(&alice, &endless.drv, "building");
+    let words = net.sample("words");
+    alice.store.build(&words);
+    await_job(&alice, &words.drv, "waiting");
+    let queue: serde_json::Value = serde_json::from_slice(&alice.http("GET", "api/v1/queue").body).unwrap();
+    assert!(
+        queue["items"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .any(|job| job["drv"] == words.drv && job["stage"] == "waiting")
+    );
+    assert_eq!(alice.metric("attest_backlog_derivations"), 1.0);
+
+    set_list(&alice, "hook.exclude", &["words"]);
+    alice.attest(&["jobs", "cancel", "endless"]).ok();
+    wait_until("all is done", || jobs(&alice).is_empty());
+    assert_eq!(own_entries(&alice), 0);
 }
 
 #[test]

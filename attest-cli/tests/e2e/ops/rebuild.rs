@@ -54,7 +54,7 @@ fn a_flakes_packages_are_rebuilt_and_a_failing_one_only_so_often() {
     fs::copy("/bin/busybox", flake.join("busybox")).unwrap();
     let text = r#"{ outputs = _: let
         mk = name: script: derivation { inherit name; system = "SYSTEM"; builder = "${./.}/busybox"; args = [ "sh" "-c" script ]; };
-        in { packages.SYSTEM = { good = mk "good" "echo > $out"; bad = mk "bad" "exit 1"; }; }; }"#;
+        in { packages.SYSTEM = { good = mk "good" "echo > $out"; bad = mk "bad" "exit 1"; thrown = throw "no"; }; }; }"#;
     fs::write(flake.join("flake.nix"), text.replace("SYSTEM", &format!("{}-linux", std::env::consts::ARCH)))
         .unwrap();
 

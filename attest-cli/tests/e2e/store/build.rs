@@ -147,3 +147,21 @@ fn a_derived_result_is_marked_and_neither_attested_nor_reused_without_the_flag()
     );
     user.attest(&["submit", "--wait", strings(&on_top["built"])[0]]).ok();
 }
+
+#[test]
+fn a_cut_off_above_a_guess_is_marked_as_derived() {
+    let net = net();
+    let [old, new] = ["old", "new"].map(|word| {
+        net.define(&format!(
+            r#"let library = mk "library" {{ }} "echo {word} > $out";
+              wrapper = mk "wrapper" {{ }} "echo ${{library}} > $out";
+              copy = mk "copy" {{ }} "cat $(cat ${{wrapper}}) > $out";
+            in mk "top" {{ }} "cat ${{copy}} > $out""#
+        ))
+    });
+    let node = net.node("solo").init();
+    let before = build(&node, &old, &[]);
+    let guessed = build(&node, &new, &["--assume-agnostic"]);
+    assert_eq!((out(&guessed), &guessed["derived"]), (out(&before), &true.into()));
+    assert_ne!(out(&build(&node, &new, &[])), out(&before));
+}

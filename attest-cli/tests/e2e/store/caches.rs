@@ -196,6 +196,18 @@ fn pins_outlast_eviction_resets_and_restarts_but_not_a_lost_quorum() {
 }
 
 #[test]
+fn a_pinned_path_of_the_store_outlasts_its_collection() {
+    let net = net();
+    let ((user, mut builder), words) = (pair(&net), net.sample("words"));
+    user.submit(&words).ok();
+    user.store.build(&words);
+    tune(&user, &["pin", &words.out]);
+    builder.stop();
+    user.store.nix_store(&["--gc"]).ok();
+    assert!(!user.store.has(&words.out) && nar(&user, &words.out) == builder.store.nar(&words.out));
+}
+
+#[test]
 fn equal_contents_are_held_once_and_go_when_cold_or_when_the_disk_is_short() {
     let net = net();
     let ((user, _builder), [old, new]) = (pair(&net), ["a", "b"].map(|flag| chain(&net, 2, flag, "same")));

@@ -79,6 +79,11 @@ fn stock_nix_installs_floating_outputs_without_building_once_they_have_a_quorum(
         }
     }
 
+    // A deep policy answers only for resolved derivations, which is enough for Nix.
+    let policy = std::fs::read_to_string(user.home().join("policy.toml")).unwrap();
+    user.replace_policy(&format!("deep = true\n{policy}"));
+    install(&net.store("careful"), &user, &file, "top").ok();
+
     // With no inputs to fill in, a derivation is its own resolved form.
     let base = results(&user, &["query"], &file, "base", 0).remove(0);
     let trace = |output| {
@@ -133,4 +138,22 @@ fn a_floating_output_that_was_already_there_is_rebuilt_and_can_be_disputed() {
     attest_testnet::wait_until("it is disputed", || {
         user.attest(&["query", "-f", &file.file, "package.random"]).code == Some(4)
     });
+}
+
+#[test]
+fn a_disputed_floating_output_can_be_compared_and_retracted() {
+    let net = net();
+    let user = node(&net, "user", NixVersion::System, false);
+    let builders = ["alice", "bob"].map(|name| node(&net, name, NixVersion::System, true));
+    builders.iter().for_each(|builder| user.employ(builder));
+    let file = net.define(
+        r#"words // { noise = mk "noise" { __contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256"; }
+          "mkdir $out; head -c 16 /dev/urandom > $out/dice"; }"#,
+    );
+    let disputed = results(&user, &["submit", "--wait"], &file, "noise", 4).remove(0);
+    let drv = disputed["drv"].as_str().unwrap();
+
+    user.attest(&["diff", drv]).exits(4).prints("dice");
+    builders[0].attest(&["retract", drv]).ok();
+    user.await_status(drv, "pending");
 }

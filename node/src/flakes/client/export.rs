@@ -38,7 +38,7 @@ impl Client {
             !packages.is_empty(),
             "no evaluation of a package of this flake is accepted; submit FLAKE#* first"
         );
-        let lacking = self.obtain(&target, &packages)?;
+        let lacking = self.obtain(&target, &packages, |_| true)?;
         if let Some(first) = lacking.first() {
             self.note(format!(
                 "left out {} whose derivations are not to be had, such as {first}",

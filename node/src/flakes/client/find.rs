@@ -25,6 +25,11 @@ use crate::{
 /// With more than this many derivations to make again in one set, all of the set is evaluated at once.
 const ONE_BY_ONE: usize = 8;
 
+/// An attribute is missing, or is a set without packages.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct NothingThere(String);
+
 /// An attribute of a flake.
 #[derive(Debug, Clone)]
 pub(super) struct Target {
@@ -116,8 +121,10 @@ impl Client {
             Some(answers) => answers,
             None => match self.lock(target) {
                 Ok(locked) => {
-                    let answers = self.evaluate(target, &locked)?;
-                    memo.iter().filter(|_| locked.pin.is_ok()).for_each(|memo| memo.write(&answers));
+                    let (answers, lasting) = self.evaluate(target, &locked)?;
+                    memo.iter()
+                        .filter(|_| lasting && locked.pin.is_ok())
+                        .for_each(|memo| memo.write(&answers));
                     answers
                 }
                 Err(error) if attested.is_empty() => return Err(error),
@@ -138,6 +145,20 @@ impl Client {
         self.packages(target, answers.into_iter().map(merge).collect())
     }
 
+    /// The same for `FLAKE#*`, with `legacyPackages` also where the flake has `packages`.
+    pub(super) fn find_everywhere(&self, whole: &Target) -> Result<Vec<Found>> {
+        let mut all = self.find(whole)?;
+        let legacy = whole.selector.candidates(&whole.system).pop().unwrap_or_default();
+        if !all.iter().any(|found| found.attribute.0.starts_with(&legacy.0)) {
+            let selector = Selector { path: legacy, absolute: true, all: true };
+            match self.find(&Target { selector, ..whole.clone() }) {
+                Err(error) if error.is::<NothingThere>() => {}
+                more => all.append(&mut more?),
+            }
+        }
+        Ok(all)
+    }
+
     /// Refuses what is known to be no package; under `*`, leaves it out.
     pub(super) fn packages(&self, target: &Target, mut all: Vec<Found>) -> Result<Vec<Found>> {
         let Target { selector, system, typed, .. } = target;
@@ -149,9 +170,9 @@ impl Client {
         {
             Some(Outcome::Missing) => {
                 let places = Vec::from_iter(places.iter().map(ToString::to_string)).join(" or ");
-                bail!(
+                bail!(NothingThere(format!(
                     "the flake {flake} has no attribute {places}; find a package with `attest search FLAKE WORD`"
-                );
+                )));
             }
             Some(Outcome::Broken) => bail!("{target} does not evaluate; see why with `nix eval`"),
             Some(Outcome::Other(_)) => {
@@ -166,19 +187,26 @@ impl Client {
             self.note(format!("left out {} that do not evaluate, such as {}", broken.len(), first.attribute));
         }
         all.retain(|found| found.outcome.is_none() || found.package().is_some());
-        ensure!(!all.is_empty(), "{target} holds no package for {system}; see `nix flake show`");
+        ensure!(
+            !all.is_empty(),
+            NothingThere(format!("{target} holds no package for {system}; see `nix flake show`"))
+        );
         Ok(all)
     }
 
     /// Brings packages' derivations into the store: from peers, or else by evaluating again.
-    /// Returns those that neither gave.
+    /// Returns those that neither gave. Peers are asked only for the `public` ones.
     pub(super) fn obtain(
         &self,
         target: &Target,
         packages: &[(&Attribute, &Package)],
+        public: impl Fn(&Attribute) -> bool,
     ) -> Result<BTreeSet<StorePath>> {
-        let drvs = packages.iter().map(|(_, package)| package.drv.clone()).collect();
-        let lacking: BTreeSet<StorePath> = self.ask_flakes(Call::Obtain(drvs))?;
+        let drvs = |wanted: bool| -> Vec<_> {
+            packages.iter().filter(|(at, _)| public(at) == wanted).map(|(_, it)| it.drv.clone()).collect()
+        };
+        let mut lacking: BTreeSet<StorePath> = self.ask_flakes(Call::Obtain(drvs(true)))?;
+        lacking.extend(self.nix_and_limits()?.0.missing(&drvs(false))?);
         if lacking.is_empty() {
             return Ok(lacking);
         }
@@ -200,7 +228,8 @@ impl Client {
         self.nix_and_limits()?.0.missing(&Vec::from_iter(lacking))
     }
 
-    fn evaluate(&self, target: &Target, locked: &Locked) -> Result<Vec<Answer>> {
+    /// The answers, and whether another try would give the same.
+    fn evaluate(&self, target: &Target, locked: &Locked) -> Result<(Vec<Answer>, bool)> {
         let (nix, config) = self.nix_and_limits()?;
         let failed = |error| anyhow!("cannot evaluate {target}: {error:#}");
         let answer =
@@ -209,15 +238,16 @@ impl Client {
             let drvs =
                 nix.evaluator(&config).derivations(&format!("{}#{}", target.url, target.selector.path));
             let describe = |drv| Ok(answer(target.selector.path.clone(), bare_package(&nix, drv)?));
-            return drvs.map_err(failed)?.into_iter().map(describe).collect();
+            return Ok((drvs.map_err(failed)?.into_iter().map(describe).collect::<Result<_>>()?, true));
         }
         let all =
             nix.evaluator(&config).attributes(locked, &target.selector, &target.system).map_err(failed)?;
         let Ok(answers) = target.selector.resolve(&target.system, |attribute| {
-            let outcome = all.get(&attribute).cloned().unwrap_or(Outcome::Missing);
+            let outcome = all.get(&attribute).cloned().unwrap_or(Outcome::Broken);
             Ok::<_, Infallible>(answer(attribute, outcome))
         });
-        Ok(answers)
+        let lasting = answers.iter().all(|answer| all.contains_key(&answer.attribute));
+        Ok((answers, lasting))
     }
 
     pub(super) fn nix_and_limits(&self) -> Result<(Nix, Config)> {

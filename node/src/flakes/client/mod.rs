@@ -5,7 +5,11 @@ mod find;
 mod memo;
 mod nix_cache;
 
-use std::{collections::BTreeMap, path::Path, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+    time::Duration,
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
@@ -146,7 +150,7 @@ impl Client {
         if whole {
             return Ok(hits);
         }
-        let mut all = match self.find(&target) {
+        let mut all = match self.find_everywhere(&target) {
             Ok(all) => all,
             Err(error) if hits.is_empty() => return Err(error),
             Err(error) => {
@@ -192,7 +196,9 @@ impl Client {
             all.iter().filter_map(|found| Some((&found.attribute, found.package()?))).collect();
         // The node has only the file to tell it the outputs of what was evaluated here.
         if needed || all.iter().any(|found| found.report.local) {
-            let lacking = self.obtain(&target, &packages)?;
+            let local = all.iter().filter(|found| found.report.local).map(|found| &found.attribute);
+            let local = BTreeSet::from_iter(local);
+            let lacking = self.obtain(&target, &packages, |attribute| !local.contains(attribute))?;
             lacking.first().map_or(Ok(()), |drv| {
                 Err(anyhow::anyhow!("{target} does not give {drv} here, and no peer has it"))
             })?;

@@ -1,6 +1,7 @@
 # Describes what Nix meets when it looks for an attribute: each candidate up to the first that
-# exists, and every set above any candidate. With `all`, also the members of the one that exists.
-{ url, candidates, all }:
+# exists, and every set above any candidate. With `all`, also the members of the one that exists,
+# or those that are in `only`, a range of their indexes.
+{ url, candidates, all, only }:
 with builtins;
 let
   root = (getFlake url).outputs;
@@ -34,9 +35,11 @@ let
     in
     below // { above = [ (gently at value) ] ++ below.above; };
 
+  chosen = names:
+    if only == null then names else genList (n: elemAt names (only.start + n)) (only.end - only.start);
   members = at: set:
     if all && isAttrs set && set.type or null != "derivation"
-    then map (name: gently (at ++ [ name ]) set.${name}) (attrNames set)
+    then map (name: gently (at ++ [ name ]) set.${name}) (chosen (attrNames set))
     else [ ];
 
   # Nix goes on to later candidates even after a hit, so its cache needs their sets too.

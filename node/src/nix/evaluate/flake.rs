@@ -3,12 +3,13 @@
 use std::{
     collections::BTreeMap,
     io::{self, Read},
+    ops::Range,
     os::unix::process::{CommandExt, ExitStatusExt},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     sync::mpsc,
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -36,6 +37,13 @@ const OUTPUT_BYTES: u64 = 128 << 20;
 const ERROR_BYTES: usize = 16 << 10;
 /// How long a program that Nix left behind may hold its error stream open.
 const STRAGGLERS: Duration = Duration::from_secs(2);
+
+type Found = BTreeMap<Attribute, Outcome>;
+
+/// Nix ended with an error of its own, within the limits.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Failed(String);
 
 /// Evaluates flakes into one store.
 pub(crate) struct Evaluator {
@@ -79,14 +87,51 @@ impl Evaluator {
     }
 
     /// What an attribute is, with every set that Nix passes on the way. Pure if the flake is locked.
-    pub(crate) fn attributes(
+    ///
+    /// Nix can catch only `throw` and `assert`. So after any other error in a set, its members are
+    /// tried in halves, and those that fail are left out: such an error may be this machine's alone.
+    pub(crate) fn attributes(&self, flake: &Locked, selector: &Selector, system: &str) -> Result<Found> {
+        let (start, some) = (Instant::now(), |only| self.some_attributes(flake, selector, system, only));
+        let first = match some(None) {
+            Err(error) if selector.all && error.is::<Failed>() => error,
+            other => return other,
+        };
+        let mut found = some(Some(0..0))?;
+        let set = selector.candidates(system).into_iter().find_map(|set| match found.get(&set)? {
+            Outcome::Other(names) => Some(names.len()),
+            _ => None,
+        });
+        let mut failing = Vec::from_iter(set.map(|members| 0..members));
+        while let Some(Range { start: from, end }) = failing.pop() {
+            for half in
+                [from..from.midpoint(end), from.midpoint(end)..end].into_iter().filter(|it| !it.is_empty())
+            {
+                if start.elapsed() > self.config.timeout {
+                    return Err(
+                        first.context("`flakes.timeout` passed while looking for the packages that fail")
+                    );
+                }
+                match some(Some(half.clone())) {
+                    Ok(mut more) => found.append(&mut more),
+                    Err(error) if error.is::<Failed>() => failing.extend((half.len() > 1).then_some(half)),
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    fn some_attributes(
         &self,
         flake: &Locked,
         selector: &Selector,
         system: &str,
-    ) -> Result<BTreeMap<Attribute, Outcome>> {
+        only: Option<Range<usize>>,
+    ) -> Result<Found> {
         let (candidates, all) = (selector.candidates(system), selector.all);
-        let input = serde_json::json!({ "url": flake.url, "candidates": candidates, "all": all }).to_string();
+        let input =
+            serde_json::json!({ "url": flake.url, "candidates": candidates, "all": all, "only": only })
+                .to_string();
         let input = input.replace('\\', "\\\\").replace('"', "\\\"").replace('$', "\\$");
         let program = format!("({}) (builtins.fromJSON \"{input}\")", include_str!("attributes.nix"));
         let mut command = self.command();
@@ -180,13 +225,14 @@ impl Evaluator {
         }
         match status.signal() {
             Some(_) => bail!("Nix ended with {status}; `flakes.memory`, {memory}, may be too low"),
-            None => bail!(cause(&said, status)),
+            None => bail!(Failed(cause(&said, status))),
         }
     }
 
     fn start(&self, command: &mut Command) -> Result<Child> {
         let Some(cell) = &self.cell else { return self.nix.spawn(command) };
-        let start = || confine::this_thread(cell).and_then(|()| self.nix.spawn(command));
+        let owner = thread::current().id();
+        let start = || confine::this_thread(cell).and_then(|()| self.nix.spawn_for(owner, command));
         thread::scope(|scope| scope.spawn(start).join()).map_err(|_| anyhow!("cannot confine Nix"))?
     }
 }

@@ -107,11 +107,15 @@ impl Run<'_> {
         let finish = |(outputs, how)| Ok(Some(Finished { outputs, resolved: path.clone(), how }));
         // A fixed output is the same whatever its inputs.
         let fixed = original.fixed_address().map(|_| original);
-        if let Some(found) = fixed.or(resolved.as_ref()).and_then(|subject| self.local(original, subject)) {
-            return finish(found);
-        }
-        if let Some(found) = self.network(original, resolved.as_ref())? {
-            return finish(found);
+        let found = match fixed.or(resolved.as_ref()).and_then(|subject| self.local(original, subject)) {
+            None => self.network(original, resolved.as_ref())?,
+            local => local,
+        };
+        if let Some((mut outputs, how)) = found {
+            // A real build of guessed inputs is still a guess at this derivation.
+            let guessed = fixed.is_none() && inputs.iter().flatten().any(|(_, made)| made.derived);
+            outputs.values_mut().for_each(|made| made.derived |= guessed);
+            return finish((outputs, how));
         }
         match (resolved.zip(inputs), fixed) {
             _ if !needed => Ok(None),

@@ -18,6 +18,7 @@ pub(super) fn page(web: &Web, params: &Params) -> Result<Shown, Refusal> {
         h1 { "Queue" }
         p.lead {
             @if queue.builder { (queue.building.len()) " building, " (count(queue.waiting as u64, "waits", "wait")) ". " }
+            @if queue.backlog > 0 { (queue.backlog) " in the backlog for idle time. " }
             "This node has " (count(queue.own_requests as u64, "open request", "open requests")) " of its own."
         }
         section.card {

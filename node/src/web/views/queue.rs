@@ -1,16 +1,22 @@
 //! The builder's work.
 
+use std::collections::BTreeMap;
+
 use attest_protocol::{nix::StorePath, request::Stage, text};
 use serde::Serialize;
 
 use super::Page;
-use crate::web::{Refusal, Web, params::Params, survey::After};
+use crate::{
+    ops::Glance,
+    web::{Refusal, Web, params::Params, survey::After},
+};
 
 #[derive(Serialize)]
 pub(in crate::web) struct Queue {
     pub builder: bool,
     pub building: Vec<StorePath>,
     pub waiting: usize,
+    pub backlog: usize,
     pub own_requests: usize,
     #[serde(flatten)]
     pub jobs: Page<Job>,
@@ -36,7 +42,16 @@ impl Web {
             Stage::Held(reason) => Job { drv, stage: "held", reason: Some(text::one_line(&reason)) },
             _ => Job { drv, stage: "queued", reason: None },
         });
+        let Glance { waiting: backlog, first } =
+            Glance::take(&self.desk, after.as_ref(), params.limit() + 1)?;
+        let chores = first.into_iter().map(|(drv, (gave_up, reason))| Job {
+            drv,
+            stage: if gave_up { "failed" } else { "waiting" },
+            reason: reason.as_deref().map(text::one_line),
+        });
+        let jobs = BTreeMap::from_iter(chores.chain(jobs).map(|job| (job.drv.clone(), job))).into_values();
         Ok(Queue {
+            backlog,
             builder: builder.is_some(),
             building,
             waiting,
