@@ -7,7 +7,7 @@ use attest_fuzz::path;
 use attest_protocol::{
     nix::{
         ContentAddress, Digest,
-        cas::{self, Subject},
+        cas::{self, Patch, Subject},
         nar::{Event, Reader, Writer},
     },
     record::Mapping,
@@ -30,6 +30,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let contents = cas::describe(subject, &nar).unwrap();
     assert_eq!(contents.path.cas(), cas::compute(subject, &nar).unwrap());
     assert_eq!(contents.nar_size, (padding.len() + data.len()) as u64);
+    let mut patched = Vec::new();
+    Patch::to_cas(&contents.path, references.iter()).apply(&nar, &mut patched).unwrap();
+    assert_eq!(patched.len() as u64, contents.nar_size);
     let hash = own.digest().to_string();
     let mentioned = data.windows(hash.len()).any(|window| window == hash.as_bytes());
     assert_eq!(cas::scan_references(std::slice::from_ref(&own), &nar).unwrap().len(), usize::from(mentioned));

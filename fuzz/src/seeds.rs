@@ -4,14 +4,15 @@ use std::io::Write;
 
 use attest_protocol::{
     Signed, encode,
+    flake::{Attribute, Reference},
     log::{Fork, Hash, Log},
     nix::{
         ContentAddress, Digest, NarHash, NarInfo,
         nar::{Event, Writer},
     },
     record::{
-        Attestation, Build, Contents, Entry, Failure, Mapping, Output, Retraction, Revocation, Source,
-        Succession,
+        Attestation, Build, Contents, Entry, Evaluation, Failure, Floating, Mapping, Outcome, Output,
+        Package, Retraction, Revocation, Source, Succession,
     },
     request::{Card, Request, Stage, Update},
     sync::Tip,
@@ -48,15 +49,47 @@ fn entries() -> Vec<Vec<u8>> {
             inputs,
             leaves: vec![source.clone()],
             sources: vec![Source { contents: contents(source.clone(), vec![]), ca: ca.clone() }],
-            floating: None,
+            floating: (n == 2).then(|| Floating {
+                hash: NarHash([3; 32]),
+                resolved: path(8, "p.drv"),
+                resolved_hash: NarHash([4; 32]),
+            }),
         })
     };
     let successor = Some(Signed::new(&KEYS[1], Succession { from: KEYS[0].id(), to: KEYS[1].public() }));
     let (leaf, user) = (attestation(1, vec![]), attestation(2, vec![mapping(1)]));
+    let flake = Reference::new(&format!(
+        "git+https://h/r?rev={}&narHash={}&revCount=1&lastModified=1",
+        "a".repeat(40),
+        NarHash([1; 32])
+    ))
+    .pin()
+    .unwrap()
+    .unwrap();
+    let evaluation = |outcome| {
+        Entry::Evaluation(Evaluation {
+            flake: flake.clone(),
+            attribute: Attribute(vec!["p".into()]),
+            outcome,
+            nix: "2".into(),
+            time: 1,
+        })
+    };
     let others = [
         Entry::Failure(Failure { build: build.clone(), reason: "r".into(), log_tail: "t".into() }),
         Entry::Retraction(Retraction { position: 0, reason: "r".into() }),
         Entry::Revocation(Revocation { keep: 9, reason: "r".into(), successor }),
+        evaluation(Outcome::Other(vec!["a".into(), "b".into()])),
+        evaluation(Outcome::Package(Box::new(Package {
+            drv: path(9, "p.drv"),
+            outputs: [("out".into(), Some(path(1, "p")))].into(),
+            name: "p".into(),
+            description: Some("d".into()),
+            output: None,
+            specified: Some(true),
+            install: Some(vec!["out".into()]),
+            priority: Some(1),
+        }))),
     ];
     let with = |other| [&leaf, &user, other].map(|entry| entry.to_bytes().unwrap()).join(&[SEPARATOR; 4][..]);
     others.iter().map(with).collect()
@@ -121,6 +154,8 @@ fn text() -> Vec<Vec<u8>> {
         KEYS[0].public().to_string(),
         KEYS[0].reveal(),
         out.to_string(),
+        format!("github:o/r/{}?dir=a%2Fb&submodules=1#a.\"b.c\".*", "a".repeat(40)),
+        format!("tarball+https://h/t.tar?narHash={hash}&lastModified=1#.p^out"),
         hash.to_string(),
         ContentAddress::of_source(hash).to_string(),
         derive(&format!(r#""{out}","","""#), r#""__noChroot","1""#),

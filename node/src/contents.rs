@@ -1,6 +1,6 @@
 //! What store paths hold: their `$cas` and the other hashes of a vote, from the files on disk.
 
-use std::{collections::HashMap, fs::File, path::Path};
+use std::{collections::HashMap, fs::File, io::Write, path::Path};
 
 use anyhow::{Context, Result};
 use attest_protocol::{
@@ -17,6 +17,9 @@ use crate::{
     nix::{Nix, tree},
     storage::{Record, Storage},
 };
+
+/// The size of NAR from which hashing on two threads pays.
+const SPLIT_FROM: u64 = 1 << 20;
 
 /// One path as it is on disk.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -100,8 +103,15 @@ impl<'a> Describer<'a> {
     fn hash(&self, path: &StorePath, references: &[StorePath], real: &Path, size: u64) -> Result<Contents> {
         let self_reference = references.contains(path);
         let subject = Subject { path, references: &self.mappings(path, references)?, self_reference };
-        let contents = cas::describe(subject, &|sink| tree::dump_beside(real, size, sink))
-            .with_context(|| unreadable(real))?;
+        let nar = |sink: &mut dyn Write| tree::dump_beside(real, size, sink);
+        // Without references, one SHA-256 serves for all, and a second thread would only repeat it.
+        let split = size >= SPLIT_FROM && !references.is_empty();
+        let contents = if split {
+            cas::describe_in_parallel(subject, &|sink| tree::dump(real, sink), &nar)
+        } else {
+            cas::describe(subject, &nar)
+        };
+        let contents = contents.with_context(|| unreadable(real))?;
         self.metrics.hashed_bytes.inc_by(contents.nar_size);
         Ok(contents)
     }

@@ -1,21 +1,66 @@
 //! The HTTP port. Nothing on it changes state.
 
-use std::{fmt::Display, io, net::SocketAddr, sync::Arc};
+use std::{convert::Infallible, fmt::Display, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Result, anyhow};
-use axum::{routing::get, serve::ListenerExt};
-use tokio::net::TcpListener;
+use axum::{Router, http::StatusCode, routing::get};
+use hyper::{
+    server::conn::http1,
+    service::{Service, service_fn},
+};
+use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::Semaphore,
+};
 
-use crate::{cache, control::Desk, web};
+use crate::{
+    cache::{self, Cache},
+    control::Desk,
+    limits, web,
+};
+
+/// Bytes in a request's head, and so in a connection's buffer for reading.
+const HEAD_BYTES: usize = 64 << 10;
 
 pub(crate) async fn bind(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| cannot_listen(&address, "http.listen", &error))
 }
 
-pub(crate) async fn serve(listener: TcpListener, desk: Arc<Desk>) -> io::Result<()> {
-    let pages = web::routes(&desk).map_err(io::Error::other)?;
-    let routes = cache::routes(desk.reporter.cache.clone()).route("/healthz", get("ok\n")).merge(pages);
-    axum::serve(listener.tap_io(|connection| drop(connection.set_nodelay(true))), routes).await
+pub(crate) async fn serve(listener: TcpListener, desk: Arc<Desk>) -> Result<()> {
+    let cache = &desk.reporter.cache;
+    let routes = cache::routes(cache.clone()).route("/healthz", get("ok\n")).merge(web::routes(&desk)?);
+    let routes = routes.fallback((StatusCode::NOT_FOUND, "no such file\n"));
+    let room = Arc::new(Semaphore::new(limits::HTTP_CONNECTIONS));
+    loop {
+        let turn = room.clone().acquire_owned().await?;
+        let Ok((connection, _)) = listener.accept().await else {
+            // Out of file descriptors, which passes.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let attending = attend(connection, cache.clone(), routes.clone());
+        tokio::spawn(async move {
+            attending.await;
+            drop(turn);
+        });
+    }
+}
+
+async fn attend(connection: TcpStream, cache: Arc<Cache>, routes: Router) {
+    drop(connection.set_nodelay(true));
+    let (cache, routes) = (&cache, &TowerToHyperService::new(routes));
+    let answer = service_fn(|request| async move {
+        match Cache::asked(&request) {
+            Some(digest) => Ok::<_, Infallible>(cache.narinfo(digest).await),
+            None => routes.call(request).await,
+        }
+    });
+    let mut http = http1::Builder::new();
+    http.timer(hyper_util::rt::TokioTimer::new())
+        .header_read_timeout(limits::HTTP_IDLE)
+        .max_buf_size(HEAD_BYTES);
+    drop(http.serve_connection(TokioIo::new(connection), answer).await);
 }
 
 pub(crate) fn cannot_listen(address: &dyn Display, setting: &str, error: &io::Error) -> anyhow::Error {

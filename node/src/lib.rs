@@ -10,6 +10,7 @@ mod client;
 mod clock;
 mod contents;
 mod control;
+mod crew;
 mod files;
 pub mod flakes;
 mod home;

@@ -13,6 +13,10 @@ pub(crate) const UPLOADS: (usize, usize) = (8, 32);
 pub(crate) const DOWNLOADS: usize = UPLOADS.0;
 /// NARs being sent over HTTP. More wait. Nix opens 25 connections.
 pub(crate) const HTTP_NARS: usize = 32;
+/// Connections to the HTTP port. More wait to be accepted.
+pub(crate) const HTTP_CONNECTIONS: usize = 512;
+/// How long one of them may take to send its next request.
+pub(crate) const HTTP_IDLE: Duration = Duration::from_secs(60);
 /// An ask up to this size needs no slot of [`PAGES`]. The tips of 500 logs fit.
 pub(crate) const SMALL_ASK_BYTES: usize = 64 << 10;
 /// Gossip messages that wait to be checked. A new one is dropped, and sync fetches it.

@@ -23,7 +23,8 @@ pub(crate) struct Metrics {
     pub received_bytes: IntCounter,
     pub hashed_bytes: IntCounter,
     pub builds: IntCounterVec,
-    pub narinfos: IntCounterVec,
+    pub narinfo_hits: IntCounter,
+    pub narinfo_misses: IntCounter,
     pub nars: IntCounterVec,
     pub bad_nars: IntCounterVec,
     pub propagation: Histogram,
@@ -39,6 +40,7 @@ impl Metrics {
             values.iter().for_each(|value| drop(family.with_label_values(&[value])));
             listed(&registry, family)
         };
+        let narinfos = by("narinfo_requests_total", "Narinfo requests.", "result", &[])?;
         let delay = HistogramOpts::new(
             "propagation_delay_seconds",
             "From the time that the newest entry of a peer's log claims until it was stored here.",
@@ -62,7 +64,8 @@ impl Metrics {
                 "result",
                 &["attested", "failed", "refused"],
             )?,
-            narinfos: by("narinfo_requests_total", "Narinfo requests.", "result", &["hit", "miss"])?,
+            narinfo_hits: narinfos.with_label_values(&["hit"]),
+            narinfo_misses: narinfos.with_label_values(&["miss"]),
             nars: by(
                 "nars_total",
                 "NARs looked for, by where they were found.",

@@ -3,8 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    runtime::{self, Handle, Runtime},
+    signal::unix::{SignalKind, signal},
+};
 
 use crate::{
     book::{Book, OwnLog},
@@ -38,17 +42,24 @@ enum End {
 /// Runs the node of a home until SIGTERM or SIGINT.
 pub fn run(home: &Home) -> Result<()> {
     let _lock = home.lock()?;
+    allow_more_files();
     loop {
         let nix = Nix::new(home.config()?.nix.store.as_deref())?;
         let about = nix.about()?;
-        let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
-        let end = runtime.block_on(serve(home, nix.clone(), about));
+        let runtime = Runtime::new().context("cannot start threads")?;
+        // Nix's requests get a thread of their own, so they never wait behind peers' traffic.
+        let http = runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()
+            .context("cannot start threads")?;
+        let end = runtime.block_on(serve(home, nix.clone(), about, http.handle()));
         if matches!(end, Ok(End::Stop)) {
             tracing::info!("stopping");
             notify(&[NotifyState::Stopping]);
         }
         nix.stop();
-        runtime.shutdown_timeout(STOP_WITHIN);
+        [http, runtime].into_iter().for_each(|runtime| runtime.shutdown_timeout(STOP_WITHIN));
         match end? {
             End::Stop => return Ok(()),
             End::Repair => {
@@ -59,7 +70,7 @@ pub fn run(home: &Home) -> Result<()> {
     }
 }
 
-async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
+async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result<End> {
     let mut signals =
         [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?];
     let (config, policy, keys) = (home.config()?, home.policy()?, Keys::load(home)?);
@@ -72,7 +83,7 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
     let metrics = Arc::new(Metrics::new()?);
     let book = Arc::new(Book::new(Storage::open(&home.data("db"))?, metrics.clone(), policy)?);
     let (network, inbox) = Network::start(keys.network, &config, metrics.clone())?;
-    let listener = http::bind(config.http.listen).await?;
+    let listener = for_http.spawn(http::bind(config.http.listen)).await??;
     let own = Arc::new(OwnLog::open(home, keys.signing, book.clone(), network.clone())?);
     let settings = Arc::new(Settings::new(home.clone(), config.clone(), book.clone(), network.clone()));
     let kept = Arc::new(Kept::open(home.data("kept"))?);
@@ -110,7 +121,7 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
         scratch,
     })?;
 
-    let sync = Sync::start(book.clone(), own.clone(), network.clone(), metrics.clone());
+    let sync = Sync::start(book.clone(), own.clone(), network.clone(), metrics.clone())?;
     let gossip = Listener {
         book: book.clone(),
         network: network.clone(),
@@ -144,7 +155,7 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
     crate::ops::start(&desk);
     crate::store::start(&desk);
     let control = tokio::spawn(control::serve(control::bind(home)?, desk.clone()));
-    let http = tokio::spawn(http::serve(listener, desk.clone()));
+    let http = for_http.spawn(http::serve(listener, desk.clone()));
     tracing::info!("{} is running; its binary cache is http://{}", identity.name, identity.http);
     identity.addresses.iter().for_each(|address| tracing::info!("peers can dial {address}"));
 
@@ -174,6 +185,17 @@ async fn serve(home: &Home, nix: Nix, about: About) -> Result<End> {
         () = follow_settings => Ok(End::Stop),
         ended = control => ended?.map(|()| End::Stop).context("the control socket failed"),
         ended = http => ended?.map(|()| End::Stop).context("the HTTP server failed"),
+    }
+}
+
+/// The usual 1,024 are fewer than the database's files and the connections together.
+fn allow_more_files() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.unwrap_or(u64::MAX).min(16_384);
+    if current.is_some_and(|current| current < wanted)
+        && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
+    {
+        tracing::warn!("cannot raise the limit on open files: {error}");
     }
 }
 

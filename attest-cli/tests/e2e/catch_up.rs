@@ -133,3 +133,26 @@ fn a_peer_that_promises_entries_and_withholds_them_only_delays() {
     honest.deliver(&user, &log);
     assert_eq!(user.status(&claim.out), "accepted");
 }
+
+#[test]
+fn peers_in_step_exchange_bytes_by_their_signers_and_not_by_their_entries() {
+    let net = net();
+    let cost = |signers: usize, entries: usize| {
+        let node = easy_user(&net, &format!("node{signers}-{entries}"));
+        let log = |index| {
+            let (name, mut log) = (format!("signer{index}"), MemoryLog::named(&format!("signer{index}")));
+            log.extend(vec![vec![0xff; 100]; entries]);
+            MockPeer::vouching(&name, &node, &[]).deliver(&node, &log);
+            log
+        };
+        let (logs, peer): (Vec<_>, _) = ((0..signers).map(log).collect(), MockPeer::start("peer"));
+        logs.iter().for_each(|log| peer.hold(log));
+        peer.connect(&node);
+        let replies = peer.ask(&node, &Ask::Tips(logs.iter().map(MemoryLog::tip).collect()));
+        wait_until("the node has compared", || peer.asks().iter().any(|ask| matches!(ask, Ask::Tips(_))));
+        assert!(!peer.asks().iter().any(|ask| matches!(ask, Ask::Page { .. })));
+        attest_protocol::encode(&replies).len()
+    };
+    let (few, long, many) = (cost(1, 300), cost(1, 9000), cost(4, 300));
+    assert!(few == long && (3 * few..4 * few).contains(&many), "{few} {long} {many}");
+}

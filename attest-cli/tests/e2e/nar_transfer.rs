@@ -9,7 +9,7 @@ use std::{
 };
 
 use attest_protocol::wire::Ask;
-use attest_testnet::{Answer, Claim, MockPeer, Node, file_nar, wait_for};
+use attest_testnet::{Answer, Claim, MockPeer, Node, file_nar, wait_for, wait_until};
 use rand::{RngCore, SeedableRng, rngs::StdRng};
 
 use crate::{easy_user, net};
@@ -84,6 +84,48 @@ fn a_damaged_local_copy_is_passed_over_for_a_peer() {
 }
 
 /// An output that does not compress and is larger than any buffer on its way.
+#[test]
+fn once_nix_takes_a_nar_the_others_that_it_asked_about_are_fetched_once_and_judged_again() {
+    let user = easy_user(&net(), "user");
+    let claims = ["first", "second", "withdrawn", "unasked"].map(|name| Claim::new(name, name.as_bytes()));
+    let peer = MockPeer::vouching("signer", &user, &claims.each_ref());
+    let held = claims.clone();
+    peer.on_ask(move |ask| match ask {
+        Ask::Nar { path, .. } => {
+            held.iter().find(|it| it.out == path.to_string()).map(|it| Answer::nar(&it.nar))
+        }
+        _ => None,
+    });
+    let urls = [0, 1, 2].map(|at| user.narinfo(&claims[at].out).unwrap().url().to_owned());
+    assert!(!was_asked_for_a_nar(&peer));
+
+    assert_eq!(user.http("GET", &urls[0]).body, claims[0].nar);
+    wait_until("the others have come", || user.metric("attest_nars_total{source=\"peer\"}") == 3.0);
+    assert_eq!(user.http("GET", &urls[1]).body, claims[1].nar);
+    user.quorum(2);
+    assert_eq!(user.http("GET", &urls[2]).status, 404);
+    assert_eq!(peer.asks().iter().filter(|ask| matches!(ask, Ask::Nar { .. })).count(), 3);
+}
+
+#[test]
+fn a_nar_that_is_kept_compressed_reaches_peers_whole_and_only_while_it_is_accepted() {
+    let net = net();
+    let (claim, holder, user) = (claim(), easy_user(&net, "holder"), easy_user(&net, "user"));
+    holder.store.import(&claim.out, &claim.nar, &[]);
+    let signers = [&holder, &user].map(|node| MockPeer::vouching("signer", node, &[&claim]));
+    user.attest(&["cache", "set-budget", "nar", "0"]).ok();
+    user.peer(holder.address());
+    let url = user.narinfo(&claim.out).unwrap().url().to_owned();
+    wait_until("the holder is connected", || user.http("GET", &url).status == 200);
+    assert!(user.http("GET", &url).body == claim.nar);
+
+    holder.store.nix_store(&["--delete", &claim.out]).ok();
+    assert!(user.http("GET", &url).body == claim.nar, "it was not kept");
+    holder.quorum(2);
+    assert_eq!(user.http("GET", &url).status, 404);
+    drop(signers);
+}
+
 fn claim() -> Claim {
     let mut contents = vec![0; 1 << 20];
     StdRng::seed_from_u64(1).fill_bytes(&mut contents);

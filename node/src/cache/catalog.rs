@@ -6,7 +6,7 @@ use attest_protocol::{
     KeyId, ReadError,
     nix::{Digest, NarHash, PathInfo, StorePath},
     record::{Attestation, Contents, Entry, Mapping},
-    trust::{Evidence, Tally, Trust},
+    trust::{Evidence, Tally, Trust, Vote},
 };
 
 use super::{Cache, sources::Wanted};
@@ -52,7 +52,8 @@ impl Cache {
             if storage.has_failed() {
                 return Ok(None);
             }
-            let Some(tally) = self.accepted(trust, storage, digest)? else {
+            let Some(votes) = storage.votes_if_named(digest)? else { return Ok(None) };
+            let Some(tally) = self.accepted_among(trust, storage, votes)? else {
                 let cas = self.cas(trust, storage, digest)?;
                 return cas.map_or_else(|| self.source(trust, storage, digest), |cas| Ok(Some(cas)));
             };
@@ -92,7 +93,16 @@ impl Cache {
         storage: &Storage,
         digest: Digest,
     ) -> Result<Option<Tally<'a>>, ReadError> {
-        let Some(tally) = trust.accepted(digest, storage)? else { return Ok(None) };
+        self.accepted_among(trust, storage, storage.votes(digest)?)
+    }
+
+    fn accepted_among<'a>(
+        &self,
+        trust: &'a Trust,
+        storage: &Storage,
+        votes: Vec<Vote>,
+    ) -> Result<Option<Tally<'a>>, ReadError> {
+        let Some(tally) = trust.accepted_among(votes, storage)? else { return Ok(None) };
         if !trust.policy().deep() {
             return Ok(Some(tally));
         }

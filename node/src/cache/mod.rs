@@ -1,11 +1,13 @@
 //! The binary cache: which paths may be served, and where their bytes come from.
 
+mod ahead;
 mod catalog;
 mod config;
 mod demand;
 mod listing;
 mod mirror;
 mod nar;
+mod packed;
 mod realisations;
 mod routes;
 mod shelf;
@@ -25,18 +27,22 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use self::{
+    ahead::Ahead, demand::Demand, listing::Listing, routes::Reply, shelf::Shelf, tiered::Tiered,
+    upkeep::Figures,
+};
 pub(crate) use self::{
     config::Config,
     mirror::Mirror,
     nar::Nar,
+    packed::Outgoing,
     realisations::floating_votes,
     routes::routes,
     sources::{Unrewritable, is_canonical, receive},
 };
-use self::{demand::Demand, listing::Listing, routes::Reply, shelf::Shelf, tiered::Tiered, upkeep::Figures};
 pub use self::{tiered::CacheStats, upkeep::Caches};
 use crate::{
-    book::Book, home::Home, kept::Kept, limits, metrics::Metrics, network::Network, nix::Nix,
+    book::Book, crew::Crew, home::Home, kept::Kept, limits, metrics::Metrics, network::Network, nix::Nix,
     settings::Settings,
 };
 
@@ -59,7 +65,9 @@ pub(crate) struct Cache {
     parts: Parts,
     replies: Mutex<Tiered<Digest, Reply>>,
     shelf: Arc<Shelf>,
+    packed: Mutex<Tiered<NarHash, bytes::Bytes>>,
     listing: Mutex<Listing>,
+    ahead: Ahead,
     demand: Demand,
     figures: Figures,
     /// Deep verdicts, with the generation of the book that they hold for.
@@ -68,6 +76,7 @@ pub(crate) struct Cache {
     seen: Arc<Mutex<LruCache<NarHash, (u64, nar::Seen)>>>,
     /// Why a NAR was last 404. Nix does not pass the reason on, so `attest fetch` asks.
     troubles: Mutex<LruCache<Digest, String>>,
+    readers: Crew,
     downloads: Semaphore,
     responses: Arc<Semaphore>,
 }
@@ -77,12 +86,15 @@ impl Cache {
         let cache = Arc::new(Self {
             replies: Mutex::new(Tiered::new()),
             shelf: Shelf::open(parts.home.data("nars"))?,
+            packed: Mutex::new(Tiered::new()),
             listing: Mutex::new(Listing::new(parts.nix.folder())),
+            ahead: Ahead::new(),
             demand: Demand::new(),
             figures: Figures::new(&parts.metrics)?,
             deep: Mutex::default(),
             seen: Arc::new(Mutex::new(LruCache::new(REMEMBERED))),
             troubles: Mutex::new(LruCache::new(REMEMBERED)),
+            readers: Crew::new(),
             downloads: Semaphore::new(limits::DOWNLOADS),
             responses: Arc::new(Semaphore::new(limits::HTTP_NARS)),
             parts,

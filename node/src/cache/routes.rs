@@ -8,7 +8,7 @@ use axum::{
     Router,
     body::{Body, Bytes},
     extract::{Path, State},
-    http::{Method, StatusCode, header},
+    http::{HeaderValue, Method, Request, StatusCode, header},
     response::{IntoResponse, Response},
     routing::get,
 };
@@ -25,6 +25,7 @@ pub(super) struct Reply {
     bytes: Bytes,
 }
 
+/// All but narinfo, which [`Cache::narinfo`] answers ahead of any router.
 pub(crate) fn routes(cache: Arc<Cache>) -> Router {
     let by_hash = |State(cache): State<Arc<Cache>>, Path(file): Path<String>| {
         realisation(move || cache.realisation_by_hash(&file))
@@ -34,35 +35,35 @@ pub(crate) fn routes(cache: Arc<Cache>) -> Router {
     };
     Router::new()
         .route("/nix-cache-info", get(([(header::CONTENT_TYPE, "text/x-nix-cache-info")], CACHE_INFO)))
-        .route("/{file}", get(narinfo))
         .route("/nar/{file}", get(nar))
         .route("/realisations/{file}", get(by_hash))
         .route("/build-trace-v2/{drv}/{file}", get(by_derivation))
         .with_state(cache)
 }
 
-async fn narinfo(State(cache): State<Arc<Cache>>, Path(file): Path<String>) -> Response {
-    let Some(digest) = file.strip_suffix(".narinfo").and_then(|digest| digest.parse().ok()) else {
-        return not_found("no such file");
-    };
-    match cache.narinfo(digest).await {
-        Some(narinfo) => ([(header::CONTENT_TYPE, "text/x-nix-narinfo")], narinfo).into_response(),
-        None => not_found("not accepted"),
-    }
-}
-
 impl Cache {
-    async fn narinfo(self: &Arc<Self>, digest: Digest) -> Option<Bytes> {
+    /// The hash part that a request asks for the narinfo of.
+    pub(crate) fn asked<B>(request: &Request<B>) -> Option<Digest> {
+        let file = request.uri().path().strip_prefix('/')?.strip_suffix(".narinfo")?;
+        file.parse().ok().filter(|_| matches!(*request.method(), Method::GET | Method::HEAD))
+    }
+
+    pub(crate) async fn narinfo(self: &Arc<Self>, digest: Digest) -> Response {
         let mut reply = self.cached_reply(digest);
         if reply.is_none() {
             let this = self.clone();
-            reply = blocking(move || this.sign_reply(digest)).await;
+            reply = self.readers.run(move || this.sign_reply(digest)).await;
         }
-        self.parts.metrics.narinfos.with_label_values(&[if reply.is_some() { "hit" } else { "miss" }]).inc();
-        if reply.is_none() {
+        let Some(reply) = reply else {
+            self.parts.metrics.narinfo_misses.inc();
             self.demand.missed(digest, self.parts.settings.config().cache.submit_after);
-        }
-        reply
+            return not_found("not accepted");
+        };
+        self.parts.metrics.narinfo_hits.inc();
+        self.ahead.asked(digest);
+        let mut response = Response::new(Body::from(reply));
+        response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("text/x-nix-narinfo"));
+        response
     }
 
     fn cached_reply(&self, digest: Digest) -> Option<Bytes> {
@@ -121,7 +122,7 @@ async fn nar(State(cache): State<Arc<Cache>>, method: Method, Path(file): Path<S
     }
     let turn = cache.responses.clone().acquire_owned().await;
     let generation = cache.parts.book.generation();
-    let nar = match cache.find(found.into_wanted()).await {
+    let nar = match cache.take(found.into_wanted()).await {
         Ok(nar) => nar,
         Err(error) => {
             tracing::warn!("{error:#}");
@@ -145,8 +146,11 @@ async fn nar(State(cache): State<Arc<Cache>>, method: Method, Path(file): Path<S
 }
 
 async fn look_up(cache: &Arc<Cache>, digest: Digest) -> Option<Servable> {
-    let cache = cache.clone();
-    blocking(move || cache.servable(digest).inspect_err(|error| tracing::error!("{error}")).ok()?).await
+    let this = cache.clone();
+    cache
+        .readers
+        .run(move || this.servable(digest).inspect_err(|error| tracing::error!("{error}")).ok()?)
+        .await
 }
 
 /// It names the path, for the verdict, and the version, so that the URL never changes its meaning.

@@ -5,6 +5,7 @@
 use std::{
     fs::File,
     io::{self, BufReader, BufWriter, Write},
+    os::unix::fs::FileExt,
     pin::pin,
     sync::Arc,
 };
@@ -35,6 +36,8 @@ use crate::{
 /// A local NAR up to this size is hashed before its first byte is sent, which is quicker than
 /// asking Nix what it holds.
 const SMALL_NAR: u64 = 16 << 20;
+/// A fetched NAR up to this size is answered from memory, which saves Nix a wait for a thread.
+const IN_MEMORY: u64 = 512 << 10;
 /// Relatives that are tried for one NAR. Each costs a pass over the bytes.
 const RELATIVES: usize = 4;
 
@@ -62,7 +65,7 @@ impl Cache {
     }
 
     /// The NAR, if this machine holds that very version or can make it. Blocks.
-    pub(crate) fn local(&self, info: &PathInfo) -> Option<Nar> {
+    pub(super) fn local(&self, info: &PathInfo) -> Option<Nar> {
         self.stored(info).or_else(|| {
             let votes = self.parts.book.storage().votes(info.path.digest()).ok()?;
             let contents =
@@ -288,7 +291,10 @@ impl Cache {
                 self.shelf.put(key, &wanted.info, spooled.path());
             }
         }
-        Nar::new(wanted.info.clone(), Bytes::Spooled(spooled.into_file()))
+        let (size, file) = (wanted.info.nar_size, spooled.into_file());
+        let mut bytes = vec![0; if size <= IN_MEMORY { size as usize } else { 0 }];
+        let is_read = size <= IN_MEMORY && file.read_exact_at(&mut bytes, 0).is_ok();
+        Nar::new(wanted.info.clone(), if is_read { Bytes::Checked(bytes) } else { Bytes::Spooled(file) })
     }
 
     fn count_source(&self, source: &str) {

@@ -14,7 +14,7 @@ use prometheus::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Cache, CacheStats};
+use super::{Cache, CacheStats, packed};
 use crate::{metrics::Metrics, pipe::blocking, storage::Record};
 
 /// How often settings, free space and idleness are looked at.
@@ -54,11 +54,13 @@ impl Cache {
         let config = &self.parts.settings.config().cache;
         self.replies.lock().configure(config.narinfo_budget, config.narinfo_threshold.get());
         self.shelf.items.lock().configure(config.nar_budget.0, config.nar_threshold.get());
+        self.packed.lock().configure(packed::BUDGET.min(config.nar_budget.0), packed::THRESHOLD);
     }
 
     pub(crate) fn reset(&self) {
         self.replies.lock().reset();
         self.shelf.items.lock().reset();
+        self.packed.lock().reset();
     }
 
     /// Evicts what has gone cold. With `unproven`, also what has not been used since it entered.
@@ -66,6 +68,7 @@ impl Cache {
         let age = self.parts.settings.config().cache.cold_after;
         self.replies.lock().sweep(age, unproven);
         self.shelf.items.lock().sweep(age, unproven);
+        self.packed.lock().sweep(age, unproven);
     }
 
     /// Keeps a path's reply and NAR in the caches from now on, and puts them there.
@@ -114,6 +117,7 @@ impl Cache {
             let this = self.clone();
             last = blocking(move || {
                 this.configure();
+                this.ahead.expire();
                 this.shelf.make_space(this.parts.settings.config().cache.min_free.0);
                 let Caches { narinfo, nar } = this.stats();
                 let requests = Some(narinfo.hits + narinfo.misses + nar.hits + nar.misses);

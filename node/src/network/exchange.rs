@@ -23,7 +23,7 @@ use crate::{
     pipe::{self, blocking},
 };
 
-/// The fastest of the usual levels, because every NAR is compressed anew.
+/// The fastest of the usual levels, because most NARs are compressed anew each time.
 const ZSTD_LEVEL: i32 = 1;
 
 pub(crate) struct Exchange {
@@ -46,8 +46,10 @@ impl Network {
 impl Exchange {
     pub(crate) async fn send(&mut self, message: &impl Serialize) -> Result<()> {
         let body = encode(message);
-        let frame = [&u32::try_from(body.len())?.to_be_bytes()[..], &body].concat();
-        self.write(&frame).await?;
+        // The length shares a packet with the start of the body, and a page is not copied for it.
+        let (start, rest) = body.split_at(body.len().min(4096));
+        self.write(&[&u32::try_from(body.len())?.to_be_bytes()[..], start].concat()).await?;
+        self.write(rest).await?;
         Ok(patiently(PATIENCE, self.stream.flush()).await?)
     }
 
@@ -117,11 +119,7 @@ impl Exchange {
         write: impl FnOnce(&mut dyn Write) -> io::Result<()> + Send + 'static,
     ) -> Result<()> {
         self.send(&Reply::Bytes).await?;
-        let mut chunks = pipe::produce(|sink| {
-            let mut encoder = zstd::Encoder::new(sink, ZSTD_LEVEL)?;
-            write(&mut encoder)?;
-            encoder.finish().map(drop)
-        });
+        let mut chunks = pipe::produce(|sink| pack(sink, write));
         let all = async {
             while let Some(chunk) = chunks.recv().await {
                 self.write(&chunk?).await?;
@@ -129,6 +127,12 @@ impl Exchange {
             Ok(())
         };
         Ok(patiently(allowance(size), all).await?)
+    }
+
+    /// Replies with bytes that [`pack`] made.
+    pub(crate) async fn send_packed(&mut self, bytes: &[u8]) -> Result<()> {
+        self.send(&Reply::Bytes).await?;
+        Ok(self.write(bytes).await?)
     }
 
     /// Hands the bytes of a [`Reply::Bytes`] to `read`, on a blocking thread. Reading fails past
@@ -185,6 +189,16 @@ impl Exchange {
         self.network.metrics.sent_bytes.inc_by(bytes.len() as u64);
         patiently(allowance(bytes.len() as u64), self.stream.write_all(bytes)).await
     }
+}
+
+/// Compresses what `write` writes, for a peer.
+pub(crate) fn pack(
+    sink: &mut dyn Write,
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut encoder = zstd::Encoder::new(sink, ZSTD_LEVEL)?;
+    write(&mut encoder)?;
+    encoder.finish().map(drop)
 }
 
 /// Decompressed bytes, up to a limit.

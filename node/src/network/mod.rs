@@ -27,7 +27,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 pub(crate) use self::{
     address::{Address, RelayAddress, Scope, dialable},
     discovery::CARD_LIFE,
-    exchange::{Exchange, Refusal},
+    exchange::{Exchange, Refusal, pack},
 };
 use self::{driver::Driver, streams::Opener};
 use crate::{home::Config, limits, metrics::Metrics};

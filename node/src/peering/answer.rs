@@ -21,7 +21,7 @@ use super::Sync;
 use crate::{
     book::Book,
     builder::Builder,
-    cache::Cache,
+    cache::{Cache, Outgoing},
     kept::Kept,
     limits::{self, PATIENCE},
     metrics::Metrics,
@@ -174,11 +174,13 @@ impl Answerer {
         let (cache, requests) = (self.cache.clone(), self.requests.clone());
         let find = move || {
             let needed = || requests.needed(&path).filter(|info| info.nar_hash == hash);
-            cache.local(&cache.shareable(&path, hash).or_else(needed)?)
+            cache.shareable(&path, hash).or_else(needed).map_or(Ok(None), |info| cache.outgoing(&info))
         };
         // One reason for both, so that a peer cannot probe the rest of the store.
-        let nar = blocking(find).await.ok_or_else(|| refuse("this node does not offer that NAR"))?;
-        exchange.send_bytes(nar.size(), move |sink| nar.write(sink)).await
+        match blocking(find).await?.ok_or_else(|| refuse("this node does not offer that NAR"))? {
+            Outgoing::Packed(bytes) => exchange.send_packed(&bytes).await,
+            Outgoing::Plain(nar) => exchange.send_bytes(nar.size(), move |sink| nar.write(sink)).await,
+        }
     }
 }
 

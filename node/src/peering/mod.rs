@@ -3,6 +3,7 @@
 mod answer;
 mod gossip;
 pub(crate) mod presence;
+mod scribe;
 mod sync;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};

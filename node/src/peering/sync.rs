@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use attest_protocol::{
     KeyId,
     log::Page,
@@ -16,6 +16,7 @@ use attest_protocol::{
 use libp2p::PeerId;
 use tokio::sync::mpsc;
 
+use super::scribe::Scribe;
 use crate::{
     book::{Admitted, Book, Checked, OwnLog},
     metrics::Metrics,
@@ -32,6 +33,7 @@ pub(crate) struct Sync {
     events: mpsc::Sender<Event<PeerId>>,
     book: Arc<Book>,
     network: Network,
+    scribe: Scribe,
 }
 
 /// The state of the sync task.
@@ -45,13 +47,18 @@ struct Task {
 }
 
 impl Sync {
-    pub(crate) fn start(book: Arc<Book>, own: Arc<OwnLog>, network: Network, metrics: Arc<Metrics>) -> Self {
+    pub(crate) fn start(
+        book: Arc<Book>,
+        own: Arc<OwnLog>,
+        network: Network,
+        metrics: Arc<Metrics>,
+    ) -> Result<Self> {
         let (events, queued) = mpsc::channel(EVENTS);
-        let sync = Self { events, book, network };
+        let sync = Self { events, book, network, scribe: Scribe::start()? };
         let task =
             Task { syncer: Syncer::default(), own, compared: BTreeSet::new(), answered: HashMap::new() };
         tokio::spawn(sync.clone().run(task, queued, metrics));
-        sync
+        Ok(sync)
     }
 
     pub(crate) async fn tell(&self, event: Event<PeerId>) {
@@ -60,11 +67,12 @@ impl Sync {
 
     /// Checks and stores a page from a peer. Returns what became of it, and where it ends.
     pub(super) async fn admit(&self, peer: PeerId, page: Page) -> Result<(Admitted, u64)> {
-        let (book, network) = (self.book.clone(), self.network.clone());
+        let (book, network, scribe) = (self.book.clone(), self.network.clone(), self.scribe.clone());
         blocking(move || {
             let page = page.verify().map_err(|error| network.blame(peer, error))?;
             let end = page.range().end;
-            let admitted = book.admit(page).inspect_err(|error| tracing::error!("{error:#}"))?;
+            let admitted = scribe.run(move || book.admit(page)).context("storing a page crashed")?;
+            let admitted = admitted.inspect_err(|error| tracing::error!("{error:#}"))?;
             if let Admitted::Forked(fork) = &admitted {
                 network.announce(News::Fork(fork.clone()));
             }

@@ -60,12 +60,17 @@ pub enum Finding {
 
 impl Reporter {
     pub(crate) fn audit(&self, roots: &[StorePath], deep: bool) -> Result<Audit> {
-        if let Some(missing) = self.nix.missing(roots)?.first() {
-            bail!("{missing} is not in this node's Nix store; an audit is of what is installed");
-        }
+        let closure = match self.nix.closure(roots) {
+            Ok(closure) => closure,
+            Err(error) => match self.nix.missing(roots)?.first() {
+                Some(path) => {
+                    bail!("{path} is not in this node's Nix store; an audit is of what is installed")
+                }
+                None => return Err(error),
+            },
+        };
         let mut describer = Describer::new(&self.nix, self.book.storage(), &self.metrics);
         let (mut paths, mut memo) = (Vec::new(), DeepMemo::default());
-        let closure = self.nix.closure(roots)?;
         closure.iter().try_for_each(|info| describer.add(info).map(drop))?;
         self.book.read(|trust, storage| {
             for info in closure {

@@ -93,7 +93,7 @@ pub(super) fn awaited<'a>(
     let is_enough = |operators: &BTreeSet<&str>| trust.policy().rules().any(|rule| rule.is_met(operators));
     let hopeful = &awaited | &succeeded;
     let hopeful = if is_busy { &hopeful | &failed } else { hopeful };
-    let lost = !(failed.is_empty() && refused.is_empty()) && !is_enough(&hopeful);
+    let lost = failed.len() + refused.len() > 0 && !is_enough(&hopeful);
     // The rest of a closure is known only to builders, so it takes their word too.
     let whole = !job.closure || trust.policy().rules().next().is_some_and(|main| main.is_met(&succeeded));
     let settled = awaited.is_empty() || lost || (whole && is_accepted(trust, storage, job)?);

@@ -4,6 +4,7 @@
 use attest_protocol::{
     KeyId, ReadError,
     flake::{Attribute, Pin},
+    limits::VOTES_PER_SIGNER,
     nix::Digest,
     record::{Entry, Evaluation, Package},
     trust::{Ballot, Evaluations},
@@ -65,6 +66,7 @@ impl Evaluations for Storage {
             Entry::Evaluation(evaluation) => Ok(Ballot { signer, position, evaluation }),
             _ => Err(damaged("an index is wrong")),
         };
-        self.rationed(&self.evaluations, [flake.0, attribute.0].concat())?.into_iter().map(ballot).collect()
+        let places = self.places(&self.evaluations, [flake.0, attribute.0].concat(), VOTES_PER_SIGNER);
+        self.rationed(places)?.into_iter().map(ballot).collect()
     }
 }

@@ -2,8 +2,7 @@
 //!
 //! | Keyspace | Key | Value |
 //! |---|---|---|
-//! | `votes` | output's hash part, slot, position | |
-//! | `names` | [`Name`], hash part, slot, position | |
+//! | `names` | hash part, [`Name`], slot, position | |
 //! | `recalls` | `r`, slot, position taken back | position of the first retraction |
 //! | `recalls` | `v`, slot, position of a revocation | |
 
@@ -34,10 +33,18 @@ pub(crate) enum Name {
     Evaluated = b'e' as isize,
     /// The derivation of a failure.
     Failed = b'f' as isize,
+    /// An output.
+    Out = b'o' as isize,
     /// A key of [`Floating`](attest_protocol::record::Floating).
     Realised = b'r' as isize,
     /// A source that an output refers to, or its `$cas`.
     Source = b's' as isize,
+}
+
+impl Name {
+    fn prefix(self, digest: Digest) -> [u8; 21] {
+        std::array::from_fn(|at| digest.0.get(at).copied().unwrap_or(self as u8))
+    }
 }
 
 /// An entry with its place.
@@ -48,6 +55,10 @@ pub(crate) struct Found {
     /// Its length in the log.
     pub bytes: usize,
 }
+
+/// Signers and positions, in the order of an index.
+pub(super) trait Places: Iterator<Item = Result<(KeyId, u64), ReadError>> {}
+impl<T: Iterator<Item = Result<(KeyId, u64), ReadError>>> Places for T {}
 
 pub(super) type Row<'a> = (&'a Keyspace, Vec<u8>, Vec<u8>);
 
@@ -60,15 +71,43 @@ impl Storage {
         digest: Digest,
         wanted: impl Fn(KeyId) -> bool,
     ) -> impl Iterator<Item = Result<Found, ReadError>> {
-        self.places(&self.names, [&[name as u8][..], &digest.0].concat(), limits::LOOKUP_ROWS)
+        self.places(&self.names, name.prefix(digest).to_vec(), limits::LOOKUP_ROWS)
             .filter(move |place| place.as_ref().map_or(true, |(signer, _)| wanted(*signer)))
             .map(|place| place.and_then(|(signer, position)| self.found(signer, position)))
     }
 
-    /// Each signer's [`Ration`] of the entries under a prefix.
-    pub(super) fn rationed(&self, keyspace: &Keyspace, prefix: Vec<u8>) -> Result<Vec<Found>, ReadError> {
+    /// The votes on a hash part, or `None` if no entry names it in any way. Nix mostly asks for
+    /// outputs and for unknown paths, and one pass over the index answers for both.
+    pub(crate) fn votes_if_named(&self, digest: Digest) -> Result<Option<Vec<Vote>>, ReadError> {
+        let (mut named, mut places) = (false, Vec::new());
+        for (count, row) in self.names.prefix(digest.0).enumerate() {
+            if count == VOTES_PER_SIGNER {
+                return self.votes(digest).map(Some);
+            }
+            let key = row.key().map_err(read_error)?;
+            named = true;
+            if key.starts_with(&Name::Out.prefix(digest)) {
+                places.push(place(&key).and_then(|(slot, position)| Ok((self.signer_in(slot)?, position))));
+            }
+        }
+        named.then(|| self.votes_at(digest, places.into_iter())).transpose()
+    }
+
+    fn votes_at(&self, out: Digest, places: impl Places) -> Result<Vec<Vote>, ReadError> {
+        let vote = |Found { signer, position, entry, .. }| {
+            let vote = match entry {
+                Entry::Attestation(attestation) => Vote::new(signer, position, Arc::new(attestation), out),
+                _ => None,
+            };
+            vote.ok_or_else(|| damaged("an index is wrong"))
+        };
+        self.rationed(places)?.into_iter().map(vote).collect()
+    }
+
+    /// Each signer's [`Ration`] of some entries.
+    pub(super) fn rationed(&self, places: impl Places) -> Result<Vec<Found>, ReadError> {
         let (mut ration, mut all) = (Ration::default(), Vec::new());
-        for place in self.places(keyspace, prefix, VOTES_PER_SIGNER) {
+        for place in places {
             let (signer, position) = place?;
             if !ration.is_spent(signer) {
                 all.extend(Some(self.found(signer, position)?).filter(|it| ration.takes(signer, it.bytes)));
@@ -90,6 +129,10 @@ impl Storage {
         Ok(Found { signer, position, entry, bytes })
     }
 
+    fn signer_in(&self, slot: u32) -> Result<KeyId, ReadError> {
+        self.states.read().by_slot.get(&slot).copied().ok_or_else(|| damaged("a log is missing"))
+    }
+
     fn slot(&self, signer: KeyId) -> Option<u32> {
         let states = self.states.read();
         let first_append = || states.by_slot.iter().find(|(_, key)| **key == signer).map(|(slot, _)| *slot);
@@ -97,12 +140,12 @@ impl Storage {
     }
 
     /// The places under a prefix: the first `each` of every signer.
-    fn places<'a>(
+    pub(super) fn places<'a>(
         &'a self,
         keyspace: &'a Keyspace,
         prefix: Vec<u8>,
         each: usize,
-    ) -> impl Iterator<Item = Result<(KeyId, u64), ReadError>> + 'a {
+    ) -> impl Places + 'a {
         let (mut rows, mut run) = (keyspace.prefix(&prefix), (u32::MAX, 0));
         std::iter::from_fn(move || {
             let found = rows.next()?.key().map_err(read_error).and_then(|key| place(&key));
@@ -112,8 +155,7 @@ impl Storage {
                     let last = |slot| [&prefix[..], &entry_key(slot, u64::MAX)].concat();
                     rows = keyspace.range((Bound::Excluded(last(slot)), Bound::Included(last(u32::MAX))));
                 }
-                let signer = self.states.read().by_slot.get(&slot).copied();
-                Ok((signer.ok_or_else(|| damaged("a log is missing"))?, position))
+                Ok((self.signer_in(slot)?, position))
             }))
         })
     }
@@ -127,16 +169,12 @@ impl Storage {
         for (position, bytes) in entries {
             let place = entry_key(slot, position);
             let named = |name: Name, digest: Digest| {
-                (&self.names, [&[name as u8][..], &digest.0, &place].concat(), Vec::new())
+                (&self.names, [&name.prefix(digest)[..], &place].concat(), Vec::new())
             };
             match Entry::parse(bytes) {
                 Ok(Entry::Attestation(attestation)) => {
                     for contents in attestation.outputs.iter().map(|output| &output.contents) {
-                        rows.push((
-                            &self.votes,
-                            [&contents.out().digest().0[..], &place].concat(),
-                            Vec::new(),
-                        ));
+                        rows.push(named(Name::Out, contents.out().digest()));
                         rows.push(named(Name::Cas, contents.path.cas_digest()));
                     }
                     rows.push(named(Name::Built, attestation.build.drv.digest()));
@@ -170,6 +208,8 @@ impl Storage {
                 _ => {}
             }
         }
+        // In order, they go into the database's sorted memory several times faster.
+        rows.sort_unstable_by(|a, b| a.1.cmp(&b.1));
         // What takes trust away is written first, so that no reader sees a vote without it.
         recalls.append(&mut rows);
         Ok(recalls)
@@ -181,7 +221,7 @@ impl Storage {
             return Ok(());
         }
         tracing::info!("indexing the stored logs");
-        [&self.votes, &self.names, &self.recalls, &self.evaluations]
+        [&self.names, &self.recalls, &self.evaluations]
             .iter()
             .try_for_each(|index| index.clear())
             .map_err(write_error)?;
@@ -208,14 +248,8 @@ impl Storage {
 
 impl Evidence for Storage {
     fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError> {
-        let vote = |Found { signer, position, entry, .. }| {
-            let vote = match entry {
-                Entry::Attestation(attestation) => Vote::new(signer, position, Arc::new(attestation), out),
-                _ => None,
-            };
-            vote.ok_or_else(|| damaged("an index is wrong"))
-        };
-        self.rationed(&self.votes, out.0.to_vec())?.into_iter().map(vote).collect()
+        let places = self.places(&self.names, Name::Out.prefix(out).to_vec(), VOTES_PER_SIGNER);
+        self.votes_at(out, places)
     }
 
     fn retraction(&self, signer: KeyId, position: u64) -> Result<Option<u64>, ReadError> {

@@ -7,7 +7,7 @@
 //! | `entries` | slot, position | the original bytes |
 //! | `nodes` | slot, level, index | a tree hash |
 //! | `records` | table, key | see [`Record`] |
-//! | `votes`, `names`, `recalls` | see `index` | made from `entries` alone |
+//! | `names`, `recalls` | see `index` | made from `entries` alone |
 //! | `evaluations` | see `evaluations` | made from `entries` alone |
 //! | `derived` | see `derived` | the web page's survey of outputs |
 //!
@@ -31,7 +31,11 @@ use std::{
 
 use anyhow::{Result, anyhow, bail};
 use attest_protocol::{KeyId, ReadError, decode};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, OwnedWriteBatch, PersistMode};
+use fjall::{
+    Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, OwnedWriteBatch, PersistMode,
+    compaction::Leveled,
+    config::{CompressionPolicy, FilterPolicy, PartitioningPolicy, RestartIntervalPolicy},
+};
 use parking_lot::RwLock;
 
 use self::logs::State;
@@ -41,11 +45,14 @@ pub(crate) use self::{evaluations::searchable, index::Name, records::Record, rep
 /// The layout of all but the indexes. A change needs a migration.
 const FORMAT: u8 = 1;
 /// The layout of the indexes. A change makes them anew at the next start.
-const INDEX: u8 = 2;
-const CACHE_BYTES: u64 = 96 << 20;
+const INDEX: u8 = 3;
+/// The kernel caches the files too, so more than the indexes' blocks gains little.
+const CACHE_BYTES: u64 = 48 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
-/// fjall's least. It bounds what a start has to replay.
-const JOURNAL_BYTES: u64 = 64 << 20;
+/// It bounds what a start has to replay. With less, the index is flushed and compacted twice as often.
+const JOURNAL_BYTES: u64 = 100 << 20;
+/// fjall's first worker spins while a compaction waits for one of the others, so there must be enough.
+const WORKERS: usize = 4;
 
 pub(crate) struct Storage {
     db: Database,
@@ -54,7 +61,6 @@ pub(crate) struct Storage {
     entries: Keyspace,
     nodes: Keyspace,
     records: Keyspace,
-    votes: Keyspace,
     names: Keyspace,
     recalls: Keyspace,
     evaluations: Keyspace,
@@ -101,17 +107,32 @@ impl Storage {
             }
         };
         let builder = Database::builder(folder).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
-        let db = builder.worker_threads(2).open().map_err(explain)?;
+        let db = builder.worker_threads(WORKERS).open().map_err(explain)?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
         let keyspace = |name| db.keyspace(name, options).map_err(explain);
+        // The large keyspaces are only scanned, or read where a row is known to be, so filters would
+        // not help. A table's whole index is too much to load for one row.
+        let large = || {
+            options()
+                .filter_policy(FilterPolicy::disabled())
+                .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+                .data_block_restart_interval_policy(RestartIntervalPolicy::all(8))
+                .data_block_compression_policy(CompressionPolicy::disabled())
+        };
+        // Entries never change, so they are written once, apart from the keys that compaction moves.
+        let apart = KvSeparationOptions::default().separation_threshold(128);
+        let entries = db.keyspace("entries", || large().with_kv_separation(Some(apart))).map_err(explain)?;
+        // Each compaction rewrites much of the index, and each table that waits for one costs a look-up a seek.
+        let seldom = Arc::new(Leveled::default().with_l0_threshold(6));
+        let names = || large().max_memtable_size(2 * MEMTABLE_BYTES).compaction_strategy(seldom);
+        let names = db.keyspace("names", names).map_err(explain)?;
         let storage = Self {
             meta: keyspace("meta")?,
             logs: keyspace("logs")?,
-            entries: keyspace("entries")?,
+            entries,
             nodes: keyspace("nodes")?,
             records: keyspace("records")?,
-            votes: keyspace("votes")?,
-            names: keyspace("names")?,
+            names,
             recalls: keyspace("recalls")?,
             evaluations: keyspace("evaluations")?,
             derived: keyspace("derived")?,

@@ -68,7 +68,7 @@ impl Storage {
             report.problems.extend((!indexed).then(|| format!("the index of {signer} lacks rows")));
             report.logs.push(LogReport { signer, size: log.size(), sound });
         }
-        let indexes = [&self.votes, &self.names, &self.recalls, &self.evaluations, &self.derived];
+        let indexes = [&self.names, &self.recalls, &self.evaluations, &self.derived];
         for keyspace in [&self.logs, &self.nodes, &self.records].into_iter().chain(indexes) {
             if keyspace.iter().any(|row| row.key().is_err()) {
                 report.problems.push(format!("the table `{}` is unreadable", keyspace.name()));

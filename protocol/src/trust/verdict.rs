@@ -142,8 +142,17 @@ impl Trust {
     /// Names choose rules, so an operator that a package rule trusts alone could claim any hash
     /// part under that package's name. What the main rule accepts therefore comes first.
     pub fn accepted(&self, out: Digest, evidence: &impl Evidence) -> Result<Option<Tally<'_>>, ReadError> {
+        self.accepted_among(evidence.votes(out)?, evidence)
+    }
+
+    /// The same, for a caller that has read [`Evidence::votes`] already.
+    pub fn accepted_among(
+        &self,
+        votes: Vec<Vote>,
+        evidence: &impl Evidence,
+    ) -> Result<Option<Tally<'_>>, ReadError> {
         let mut by_path: BTreeMap<StorePath, Vec<Vote>> = BTreeMap::new();
-        for vote in evidence.votes(out)? {
+        for vote in votes {
             by_path.entry(vote.contents().out().clone()).or_default().push(vote);
         }
         let (mut by_main, mut by_package) = (Vec::new(), Vec::new());

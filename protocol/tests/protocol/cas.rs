@@ -62,6 +62,10 @@ fn chunked(nar: &str, chunk: usize) -> impl Fn(&mut dyn Write) -> io::Result<()>
 fn check(subject: Subject, nar: &str, chunk: usize) {
     let expected = reference(subject, nar);
     assert_eq!(cas::describe(subject, &chunked(nar, chunk)).unwrap(), expected);
+    assert_eq!(
+        cas::describe_in_parallel(subject, &chunked(nar, chunk), &chunked(nar, 99)).unwrap(),
+        expected
+    );
     assert_eq!(cas::compute(subject, &chunked(nar, chunk)).unwrap(), expected.path.cas());
 }
 

@@ -195,13 +195,14 @@ fn trust_passes_through_a_bounded_number_of_rotations() {
     bounds(ROTATIONS, "not followed", |n| trust.signer(key(&name(n)).id()).ok_or("not followed"));
 }
 
+/// `a`, `b`, and a liar with enough keys to name too many paths.
+fn with_liar() -> String {
+    let key = |first| signer(&format!("liar{first}"), "operator = 'liar'");
+    policy(&(0..DEEP_PATHS).step_by(REFERENCES).map(key).collect::<String>(), "a b")
+}
+
 fn weakness(world: &World) -> Weakness {
-    trust(&policy("", "a b liar"), &world.ledger)
-        .deep(&path("app"), &world.ledger)
-        .unwrap()
-        .weakest
-        .unwrap()
-        .reason
+    trust(&with_liar(), &world.ledger).deep(&path("app"), &world.ledger).unwrap().weakest.unwrap().reason
 }
 
 #[test]
@@ -209,13 +210,13 @@ fn too_many_paths_refuse_a_deep_verdict_unless_a_quorum_agrees_on_fewer() {
     let mut world = World::default();
     for first in (0..DEEP_PATHS).step_by(REFERENCES) {
         world.state(
-            "liar",
+            &format!("liar{first}"),
             Entry::Attestation(attestation(mapping("app", 0), mappings(first..first + REFERENCES))),
         );
     }
     assert_eq!(weakness(world.vote("a", "app", 0)), Weakness::TooLarge);
     assert_eq!(weakness(world.vote("b", "app", 0)), Weakness::Margin(0));
-    let (trust, app) = (trust(&policy("", "a b liar"), &world.ledger), path("app"));
+    let (trust, app) = (trust(&with_liar(), &world.ledger), path("app"));
     assert!(trust.is_deep(&app, &world.ledger, &mut DeepMemo::default()).unwrap());
 }
 

@@ -7,12 +7,12 @@ use attest_testnet::Must;
 use crate::{
     Bench,
     measure::{beside, seconds, times},
-    transfer::{attest, pair},
+    transfer::attest,
 };
 
 pub(crate) fn run(bench: &Bench) {
     let net = bench.net();
-    let ((user, _builder), (parts, each)) = (pair(&net), (bench.size(20, 1), bench.size(100, 3)));
+    let ((user, _builders), (parts, each)) = (net.cluster::<2>(), (bench.size(250, 1), bench.size(8, 3)));
     let package = net.define(&format!(
         r#"let part = n: mk "part-${{toString n}}" {{ outputs = builtins.genList (o: "o${{toString o}}") {each}; }}
               ''for name in $outputs; do eval "path=\$$name"; mkdir $path; echo $path > $path/a; seq 999 > $path/b; done'';

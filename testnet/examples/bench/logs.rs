@@ -2,14 +2,15 @@
 
 use std::{
     fs,
+    hint::black_box,
     ops::Range,
     path::{Path, PathBuf},
     thread,
     time::{Duration, Instant},
 };
 
-use attest_protocol::{Signed, encode, request::Request};
-use attest_testnet::{MemoryLog, MockPeer, Must, Net, Nginx, Node, made_up_path};
+use attest_testnet::{MemoryLog, MockPeer, Must, Net, Nginx, Node, made_up_path, wait_until};
+use ed25519_dalek::{Signer, SigningKey};
 
 use crate::{
     Bench,
@@ -88,16 +89,16 @@ fn await_entries(node: &Node, count: usize) {
     }
 }
 
-/// Signatures that one core checks in a second.
-fn verify_rate() -> f64 {
-    let log = MemoryLog::named("baseline");
-    let signed = encode(&Signed::new(log.secret_key(), Request::new(Vec::new(), vec![0; 38], 0, 0)));
-    let (start, mut checked) = (Instant::now(), 0);
-    while start.elapsed() < Duration::from_secs(1) {
-        attest_protocol::decode::<Signed<Request>>(&signed).must("verify");
-        checked += 1;
-    }
-    f64::from(checked) / start.elapsed().as_secs_f64()
+/// Signatures that one core checks in a second, with the key already parsed.
+fn verify_rate(bench: &Bench) -> f64 {
+    let (key, message) = (SigningKey::from_bytes(&[1; 32]), [0; 32]);
+    let (signature, key, count) = (key.sign(&message), key.verifying_key(), bench.size(10_000, 10));
+    let rate = |_| {
+        let start = Instant::now();
+        (0..count).for_each(|_| key.verify_strict(black_box(&message), &signature).must("verify"));
+        count as f64 / start.elapsed().as_secs_f64()
+    };
+    quantile((0..7).map(rate).collect(), 0.5)
 }
 
 pub(crate) fn run(bench: &Bench) {
@@ -108,8 +109,11 @@ pub(crate) fn run(bench: &Bench) {
 
     let mut node = world.net.node("newcomer").init();
     world.keys.iter().for_each(|key| node.trust(key));
-    node.start();
-    let (baseline, start) = (verify_rate(), Instant::now());
+    // Nothing else runs meanwhile.
+    source.stop();
+    let baseline = verify_rate(bench);
+    [&mut source, &mut node].into_iter().for_each(Node::start);
+    let start = Instant::now();
     node.peer(source.address());
     await_entries(&node, attestations);
     let (rate, each) =
@@ -123,7 +127,7 @@ pub(crate) fn run(bench: &Bench) {
         "`verify_strict` on one core",
         &note,
     );
-    source.stop();
+    let mut second = world.net.node("second").init();
 
     let outputs =
         |world: &World| (0..world.builds).map(|index| world.shape.outs(index).count()).sum::<usize>();
@@ -133,19 +137,21 @@ pub(crate) fn run(bench: &Bench) {
     let (nginx, file) =
         (Nginx::serve_fast(&world.net.path().join("nginx")), format!("{}.narinfo", path.digest()));
     fs::write(nginx.root().join(&file), node.http("GET", &file).body).must("write a narinfo");
-    let during = thread::scope(|scope| {
-        let loaded = scope.spawn(|| {
-            let mut worst = 0.0_f64;
-            // The top-up starts with signing, so the worst of several spells is taken.
-            for _ in 0..bench.size(4, 1) {
-                worst = worst.max(load(&node.url(), &hot, 4, seconds).p99_ms);
-            }
-            worst
-        });
-        let lacking = (attestations * world.builds / outputs(&world)).saturating_sub(world.builds);
-        world.grow(&node, lacking + 1);
-        loaded.join().ok().must("run wrk")
-    });
+    node.stop();
+    world.keys.iter().for_each(|key| second.trust(key));
+    second.peer(source.address());
+    second.start();
+    wait_until("the hot path is accepted", || second.narinfo(&path.to_string()).is_some());
+    let during = load(&second.url(), &hot, 4, bench.size(8, 1));
+    assert!(
+        bench.tiny || second.metric("attest_entries_stored_total") < attestations as f64,
+        "it ended too soon"
+    );
+    let during = during.p99_ms;
+    [&mut second, &mut source].into_iter().for_each(Node::stop);
+    node.start();
+    let lacking = (attestations * world.builds / outputs(&world)).saturating_sub(world.builds);
+    world.grow(&node, lacking + 1);
 
     let served = |url: &str| {
         Some(load(url, &hot, 32, seconds)).filter(|seen| seen.served_share == 1.0).must("be served").rate
@@ -178,6 +184,17 @@ pub(crate) fn scale(bench: &Bench) {
         let rates = (0..bench.size(3, 1)).map(|_| load(&node.url(), sample, 1, bench.size(3, 1)).rate);
         1e6 / quantile(rates.collect(), 0.5)
     };
+    let disk = |node: &Node| {
+        node.attest(&["status", "--json"]).ok().json()["disk_bytes"].as_f64().must("read the size")
+    };
+    // The web page's survey lags behind, so its share is taken here, where it can be waited for.
+    let (before, cpu, start) = (disk(&node), cpu_seconds(&node), Instant::now());
+    let unread = node.metric("attest_survey_lag_entries").max(1.0);
+    while node.metric("attest_survey_lag_entries") > 0.0 {
+        assert!(start.elapsed() < PATIENCE, "the survey hangs");
+        thread::sleep(Duration::from_millis(500));
+    }
+    let survey = ((disk(&node) - before) / unread, (cpu_seconds(&node) - cpu) * 1e6 / unread);
     let small = look_up(&node, &world.sample(step / 2));
     (1..bench.size(10, 2)).for_each(|_| world.grow(&node, step / 2));
     let (total, growing) = (2 * world.builds, peak_mb(&node));
@@ -186,11 +203,14 @@ pub(crate) fn scale(bench: &Bench) {
     node.start();
     let ready = start.elapsed().as_secs_f64();
     let large = look_up(&node, &world.sample(step / 2));
-    let disk = node.attest(&["status", "--json"]).ok().json()["disk_bytes"].as_f64().must("read the size")
-        / total as f64;
+    let disk = disk(&node) / total as f64;
     println!(
         "| {total} attestations beside {step} | {large:.0} µs a look-up, {:.0} MB, ready in {ready:.1} s, {disk:.0} bytes each | {small:.0} µs | {:.2}× its time |",
         growing.max(peak_mb(&node)),
         large / small
+    );
+    println!(
+        "| The web page's survey, for each attestation | {:.0} bytes, {:.0} µs of CPU | | |",
+        survey.0, survey.1
     );
 }

@@ -41,10 +41,11 @@ pub(crate) fn times(work: &str, (ours, theirs): (f64, f64), baseline: &str, note
         if seconds < 1.0 { format!("{:.1} ms", seconds * 1e3) } else { format!("{seconds:.2} s") }
     };
     println!(
-        "| {work} | {}{note} | {baseline}: {} | {:.2}× its time |",
+        "| {work} | {}{note} | {baseline}: {} | {:.digits$}× its time |",
         show(ours),
         show(theirs),
-        ours / theirs
+        ours / theirs,
+        digits = if ours / theirs < 0.05 { 3 } else { 2 }
     );
 }
 

@@ -1,12 +1,12 @@
 //! Moving NARs, beside nginx.
 
-use std::{cell::Cell, fs, process::Command};
+use std::{cell::Cell, fs, process::Command, thread};
 
 use attest_testnet::{Must, Net, Nginx, Node, Package};
 
 use crate::{
     Bench,
-    measure::{beside, rates, seconds, times},
+    measure::{beside, load, rates, seconds, times},
 };
 
 /// A user who needs the one builder's vote.
@@ -54,12 +54,22 @@ pub(crate) fn large_nar(bench: &Bench) {
     };
     let ours = format!("{}/{}", node.url(), node.narinfo(&package.out).must("get the narinfo").url());
     let theirs = format!("{}/nar/{}", nginx.url(), file.display());
+    let first = speed(&ours);
+    let hot = net.path().join("hot");
+    fs::write(&hot, &package.out["/nix/store/".len()..][..32]).must("write a sample");
+    let during = thread::scope(|scope| {
+        let loaded = scope.spawn(|| load(&node.url(), &hot, 4, bench.size(4, 1)));
+        while !loaded.is_finished() {
+            speed(&ours);
+        }
+        loaded.join().ok().must("run wrk").p99_ms
+    });
     rates(
         &format!("A {megabytes} MB NAR from the local store"),
         beside(bench, 7, || speed(&ours), || speed(&theirs)),
         "MB/s",
         "nginx",
-        "",
+        &format!(" ({first:.0} the first time); narinfo p99 {during:.1} ms meanwhile"),
     );
 }
 
@@ -122,8 +132,19 @@ pub(crate) fn install(bench: &Bench) {
             signed,
         ]))
     };
-    let taken = beside(bench, 5, || install(&user.url(), "true"), || install(nginx.url(), "false"));
-    times(&format!("Stock Nix installing {paths} paths, NARs from a peer"), taken, "an nginx zstd cache", "");
+    for (which, first_time) in [("that has not sent them before", true), ("that has", false)] {
+        let ours = || {
+            first_time.then(|| builder.attest(&["cache", "reset"]).ok().code);
+            install(&user.url(), "true")
+        };
+        let taken = beside(bench, 7, ours, || install(nginx.url(), "false"));
+        times(
+            &format!("Stock Nix installing {paths} paths, from a peer {which}"),
+            taken,
+            "an nginx zstd cache",
+            "",
+        );
+    }
 }
 
 pub(crate) fn patching(bench: &Bench) {

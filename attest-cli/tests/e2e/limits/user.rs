@@ -1,6 +1,12 @@
 //! What reaches a node from its own machine.
 
-use std::{fs::File, io::Write, os::unix::net::UnixStream};
+use std::{
+    fs::File,
+    io::{Read, Write},
+    net::TcpStream,
+    os::unix::net::UnixStream,
+    time::Duration,
+};
 
 use attest_testnet::{Claim, MockPeer, wait_until};
 
@@ -25,4 +31,22 @@ fn an_endless_call_on_the_control_socket_is_cut_off() {
     let megabyte = vec![b' '; 1 << 20];
     assert!((0..64).any(|_| socket.write_all(&megabyte).is_err()));
     node.attest(&["status"]).ok();
+}
+
+#[test]
+fn a_connection_to_the_http_port_past_the_limit_waits_for_another_to_end() {
+    let node = capped(&net(), |_| {});
+    let ask = || {
+        let mut connection = TcpStream::connect(node.url().trim_start_matches("http://")).unwrap();
+        connection.write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        connection
+    };
+    let is_answered =
+        |mut connection: &TcpStream| connection.read(&mut [0; 256]).is_ok_and(|count| count > 0);
+    let mut held: Vec<_> = (0..512).map(|_| Some(ask()).filter(is_answered).unwrap()).collect();
+    let extra = ask();
+    extra.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
+    assert!(!is_answered(&extra));
+    held.pop();
+    wait_until("it has its turn", || is_answered(&extra));
 }

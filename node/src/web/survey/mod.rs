@@ -24,7 +24,7 @@ use crate::{book::Book, metrics::Metrics, pipe::blocking};
 
 /// How often an idle walker looks for news.
 const IDLE: Duration = Duration::from_millis(250);
-/// Entries stored between two looks that show a bulk sync, which the walker sits out.
+/// So many entries, narinfos or KiB sent between two looks show a busy node. The walker sits that out.
 const BULK: u64 = 1024;
 /// How long it rests after an error.
 const AFTER_ERROR: Duration = Duration::from_secs(60);
@@ -53,11 +53,12 @@ impl Survey {
     }
 
     async fn follow(self: Arc<Self>, metrics: Arc<Metrics>) {
-        let (mut done, mut stored) = (None, 0);
+        let (mut done, mut worked) = (None, 0);
         loop {
             let (generation, started) = (Some(self.book.generation()), Instant::now());
-            let before = std::mem::replace(&mut stored, metrics.entries.get());
-            if done == generation || stored - before >= BULK {
+            let answered = metrics.narinfo_hits.get() + metrics.narinfo_misses.get();
+            let work = metrics.entries.get() + answered + (metrics.sent_bytes.get() >> 10);
+            if work - std::mem::replace(&mut worked, work) >= BULK || done == generation {
                 tokio::time::sleep(IDLE).await;
                 continue;
             }

@@ -78,35 +78,76 @@ pub fn describe(subject: Subject, nar: Nar) -> io::Result<Contents> {
     let offsets = zeroed_pass(subject, nar, before, after)?;
 
     let rewritten = rewritten.into_inner().unwrap_or_else(|| original.clone());
-    let cas = address(subject, nar, rewritten.clone(), &offsets)?;
-    let own = Mapping::new(subject.path.clone(), cas.digest());
-    let mut references = subject.references.to_vec();
-    references.extend(subject.self_reference.then(|| own.clone()));
-    references.sort();
-    let mut contents = Contents {
-        path: own,
-        nar_hash: NarHash(original.finalize().into()),
-        nar_size,
-        references,
-        cas_nar_hash: NarHash(rewritten.finalize().into()),
-        blanked_hash: Hash(blanked.finalize().into()),
+    let original = Original { sha: original, size: nar_size, blanked };
+    Ok(original.with(subject, finish_rewriting(subject, nar, rewritten, &offsets)?))
+}
+
+/// The same on two threads, which each take the NAR. The hash of a self-referring `$cas` has to wait
+/// for that `$cas`, so all else is done meanwhile. That `last_pass` runs alone.
+pub fn describe_in_parallel(
+    subject: Subject,
+    nar: &(dyn Fn(&mut dyn Write) -> io::Result<()> + Sync),
+    last_pass: Nar,
+) -> io::Result<Contents> {
+    let original = || {
+        let mut original = Original::default();
+        let paths = subject.references.iter().map(Mapping::path).chain([subject.path]);
+        let mut scanner = Scanner::new(paths, |block: &mut [u8], hits: &[Hit]| {
+            original.sha.update(&*block);
+            original.size += block.len() as u64;
+            hits.iter().for_each(|hit| block[hit.at..][..HASH_CHARS].fill(0));
+            original.blanked.update(block);
+            Ok(())
+        });
+        nar(&mut scanner).and_then(|()| scanner.finish().map(drop))?;
+        io::Result::Ok(original)
     };
-    if !offsets.is_empty() {
+    std::thread::scope(|scope| {
+        let original = std::thread::Builder::new().spawn_scoped(scope, original)?;
         let mut hasher = Sha256::new();
-        rewrite_blocks(
-            subject,
-            &hash_part(&cas),
-            nar,
-            |_, _| {},
-            |_| {},
-            |block, _| {
-                hasher.update(block);
-                Ok(())
-            },
-        )?;
-        contents.cas_nar_hash = NarHash(hasher.finalize().into());
+        let offsets = zeroed_pass(subject, nar, |_, _| {}, |block, _| hasher.update(block))?;
+        let rewritten = finish_rewriting(subject, last_pass, hasher, &offsets)?;
+        Ok(original.join().map_err(|_| io::Error::other("hashing crashed"))??.with(subject, rewritten))
+    })
+}
+
+/// What is hashed of a NAR without rewriting it.
+#[derive(Default)]
+struct Original {
+    sha: Sha256,
+    size: u64,
+    blanked: blake3::Hasher,
+}
+
+impl Original {
+    fn with(self, subject: Subject, (cas, cas_nar_hash): (StorePath, NarHash)) -> Contents {
+        let own = Mapping::new(subject.path.clone(), cas.digest());
+        let mut references = subject.references.to_vec();
+        references.extend(subject.self_reference.then(|| own.clone()));
+        references.sort();
+        let (nar_hash, blanked_hash) =
+            (NarHash(self.sha.finalize().into()), Hash(self.blanked.finalize().into()));
+        Contents { path: own, nar_hash, nar_size: self.size, references, cas_nar_hash, blanked_hash }
     }
-    Ok(contents)
+}
+
+/// From the hash of steps 1 and 2 to `$cas` and the hash of its NAR.
+fn finish_rewriting(
+    subject: Subject,
+    nar: Nar,
+    mut hasher: Sha256,
+    offsets: &Offsets,
+) -> io::Result<(StorePath, NarHash)> {
+    let cas = address(subject, nar, hasher.clone(), offsets)?;
+    if !offsets.is_empty() {
+        hasher = Sha256::new();
+        let hash = |block: &mut [u8], _: &[Hit]| {
+            hasher.update(block);
+            Ok(())
+        };
+        rewrite_blocks(subject, &hash_part(&cas), nar, |_, _| {}, |_| {}, hash)?;
+    }
+    Ok((cas, NarHash(hasher.finalize().into())))
 }
 
 /// Finds which of `candidates` a NAR mentions, as Nix does to register references.

@@ -1,0 +1,82 @@
+//! A few blocking threads for many short jobs.
+//!
+//! Waking a thread costs as much as a look-up in the database. So a thread that has finished a job
+//! takes the next that waits, and another is woken only when jobs pile up or one is slow.
+
+use std::{
+    collections::VecDeque,
+    num::NonZeroUsize,
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+/// Jobs that may wait for each thread at work.
+const PILE: usize = 8;
+/// A job that takes this long is probably waiting for the disk.
+const SLOW: Duration = Duration::from_millis(1);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+pub(crate) struct Crew {
+    size: usize,
+    shift: Arc<Mutex<Shift>>,
+}
+
+#[derive(Default)]
+struct Shift {
+    /// Each has a caller that waits or has just left, so the limit on connections bounds them.
+    jobs: VecDeque<Job>,
+    working: usize,
+    /// When a job was last taken.
+    moved: Option<Instant>,
+}
+
+impl Crew {
+    pub(crate) fn new() -> Self {
+        // With one, a single slow read would hold up all others.
+        let size = thread::available_parallelism().map_or(2, NonZeroUsize::get).max(2);
+        Self { size, shift: Arc::default() }
+    }
+
+    /// Runs blocking work in its turn. `None` also stands for work that crashed.
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Option<T> + Send + 'static,
+    ) -> Option<T> {
+        let (done, result) = oneshot::channel();
+        self.add(Box::new(move || {
+            if !done.is_closed() {
+                drop(done.send(work()));
+            }
+        }));
+        result.await.ok()?
+    }
+
+    fn add(&self, job: Job) {
+        let mut shift = self.shift.lock();
+        shift.jobs.push_back(job);
+        let is_stuck = shift.moved.is_some_and(|moved| moved.elapsed() > SLOW);
+        if shift.working < self.size && (shift.jobs.len() > PILE * shift.working || is_stuck) {
+            shift.working += 1;
+            drop(shift);
+            let shift = self.shift.clone();
+            tokio::task::spawn_blocking(move || {
+                while let Some(job) = next(&shift) {
+                    drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(job)));
+                }
+            });
+        }
+    }
+}
+
+fn next(shift: &Mutex<Shift>) -> Option<Job> {
+    let mut shift = shift.lock();
+    let job = shift.jobs.pop_front();
+    shift.moved = Some(Instant::now());
+    shift.working -= usize::from(job.is_none());
+    job
+}
