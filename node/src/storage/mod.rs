@@ -33,7 +33,6 @@ use anyhow::{Result, anyhow, bail};
 use attest_protocol::{KeyId, ReadError, decode};
 use fjall::{
     Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, OwnedWriteBatch, PersistMode,
-    compaction::Leveled,
     config::{CompressionPolicy, FilterPolicy, PartitioningPolicy, RestartIntervalPolicy},
 };
 use parking_lot::RwLock;
@@ -122,10 +121,8 @@ impl Storage {
         // Entries never change, so they are written once, apart from the keys that compaction moves.
         let apart = KvSeparationOptions::default().separation_threshold(128);
         let entries = db.keyspace("entries", || large().with_kv_separation(Some(apart))).map_err(explain)?;
-        // Each compaction rewrites much of the index, and each table that waits for one costs a look-up a seek.
-        let seldom = Arc::new(Leveled::default().with_l0_threshold(6));
-        let names = || large().max_memtable_size(2 * MEMTABLE_BYTES).compaction_strategy(seldom);
-        let names = db.keyspace("names", names).map_err(explain)?;
+        let names =
+            db.keyspace("names", || large().max_memtable_size(2 * MEMTABLE_BYTES)).map_err(explain)?;
         let storage = Self {
             meta: keyspace("meta")?,
             logs: keyspace("logs")?,

@@ -107,26 +107,29 @@ pub(crate) fn run(bench: &Bench) {
     source.start();
     world.grow(&source, attestations / 2);
 
-    let mut node = world.net.node("newcomer").init();
-    world.keys.iter().for_each(|key| node.trust(key));
-    // Nothing else runs meanwhile.
-    source.stop();
-    let baseline = verify_rate(bench);
-    [&mut source, &mut node].into_iter().for_each(Node::start);
-    let start = Instant::now();
-    node.peer(source.address());
-    await_entries(&node, attestations);
-    let (rate, each) =
-        (attestations as f64 / start.elapsed().as_secs_f64(), |total: f64| total / attestations as f64);
-    let (cpu, bytes) = (each(cpu_seconds(&node)) * 1e6, each(node.metric("attest_received_bytes_total")));
-    let note = format!(", {:.0} MB; {cpu:.0} µs of CPU and {bytes:.0} bytes each", peak_mb(&node));
-    rates(
-        &format!("Catching up on {attestations} attestations"),
-        (rate, baseline),
-        "/s",
-        "`verify_strict` on one core",
-        &note,
-    );
+    let mut catch_up = |round| {
+        let mut node = world.net.node(&format!("newcomer{round}")).init();
+        world.keys.iter().for_each(|key| node.trust(key));
+        // Nothing else runs during the baseline.
+        source.stop();
+        let baseline = verify_rate(bench);
+        [&mut source, &mut node].into_iter().for_each(Node::start);
+        let start = Instant::now();
+        node.peer(source.address());
+        await_entries(&node, attestations);
+        let (rate, each) =
+            (attestations as f64 / start.elapsed().as_secs_f64(), |total: f64| total / attestations as f64);
+        let (cpu, bytes) = (each(cpu_seconds(&node)) * 1e6, each(node.metric("attest_received_bytes_total")));
+        let note = format!(", {:.0} MB; {cpu:.0} µs of CPU and {bytes:.0} bytes each", peak_mb(&node));
+        node.stop();
+        (rate, baseline, note, node)
+    };
+    let mut runs: Vec<_> = (0..bench.size(3, 1)).map(&mut catch_up).collect();
+    runs.sort_by(|a, b| (a.0 / a.1).total_cmp(&(b.0 / b.1)));
+    let (rate, baseline, note, mut node) = runs.swap_remove(runs.len() / 2);
+    let work = format!("Catching up on {attestations} attestations");
+    rates(&work, (rate, baseline), "/s", "`verify_strict` on one core", &note);
+    node.start();
     let mut second = world.net.node("second").init();
 
     let outputs =
@@ -165,14 +168,19 @@ pub(crate) fn run(bench: &Bench) {
         &format!("; p99 {during:.1} ms during a catch-up"),
     );
     let sample = world.sample(outputs(&world));
-    let runs: Vec<_> = (0..bench.size(3, 1)).map(|_| load(&node.url(), &sample, 32, seconds)).collect();
+    let mut runs = Vec::new();
+    let random = || {
+        runs.push(load(&node.url(), &sample, 32, seconds));
+        runs[runs.len() - 1].rate
+    };
+    let both = beside(bench, 5, random, || served(nginx.url()));
     assert!(runs.iter().all(|seen| (0.4..0.6).contains(&seen.served_share)), "half should be hits");
-    let median = |of: fn(&crate::measure::Load) -> f64| quantile(runs.iter().map(of).collect(), 0.5);
+    let p99 = quantile(runs.iter().map(|seen| seen.p99_ms).collect(), 0.5);
     let (work, note) = (
         format!("narinfo, random over {} outputs, half misses", outputs(&world)),
-        format!(", p99 {:.1} ms", median(|seen| seen.p99_ms)),
+        format!(", p99 {p99:.1} ms"),
     );
-    rates(&work, (median(|seen| seen.rate), theirs), "/s", "nginx, hot", &note);
+    rates(&work, both, "/s", "nginx, hot", &note);
 }
 
 pub(crate) fn scale(bench: &Bench) {
