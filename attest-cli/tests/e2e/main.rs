@@ -29,6 +29,7 @@ mod restore;
 mod revocation;
 mod sandbox;
 mod store;
+mod stored;
 mod web;
 
 use attest_testnet::{Net, Node};

@@ -21,7 +21,8 @@ use crate::{
     nar::Tree,
 };
 
-const PAGE: &str = include_str!("../../../docs/protocol.md");
+const PAGE: &str =
+    concat!(include_str!("../../../docs/protocol.md"), include_str!("../../../docs/vectors.md"));
 
 /// The fenced blocks whose opening line starts with `kind`, by the rest of that line.
 fn blocks(kind: &str) -> BTreeMap<&'static str, &'static str> {

@@ -1,0 +1,38 @@
+//! What earlier releases stored still opens. Each archive in `tests/stored` is a stopped node's home,
+//! with a proof and with what `query` and `id` said then. Add one when a format changes, and change none.
+
+use std::{fs, path::Path, process::Command};
+
+use attest_testnet::run;
+use serde_json::Value;
+
+use crate::net;
+
+#[test]
+fn the_home_and_the_proof_of_every_format_version_open_whole() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored");
+    let archives: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert!(!archives.is_empty());
+    for archive in archives {
+        let mut node = net().node("old").init();
+        let home = node.home().to_owned();
+        let (ours, read) =
+            (fs::read(home.join("config.toml")).unwrap(), |name| fs::read(home.join(name)).unwrap());
+        run(Command::new("tar").arg("-xf").arg(archive).args(["--no-same-owner", "-C"]).arg(&home)).ok();
+        let [id, query] =
+            ["id.json", "query.json"].map(|name| serde_json::from_slice::<Value>(&read(name)).unwrap());
+        assert_eq!(node.attest(&["id", "--json"]).ok().json(), id);
+
+        // Its own addresses and store may be taken or missing here.
+        fs::write(home.join("config.toml"), ours).unwrap();
+        node.reload_id();
+        node.start();
+        for then in query["results"].as_array().unwrap() {
+            let now = node.query(then["out"].as_str().unwrap());
+            ["status", "cas", "votes"].iter().for_each(|field| assert_eq!(now[field], then[field]));
+        }
+        node.attest(&["db", "verify"]).ok().prints("match their checkpoints");
+        let [proof, policy] = ["proof", "policy.toml"].map(|name| home.join(name).display().to_string());
+        node.attest(&["proof", "verify", &proof, "--policy", &policy]).ok().prints("accepted");
+    }
+}
