@@ -26,7 +26,9 @@ use futures::{
     AsyncReadExt, AsyncWriteExt,
     channel::{mpsc, oneshot},
 };
-use libp2p::{Multiaddr, PeerId, Stream, Swarm, gossipsub::IdentTopic, multiaddr::Protocol};
+use libp2p::{
+    Multiaddr, PeerId, Stream, Swarm, gossipsub::IdentTopic, multiaddr::Protocol, swarm::dial_opts::DialOpts,
+};
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
@@ -124,7 +126,9 @@ impl MockPeer {
     pub fn try_connect(&self, node: &Node) -> bool {
         let (peer, address) = (peer_of(node), address_of(node));
         self.state.lock().lost.remove(&peer);
-        self.with_swarm(move |swarm| swarm.dial(address)).must("dial a node");
+        // A dial from the listening port binds it on every address, and another test may hold it on one.
+        let options = DialOpts::unknown_peer_id().address(address).allocate_new_port().build();
+        self.with_swarm(move |swarm| swarm.dial(options)).must("dial a node");
         wait_until("a dial has ended", || self.is_connected(node) || self.state.lock().lost.contains(&peer));
         matches!(self.ask(node, &Ask::Card)[..], [Reply::Card(_)])
     }
