@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use attest_node::fuzz::{CACHE, HOME, NIX, WEB};
 use attest_protocol::{
     Signed, encode,
     flake::{Attribute, Reference},
@@ -23,8 +24,9 @@ use attest_protocol::{
 use crate::{KEYS, SEPARATOR, log, path, policy_text};
 
 /// Each target's name, with its seeds.
-pub fn all() -> [(&'static str, Vec<Vec<u8>>); 4] {
-    [("entries", entries()), ("messages", messages()), ("nar", nar()), ("text", text())]
+pub fn all() -> impl Iterator<Item = (&'static str, Vec<Vec<u8>>)> {
+    let of_node = [NIX, HOME, WEB, CACHE].map(|target| (target.name, (target.seeds)()));
+    [("entries", entries()), ("messages", messages()), ("nar", nar()), ("text", text())].into_iter().chain(of_node)
 }
 
 fn mapping(n: u8) -> Mapping {

@@ -13,6 +13,8 @@ mod control;
 mod crew;
 mod files;
 pub mod flakes;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod home;
 mod http;
 mod kept;

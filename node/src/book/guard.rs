@@ -53,13 +53,10 @@ impl Guard {
     pub(super) fn open(home: &Home) -> Self {
         let path = home.data("signed");
         let text = fs::read_to_string(&path).unwrap_or_default();
-        let (restored, signed) = match text.split_whitespace().collect::<Vec<_>>()[..] {
-            ["1", mark, key, size] => (
-                File::open(&path).and_then(|file| identity(&file)).ok().as_deref() != Some(mark),
-                key.parse().ok().zip(size.parse().ok()),
-            ),
-            _ => (true, None),
-        };
+        let (mark, signed) = read_mark(&text).unzip();
+        let restored =
+            mark.is_none() || File::open(&path).and_then(|file| identity(&file)).ok().as_deref() != mark;
+        let signed = signed.flatten();
         Self { path, restored, signed, started: Instant::now() }
     }
 
@@ -96,6 +93,12 @@ impl Guard {
         };
         write().with_context(|| format!("cannot write {}", self.path.display()))
     }
+}
+
+/// The identity in the file, and the key with its count.
+pub(crate) fn read_mark(text: &str) -> Option<(&str, Option<(KeyId, u64)>)> {
+    let ["1", mark, key, size] = text.split_whitespace().collect::<Vec<_>>()[..] else { return None };
+    Some((mark, key.parse().ok().zip(size.parse().ok())))
 }
 
 /// What a copy of a file cannot share with it. Inode numbers alone are used again.

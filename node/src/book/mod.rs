@@ -1,7 +1,7 @@
 //! The logs that this node follows, under its policy. Every change to a log passes through here,
 //! and every verdict is read here.
 
-mod guard;
+pub(crate) mod guard;
 mod own;
 
 use std::sync::{

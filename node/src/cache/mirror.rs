@@ -75,20 +75,7 @@ impl Mirror {
             narinfo.url().trim_start_matches('/'),
             info.nar_size.saturating_add(info.nar_size / 10 + 4096),
         )?;
-        let packed =
-            BufReader::with_capacity(crate::pipe::CHUNK, packed.context("it lacks the NAR that it lists")?);
-        let mut unpacked: Box<dyn Read> = match narinfo.compression() {
-            "none" => Box::new(packed),
-            "xz" => Box::new(lzma_rust2::XzReader::new_mem_limit(packed, true, 1 << (WINDOW_LOG - 10))),
-            "bzip2" => Box::new(bzip2::bufread::MultiBzDecoder::new(packed)),
-            "zstd" => {
-                let mut decoder = zstd::Decoder::with_buffer(packed)?;
-                decoder.window_log_max(WINDOW_LOG)?;
-                Box::new(decoder)
-            }
-            other => bail!("attest cannot unpack `{}`", text::one_line(other)),
-        };
-        nar::checked(info, sink, |sink| nar::copy(&mut unpacked, sink))?;
+        unpack(narinfo.compression(), packed.context("it lacks the NAR that it lists")?, info, sink)?;
         Ok(Asked::Written)
     }
 
@@ -109,6 +96,28 @@ impl Mirror {
             status => Err(ureq::Error::StatusCode(status)),
         }
     }
+}
+
+/// Fails unless it comes to the NAR of `info`.
+pub(super) fn unpack(
+    compression: &str,
+    packed: impl Read,
+    info: &PathInfo,
+    sink: &mut dyn Write,
+) -> Result<()> {
+    let packed = BufReader::with_capacity(crate::pipe::CHUNK, packed);
+    let mut unpacked: Box<dyn Read> = match compression {
+        "none" => Box::new(packed),
+        "xz" => Box::new(lzma_rust2::XzReader::new_mem_limit(packed, true, 1 << (WINDOW_LOG - 10))),
+        "bzip2" => Box::new(bzip2::bufread::MultiBzDecoder::new(packed)),
+        "zstd" => {
+            let mut decoder = zstd::Decoder::with_buffer(packed)?;
+            decoder.window_log_max(WINDOW_LOG)?;
+            Box::new(decoder)
+        }
+        other => bail!("attest cannot unpack `{}`", text::one_line(other)),
+    };
+    Ok(nar::checked(info, sink, |sink| nar::copy(&mut unpacked, sink))?)
 }
 
 impl TryFrom<String> for Mirror {

@@ -4,6 +4,8 @@ mod ahead;
 mod catalog;
 mod config;
 mod demand;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod listing;
 mod mirror;
 mod nar;

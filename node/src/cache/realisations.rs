@@ -15,8 +15,7 @@ use crate::storage::{Name, Storage};
 impl Cache {
     /// The file `realisations/sha256:HEX!OUTPUT.doi`. Blocks.
     pub(super) fn realisation_by_hash(&self, file: &str) -> Option<Vec<u8>> {
-        let (hash, output) = file.strip_suffix(".doi")?.split_once('!')?;
-        let hash: NarHash = hash.parse().ok()?;
+        let (hash, output) = hash_and_output(file)?;
         // Only the resolved hash covers which paths floating inputs had. Nix asks by it after a miss.
         let deep = self.parts.book.read(|trust, _| trust.policy().deep());
         let path = self.realised(Floating::key(hash), output, |names| {
@@ -42,6 +41,11 @@ impl Cache {
         let served = self.servable(contents.out().digest()).ok()??;
         (*served.contents() == contents).then(|| contents.out().clone())
     }
+}
+
+pub(super) fn hash_and_output(file: &str) -> Option<(NarHash, &str)> {
+    let (hash, output) = file.strip_suffix(".doi")?.split_once('!')?;
+    Some((hash.parse().ok()?, output))
 }
 
 /// Each signer's first votes on one output, from the attestations that `fits` picks under a name.

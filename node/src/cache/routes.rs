@@ -108,9 +108,7 @@ async fn realisation(find: impl FnOnce() -> Option<Vec<u8>> + Send + 'static) ->
 
 /// The verdict is read again here, because Nix remembers a narinfo for 30 days.
 async fn nar(State(cache): State<Arc<Cache>>, method: Method, Path(file): Path<String>) -> Response {
-    let Some(digest) = file.split('-').next().and_then(|digest| digest.parse().ok()) else {
-        return not_found("no such file");
-    };
+    let Some(digest) = digest_in(&file) else { return not_found("no such file") };
     let current = async || look_up(&cache, digest).await.filter(|found| nar_name(found.info()) == file);
     let Some(found) = current().await else { return not_found("not accepted") };
     let headers = [
@@ -156,6 +154,10 @@ async fn look_up(cache: &Arc<Cache>, digest: Digest) -> Option<Servable> {
 /// It names the path, for the verdict, and the version, so that the URL never changes its meaning.
 fn nar_name(info: &PathInfo) -> String {
     format!("{}-{}.nar", info.path.digest(), info.nar_hash.to_string().trim_start_matches("sha256:"))
+}
+
+pub(super) fn digest_in(nar_name: &str) -> Option<Digest> {
+    nar_name.split('-').next()?.parse().ok()
 }
 
 fn not_found(reason: &str) -> Response {

@@ -4,6 +4,7 @@ use std::fs::File;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use attest_protocol::{PublicKey, trust::Policy};
+use libp2p::PeerId;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, Value, value};
 
 use super::{Config, Home, Keys};
@@ -58,10 +59,15 @@ impl Home {
     }
 
     pub(super) fn edited(&self, path: &std::path::Path, edits: &[&Edit]) -> Result<String> {
-        let mut file: DocumentMut = files::read_text(path)?.parse()?;
-        edits.iter().try_for_each(|edit| edit.apply(&mut file, self))?;
-        Ok(file.to_string())
+        apply(edits, &files::read_text(path)?, || Ok(Keys::load(self)?.peer_id()))
     }
+}
+
+/// A settings file's text after the edits. `own` gives this node's identity.
+pub(super) fn apply(edits: &[&Edit], text: &str, own: impl Fn() -> Result<PeerId>) -> Result<String> {
+    let mut file: DocumentMut = text.parse()?;
+    edits.iter().try_for_each(|edit| edit.apply(&mut file, &own))?;
+    Ok(file.to_string())
 }
 
 pub(super) fn unchanged(path: &std::path::Path, problem: &str) -> anyhow::Error {
@@ -73,7 +79,7 @@ impl Edit {
         matches!(self, Self::Allow(..) | Self::Disallow(_) | Self::AddPeer(_) | Self::RemovePeer(_))
     }
 
-    fn apply(&self, file: &mut DocumentMut, home: &Home) -> Result<()> {
+    fn apply(&self, file: &mut DocumentMut, own: impl Fn() -> Result<PeerId>) -> Result<()> {
         match self {
             Self::Trust(key, operator) => {
                 let signer = row(tables(file, "signer")?, key)?;
@@ -110,7 +116,7 @@ impl Edit {
             Self::Disallow(key) => ensure!(remove_row(file, "allow", key)?, "{key} is not on the allow list"),
             Self::AddPeer(text) => {
                 let address: Address = text.parse()?;
-                if address.peer() == Some(Keys::load(home)?.peer_id()) {
+                if address.peer() == Some(own()?) {
                     bail!("that is this node's own address; take one from `attest id` on the other node");
                 }
                 let peers = peers(file)?;

@@ -2,6 +2,8 @@
 
 mod config;
 mod edit;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod init;
 mod invite;
 mod keys;

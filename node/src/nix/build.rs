@@ -3,7 +3,7 @@
 use std::{
     io::{BufRead, BufReader, Read},
     path::Path,
-    process::{Command, Stdio},
+    process::{Command, ExitStatus, Stdio},
     time::Duration,
 };
 
@@ -87,24 +87,14 @@ impl Nix {
         command.env("TMPDIR", work).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
 
         let mut child = self.spawn(&mut command)?;
-        let mut watcher = Watcher::new();
-        if let Some(stderr) = child.stderr.take() {
-            let (mut stderr, mut line) = (BufReader::new(stderr), Vec::new());
-            while stderr.by_ref().take(LINE_BYTES).read_until(b'\n', &mut line).is_ok_and(|count| count > 0) {
-                watcher.read(&String::from_utf8_lossy(&line));
-                line.clear();
-            }
-        }
+        let watcher = child.stderr.take().map_or_else(Watcher::new, Watcher::of);
         let status = self.wait(child)?;
         // Nix keeps the build folder along with a differing output, and from 2.30 not in `work`.
         if let Some(name) = &watcher.kept {
             let folder = self.folder.with_file_name("var/nix/builds").join(name);
             drop(crate::files::remove_tree(&folder));
         }
-        let said = watcher.first_error.unwrap_or_else(|| watcher.said.into_text());
-        let error = (!status.success()).then(|| cause(&said, status));
-        let differs = error.as_ref().is_some_and(|error| error.contains("may not be deterministic"));
-        Ok(Ran { built: watcher.built, error, differs, log: watcher.log.into_text() })
+        Ok(watcher.ended(status))
     }
 }
 
@@ -112,19 +102,36 @@ fn set(command: &mut Command, options: &[(&str, &str)]) {
     command.args(options.iter().flat_map(|(name, value)| ["--option", name, value]));
 }
 
-struct Watcher {
+/// What Nix's log of a run shows.
+pub(super) struct Watcher {
     built: Vec<StorePath>,
     log: Tail,
     /// The root cause: later errors only say that something depended on it.
     first_error: Option<String>,
     said: Tail,
-    kept: Option<String>,
+    pub kept: Option<String>,
 }
 
 impl Watcher {
     fn new() -> Self {
         let (log, said) = (Tail::new(limits::BUILD_LOG_BYTES), Tail::new(4096));
         Self { built: Vec::new(), log, first_error: None, said, kept: None }
+    }
+
+    pub(super) fn of(log: impl Read) -> Self {
+        let (mut watcher, mut log, mut line) = (Self::new(), BufReader::new(log), Vec::new());
+        while log.by_ref().take(LINE_BYTES).read_until(b'\n', &mut line).is_ok_and(|count| count > 0) {
+            watcher.read(&String::from_utf8_lossy(&line));
+            line.clear();
+        }
+        watcher
+    }
+
+    pub(super) fn ended(self, status: ExitStatus) -> Ran {
+        let said = self.first_error.unwrap_or_else(|| self.said.into_text());
+        let error = (!status.success()).then(|| cause(&said, status));
+        let differs = error.as_ref().is_some_and(|error| error.contains("may not be deterministic"));
+        Ran { built: self.built, error, differs, log: self.log.into_text() }
     }
 
     fn read(&mut self, text: &str) {

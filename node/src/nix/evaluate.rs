@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::Result;
 use attest_protocol::nix::StorePath;
 
-use super::{Nix, query::parse_paths};
+use super::{Nix, printed};
 
 impl Nix {
     /// The derivations of some attributes of a file, or of the whole file.
@@ -20,11 +20,11 @@ impl Nix {
         } else {
             file.into()
         });
-        parse_paths(&self.output(command.args(attributes.iter().flat_map(|attribute| ["-A", attribute])))?)
+        printed::paths(&self.output(command.args(attributes.iter().flat_map(|attribute| ["-A", attribute])))?)
     }
 
     /// The derivation of an expression.
     pub(crate) fn instantiate_expression(&self, expression: &str) -> Result<Vec<StorePath>> {
-        parse_paths(&self.output(self.command("nix-instantiate").args(["--expr", expression]))?)
+        printed::paths(&self.output(self.command("nix-instantiate").args(["--expr", expression]))?)
     }
 }

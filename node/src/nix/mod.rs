@@ -4,7 +4,10 @@
 
 mod build;
 mod evaluate;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod import;
+mod printed;
 mod process;
 mod query;
 pub(crate) mod tree;
@@ -67,14 +70,11 @@ impl Nix {
 
     pub(crate) fn about(&self) -> Result<About> {
         let line = self.output(self.command("nix-store").arg("--version"))?;
-        let version = text::one_line(line.trim_start_matches("nix-store")).replace("(Nix) ", "");
-        Ok(About { version: text::tail(&version, 100).to_owned(), settings: self.settings()? })
+        Ok(About { version: printed::version(&line), settings: self.settings()? })
     }
 
     fn settings(&self) -> Result<BTreeMap<String, String>> {
-        let text = self.output(self.command("nix").arg("show-config"))?;
-        let pairs = text.lines().filter_map(|line| line.split_once(" ="));
-        Ok(pairs.map(|(name, value)| (name.to_owned(), value.trim().to_owned())).collect())
+        Ok(printed::settings(&self.output(self.command("nix").arg("show-config"))?))
     }
 
     /// Where the files of `/nix/store` are.
@@ -121,6 +121,12 @@ impl Nix {
 }
 
 impl About {
+    /// The first two numbers of its version.
+    pub(crate) fn release(&self) -> Option<(u32, u32)> {
+        let mut parts = self.version.rsplit(' ').next()?.split(|c: char| !c.is_ascii_digit());
+        Some((parts.next()?.parse().ok()?, parts.next()?.parse().ok()?))
+    }
+
     /// Whether this Nix builds for a platform without help from another machine.
     pub(crate) fn builds_for(&self, system: &str) -> bool {
         let listed = ["system", "extra-platforms"].into_iter().filter_map(|name| self.settings.get(name));

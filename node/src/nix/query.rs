@@ -1,21 +1,26 @@
 //! Asking the store what it holds. None of this reaches a substituter.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashSet},
+    collections::{BTreeMap, BTreeSet},
     path::Path,
 };
 
 use anyhow::{Context, Result};
-use attest_protocol::nix::{NarHash, PathInfo, StorePath};
-use serde::Deserialize;
-use serde_json::Value;
+use attest_protocol::nix::{PathInfo, StorePath};
 
-use super::{Nix, process::PATHS_PER_CALL};
+use super::{Nix, printed, process::PATHS_PER_CALL};
 
 impl Nix {
     /// Those of `paths` that are not in the store.
     pub(crate) fn missing(&self, paths: &[StorePath]) -> Result<BTreeSet<StorePath>> {
-        parse_paths(&self.over_paths(&["--check-validity", "--print-invalid"], paths)?)
+        printed::paths(&self.over_paths(&["--check-validity", "--print-invalid"], paths)?)
+    }
+
+    /// Makes the store if it is new, which two Nix processes at once can fail to do.
+    pub(crate) fn open_store(&self) {
+        if !self.folder.exists() {
+            drop(self.output(self.command("nix-store").arg("--init")));
+        }
     }
 
     /// Everything that `paths` refer to, themselves included, dependencies first.
@@ -28,24 +33,16 @@ impl Nix {
             return Ok(closure);
         }
         let mut seen = BTreeSet::new();
-        let mut all: Vec<StorePath> = parse_paths(&self.over_paths(&["--query", "--requisites"], paths)?)?;
+        let mut all: Vec<StorePath> = printed::paths(&self.over_paths(&["--query", "--requisites"], paths)?)?;
         all.retain(|path| seen.insert(path.clone()));
         let mut infos = self.infos(&all)?;
         all.iter().map(|path| infos.remove(path).with_context(|| format!("Nix left out {path}"))).collect()
     }
 
     fn closure_at_once(&self, paths: &[StorePath]) -> Option<Vec<PathInfo>> {
-        let json = self.path_info(&["--recursive"], paths).ok()?;
-        let listed: BTreeMap<StorePath, Listed> = if json.starts_with('[') {
-            let all: Vec<Listed> = serde_json::from_str(&json).ok()?;
-            all.into_iter().map(|it| Some((it.path.clone()?, it))).collect::<Option<_>>()?
-        } else {
-            serde_json::from_str(&json).ok()?
-        };
-        dependencies_first(listed, paths)
+        printed::dependencies_first(printed::listed(&self.path_info(&["--recursive"], paths).ok()?)?, paths)
     }
 
-    /// An array to 2.18 and in Lix, an object by path from 2.19.
     fn path_info(&self, flags: &[&str], paths: &[StorePath]) -> Result<String> {
         let mut command = self.command("nix");
         command.args(["path-info", "--json", "--option", "substitute", "false"]).args(flags);
@@ -55,13 +52,7 @@ impl Nix {
     /// What the store has registered for each path, but for its content address.
     pub(crate) fn infos(&self, paths: &[StorePath]) -> Result<BTreeMap<StorePath, PathInfo>> {
         let text = self.over_paths(&["--dump-db"], paths)?;
-        let (mut lines, mut infos) = (text.lines(), BTreeMap::new());
-        while let Some(path) = lines.next() {
-            let info =
-                registration(path, &mut lines).context("cannot read what `nix-store --dump-db` gave")?;
-            infos.insert(info.path.clone(), info);
-        }
-        Ok(infos)
+        printed::registrations(&text).context("cannot read what `nix-store --dump-db` gave")
     }
 
     /// The derivation that the store says made a path.
@@ -71,12 +62,9 @@ impl Nix {
 
     /// Whether the store built every one of these paths itself.
     pub(crate) fn built_here(&self, paths: &[StorePath]) -> Result<bool> {
-        let infos: Vec<Value> = match serde_json::from_str(&self.path_info(&[], paths)?)? {
-            Value::Array(infos) => infos,
-            Value::Object(infos) => infos.into_values().collect(),
-            _ => Vec::new(),
-        };
-        Ok(infos.len() == paths.len() && infos.iter().all(|info| info["ultimate"] == true))
+        // A list that cannot be read shows nothing, and the caller then builds again.
+        let listed = printed::listed(&self.path_info(&[], paths)?).unwrap_or_default();
+        Ok(paths.iter().all(|path| listed.get(path).is_some_and(|it| it.ultimate)))
     }
 
     /// Keeps valid paths from garbage collection while `link`, and links named after it, exist.
@@ -91,47 +79,4 @@ impl Nix {
         }
         Ok(())
     }
-}
-
-/// One path of `nix path-info --json`.
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Listed {
-    path: Option<StorePath>,
-    nar_hash: NarHash,
-    nar_size: u64,
-    references: Vec<StorePath>,
-}
-
-/// The closure of `roots`, or `None` if the list lacks some of it.
-fn dependencies_first(mut listed: BTreeMap<StorePath, Listed>, roots: &[StorePath]) -> Option<Vec<PathInfo>> {
-    let (mut order, mut seen) = (Vec::new(), HashSet::new());
-    let mut stack: Vec<_> = roots.iter().rev().map(|root| (root.clone(), None)).collect();
-    while let Some((path, finished)) = stack.pop() {
-        if let Some(info) = finished {
-            order.push(info);
-        } else if seen.insert(path.clone()) {
-            let Listed { nar_hash, nar_size, mut references, .. } = listed.remove(&path)?;
-            references.sort();
-            let below: Vec<_> = references.iter().rev().map(|it| (it.clone(), None)).collect();
-            stack.push((path.clone(), Some(PathInfo { path, nar_hash, nar_size, references, ca: None })));
-            stack.extend(below);
-        }
-    }
-    Some(order)
-}
-
-/// One record of `--dump-db`: path, hash, size, deriver, a count, and so many references.
-fn registration<'a>(path: &str, lines: &mut impl Iterator<Item = &'a str>) -> Option<PathInfo> {
-    let (nar_hash, nar_size) = (lines.next()?.parse().ok()?, lines.next()?.parse().ok()?);
-    let count = lines.nth(1)?.parse().ok()?;
-    let mut references = (0..count).map(|_| lines.next()?.parse().ok()).collect::<Option<Vec<_>>>()?;
-    references.sort();
-    Some(PathInfo { path: path.parse().ok()?, nar_hash, nar_size, references, ca: None })
-}
-
-pub(super) fn parse_paths<T: FromIterator<StorePath>>(text: &str) -> Result<T> {
-    // A derivation may be followed by `!` and the names of some outputs.
-    let paths = text.lines().filter_map(|line| line.split('!').next()).map(str::parse);
-    paths.collect::<Result<_, _>>().context("Nix gave something unexpected")
 }

@@ -115,13 +115,10 @@ impl Chart {
     }
 
     fn version(&mut self, about: &About) {
-        let number = about.version.rsplit(' ').next().unwrap_or_default();
-        let mut parts = number.split(|c: char| !c.is_ascii_digit()).map(str::parse::<u32>);
-        match (parts.next(), parts.next()) {
-            (Some(Ok(major)), Some(Ok(minor))) if (major, minor) < OLDEST_NIX => {
-                self.problem("nix", format!("Nix {number} is too old"), "install Nix 2.8 or later");
-            }
-            _ => self.ok("nix", format!("Nix {}", about.version)),
+        if about.release().is_some_and(|release| release < OLDEST_NIX) {
+            self.problem("nix", format!("Nix {} is too old", about.version), "install Nix 2.8 or later");
+        } else {
+            self.ok("nix", format!("Nix {}", about.version));
         }
     }
 

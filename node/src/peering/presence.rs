@@ -38,9 +38,7 @@ pub(crate) async fn advertise(network: Network, requests: Arc<Requests>) {
 
 /// Keeps `file` current, so that a node finds the network again when its one known peer is gone.
 pub(crate) async fn remember(network: Network, file: PathBuf) {
-    let text = files::read_text(&file).unwrap_or_default();
-    let lines = text.strip_prefix(HEADER).unwrap_or_default().lines();
-    let mut known: Vec<Address> = lines.filter_map(|line| line.parse().ok()).take(REMEMBERED).collect();
+    let mut known = read(&files::read_text(&file).unwrap_or_default());
     network.introduce(known.clone()).await;
     let mut peers = network.peers();
     while peers.changed().await.is_ok() {
@@ -63,4 +61,10 @@ pub(crate) async fn remember(network: Network, file: PathBuf) {
         }
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
+}
+
+/// The addresses in the file. Lines that are none are passed over.
+pub(crate) fn read(text: &str) -> Vec<Address> {
+    let lines = text.strip_prefix(HEADER).unwrap_or_default().lines();
+    lines.filter_map(|line| line.parse().ok()).take(REMEMBERED).collect()
 }

@@ -1,6 +1,8 @@
 //! The node's web page and its JSON API. Both only read, and both show the same `views`.
 
 mod api;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod gauges;
 mod pages;
 mod params;

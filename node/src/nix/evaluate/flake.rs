@@ -25,9 +25,8 @@ use super::confine;
 use crate::{
     flakes::{Config, Locked},
     nix::{
-        Nix,
+        Nix, printed,
         process::{Tail, cause},
-        query::parse_paths,
     },
 };
 
@@ -156,7 +155,7 @@ impl Evaluator {
     /// The derivation of `FLAKE#ATTR`, by Nix's own look-up, which takes a dirty tree too.
     pub(crate) fn derivations(&self, target: &str) -> Result<Vec<StorePath>> {
         let args = ["path-info", "--derivation", "--no-write-lock-file", "--", target];
-        parse_paths(&self.run(self.command().args(args))?)
+        printed::paths(&self.run(self.command().args(args))?)
     }
 
     fn command(&self) -> Command {

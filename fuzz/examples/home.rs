@@ -1,0 +1,4 @@
+//! Settings, invites, addresses and small files.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| _ = (attest_node::fuzz::HOME.run)(data));

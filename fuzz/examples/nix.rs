@@ -1,0 +1,4 @@
+//! What Nix prints.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| _ = (attest_node::fuzz::NIX.run)(data));

@@ -1,0 +1,4 @@
+//! The web page's requests.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| _ = (attest_node::fuzz::WEB.run)(data));

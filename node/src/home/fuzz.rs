@@ -1,0 +1,112 @@
+//! Any bytes in place of a settings file, an invite, an address or a small file of `data/`.
+
+use attest_protocol::{PublicKey, SecretKey, text, trust::Policy};
+use libp2p::identity::Keypair;
+
+use super::{Config, Edit, Invite, config::parse_host_and_port, edit};
+use crate::{
+    book::guard::read_mark,
+    cache::Mirror,
+    fuzz::Target,
+    network::{Address, Scope},
+    peering::presence,
+};
+
+pub(crate) const TARGET: Target = Target { name: "home", seeds, run };
+
+const PEER: &str = "/dns/h/udp/1/quic-v1/p2p/12D3KooWK99VoVxNE7XzyBwXEzW7xhK7Gpv85r9F3V3fyKSUKPH5";
+
+static KEY: std::sync::LazyLock<PublicKey> =
+    std::sync::LazyLock::new(|| SecretKey::from_seed("k", [1; 32]).unwrap().public());
+
+fn run(data: &[u8]) -> bool {
+    let Ok(text) = text::decode_file(data) else { return false };
+    [
+        config(&text).is_some(),
+        policy(&text).is_some(),
+        invite(&text).is_some(),
+        address(&text).is_some(),
+        Mirror::try_from(text.to_string()).is_ok(),
+        parse_host_and_port(&text).is_ok(),
+        read_mark(&text).is_some_and(|(_, signed)| signed.is_some()),
+        !presence::read(&text).is_empty(),
+    ]
+    .contains(&true)
+}
+
+fn edited(text: &str, edit: &Edit) -> Option<String> {
+    edit::apply(&[edit], text, || Ok(Keypair::ed25519_from_bytes([9; 32])?.public().into())).ok()
+}
+
+/// An edit does what it says, and changes no other setting.
+fn config(text: &str) -> Option<()> {
+    let before = Config::parse(text).inspect_err(|error| assert!(!error.problem.contains('\n'))).ok()?;
+    let after = |edit| Config::parse(&edited(text, &edit)?).ok();
+    if let Some(mut after) = after(Edit::AddPeer(PEER.into())) {
+        assert!(after.network.peers.contains(&PEER.parse().unwrap()));
+        after.network.peers.truncate(before.network.peers.len());
+        assert_eq!(after, before);
+    }
+    if let Some(mut after) = after(Edit::Allow(KEY.clone(), true)) {
+        assert!(after.allowed(KEY.id()).is_some_and(|allow| allow.local_flakes));
+        after.allow.retain(|allow| allow.key.id() != KEY.id());
+        assert!(before.allow.iter().filter(|allow| allow.key.id() != KEY.id()).eq(&after.allow));
+    }
+    assert!(after(Edit::Disallow(KEY.clone())).is_none_or(|after| after.allowed(KEY.id()).is_none()));
+    Some(())
+}
+
+fn policy(text: &str) -> Option<()> {
+    Policy::parse(text).ok()?;
+    let after = |edit| edited(text, &edit).and_then(|text| Policy::parse(&text).ok());
+    let votes = |policy: &Policy| {
+        let trust =
+            attest_protocol::trust::Trust::new(policy.clone(), &attest_protocol::trust::Ledger::default());
+        trust.unwrap().signer(KEY.id()).map(|signer| signer.operator.is_some())
+    };
+    for (edit, expected) in [
+        (Edit::Trust(KEY.clone(), None), Some(true)),
+        (Edit::Follow(KEY.clone()), Some(false)),
+        (Edit::Distrust(KEY.clone()), None),
+    ] {
+        assert!(after(edit).is_none_or(|after| votes(&after) == expected));
+    }
+    Some(())
+}
+
+fn invite(text: &str) -> Option<()> {
+    let written = text::parse_toml::<Invite>(text).ok()?.to_string();
+    assert_eq!(text::parse_toml::<Invite>(&written).unwrap().to_string(), written);
+    Some(())
+}
+
+fn address(text: &str) -> Option<()> {
+    let address: Address = text.parse().ok()?;
+    assert_eq!(address.to_string().parse::<Address>().unwrap(), address);
+    let moved = address.with_port(7);
+    assert_eq!((Scope::of(&moved.0), moved.peer()), (Scope::of(&address.0), address.peer()));
+    assert!(moved.socket().ok().is_none_or(|socket| socket.port() == 7));
+    Some(())
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let key = &*KEY;
+    let seeds = [
+        format!(
+            "version = 1\nnix.store = '/s'\n[network]\nlisten = ['/ip6/::/tcp/1']\nrelays = ['{PEER}']\n\
+             [http]\nlisten = 'localhost:1'\n[builder]\njobs = 2\ntimeout = '1h 5s'\nkeep = '1.5 GiB'\n\
+             [hook]\nexclude = ['p*']\n[cache]\nmirrors = ['https://h/c?priority=1']\n\
+             [flakes]\nmemory = '1 GB'\n[[allow]]\nkey = '{key}'\n"
+        ),
+        format!("network = {{ peers = ['{PEER}'] }} # a\nallow = [{{ key = '{key}' }}]\n"),
+        format!("quorum = 1\nfollow = ['{key}']\nsigner = [{{ key = '{key}', until = 2 }}]\n"),
+        format!("quorum = 1\npeers = ['{PEER}']\n[[signer]]\nkey = '{key}'\noperator = 'o'\nuntil = 2\n"),
+        format!("{PEER}/p2p-circuit/p2p/{}", PEER.rsplit('/').next().unwrap()),
+        "/ip4/10.0.0.1/tcp/1".into(),
+        "http://[::1]:1/c/".into(),
+        "[::1]:1".into(),
+        format!("1 2-3 {} 00004\n", key.id()),
+        format!("attest peers 1\n{PEER}\n"),
+    ];
+    seeds.map(String::into_bytes).into()
+}

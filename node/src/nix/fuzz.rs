@@ -1,0 +1,80 @@
+//! Whatever Nix may print, given to each reader of it.
+
+use std::{collections::BTreeSet, os::unix::process::ExitStatusExt, process::ExitStatus};
+
+use attest_protocol::{flake::Attribute, nix::StorePath, record::Outcome};
+
+use super::{About, build::Watcher, printed, process::cause, store_folder};
+use crate::{flakes::Locked, fuzz::Target};
+
+pub(crate) const TARGET: Target = Target { name: "nix", seeds, run };
+
+fn run(data: &[u8]) -> bool {
+    let (text, failed) = (String::from_utf8_lossy(data), ExitStatus::from_raw(1 << 8));
+    assert!(!cause(&text, failed).contains(char::is_control));
+
+    let watcher = Watcher::of(data);
+    let kept = watcher.kept.clone();
+    assert!(kept.iter().all(|name| name.starts_with("nix-") && !name.contains('/')), "it would be removed");
+    let ran = watcher.ended(failed);
+    assert!(ran.error.is_some_and(|error| !error.is_empty()) && !ran.log.contains('\x1b'));
+
+    let about = About { version: printed::version(&text), settings: printed::settings(&text) };
+    assert!(about.version.len() <= attest_protocol::limits::NAME_BYTES);
+    let locked = Locked::read(&text, true).inspect(|locked| {
+        assert_eq!(locked.question_pin().is_ok(), locked.pin.is_ok());
+        assert!(locked.local_input().is_none_or(|name| !name.contains(char::is_control)));
+    });
+    [
+        kept.is_some() || !ran.built.is_empty(),
+        about.release().is_some(),
+        about.builds_for("x86_64-linux"),
+        printed::paths::<Vec<StorePath>>(&text).is_ok(),
+        printed::registrations(&text).is_some(),
+        closure(&text).is_some(),
+        locked.is_ok_and(|locked| locked.pin.is_ok()),
+        serde_json::from_str::<Vec<(Attribute, Outcome)>>(&text).is_ok(),
+        text.contains('?') && store_folder(&text).is_ok(),
+    ]
+    .contains(&true)
+}
+
+fn closure(json: &str) -> Option<()> {
+    let listed = printed::listed(json)?;
+    let roots = Vec::from_iter(listed.keys().next_back().cloned());
+    let closure = printed::dependencies_first(listed, &roots)?;
+    let paths: BTreeSet<_> = closure.iter().map(|info| &info.path).collect();
+    assert_eq!(paths.len(), closure.len());
+    assert!(closure.iter().flat_map(|info| &info.references).chain(&roots).all(|it| paths.contains(it)));
+    Some(())
+}
+
+fn seeds() -> Vec<Vec<u8>> {
+    let [a, b] = ["0", "1"].map(|digit| format!("/nix/store/{}-p.drv", digit.repeat(32)));
+    let (hex, sri, rev) = ("ab".repeat(32), format!("sha256-{}=", "A".repeat(43)), "c".repeat(40));
+    let info = format!(r#""narHash":"{sri}","narSize":8,"ultimate":true,"references":["{a}"]"#);
+    let locked =
+        format!(r#"{{"type":"git","url":"https://h/r","rev":"{rev}","narHash":"{sri}","revCount":1}}"#);
+    let log = [
+        format!(r#"{{"action":"start","type":105,"fields":["{a}","",1,1]}}"#),
+        r#"{"action":"result","type":101,"fields":["\u001b[1mcc"]}"#.into(),
+        r#"{"action":"msg","level":1,"msg":"note: keeping build directory '/tmp/nix-p/build'"}"#.into(),
+        r#"{"action":"msg","level":0,"msg":"error: it may not be deterministic;\nLast 1 log lines:\n> x"}"#
+            .into(),
+    ];
+    let seeds = [
+        format!("{a}!out,dev\n{b}\n"),
+        format!("{b}\n{hex}\n8\n\n2\n{b}\n{a}\n"),
+        format!(r#"[{{"path":"{a}",{info}}},{{"path":"{b}",{info}}}]"#),
+        format!(r#"{{"{a}":{{{info}}},"{b}":{{{info}}}}}"#),
+        format!(
+            r#"{{"url":"git+https://h/r?rev={rev}","locked":{locked},"locks":{{"nodes":{{"n":{{"locked":{locked}}}}}}}}}"#
+        ),
+        r#"[[["packages"],{"other":["p"]}]]"#.into(),
+        log.map(|line| format!("@nix {line}\n")).concat(),
+        "nix-store (Nix) 2.26.3\n".into(),
+        "extra-platforms = i686-linux x86_64-linux\nstore =\n".into(),
+        "local://?root=/r&real=/r/s&store=/nix/store".into(),
+    ];
+    seeds.map(String::into_bytes).into()
+}

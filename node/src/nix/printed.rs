@@ -1,0 +1,90 @@
+//! Reading what Nix prints as its results.
+
+use std::collections::{BTreeMap, HashSet};
+
+use anyhow::{Context, Result};
+use attest_protocol::{
+    nix::{NarHash, PathInfo, StorePath},
+    text,
+};
+use serde::Deserialize;
+
+/// One path of `nix path-info --json`.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Listed {
+    path: Option<StorePath>,
+    nar_hash: NarHash,
+    nar_size: u64,
+    references: Vec<StorePath>,
+    /// Whether the store built it itself.
+    #[serde(default)]
+    pub ultimate: bool,
+}
+
+/// A path to a line. A derivation may be followed by `!` and the names of some outputs.
+pub(super) fn paths<T: FromIterator<StorePath>>(text: &str) -> Result<T> {
+    let paths = text.lines().filter_map(|line| line.split('!').next()).map(str::parse);
+    paths.collect::<Result<_, _>>().context("Nix gave something unexpected")
+}
+
+/// What `nix-store --version` gives, without the program's name.
+pub(super) fn version(line: &str) -> String {
+    let version = text::one_line(line.trim_start_matches("nix-store")).replace("(Nix) ", "");
+    text::tail(&version, 100).to_owned()
+}
+
+/// What `nix show-config` gives.
+pub(super) fn settings(text: &str) -> BTreeMap<String, String> {
+    let pairs = text.lines().filter_map(|line| line.split_once(" ="));
+    pairs.map(|(name, value)| (name.to_owned(), value.trim().to_owned())).collect()
+}
+
+/// What `nix path-info --json` gives: an array to 2.18 and in Lix, an object by path from 2.19.
+pub(super) fn listed(json: &str) -> Option<BTreeMap<StorePath, Listed>> {
+    if !json.starts_with('[') {
+        return serde_json::from_str(json).ok();
+    }
+    let all: Vec<Listed> = serde_json::from_str(json).ok()?;
+    all.into_iter().map(|it| Some((it.path.clone()?, it))).collect()
+}
+
+/// What `nix-store --dump-db` gives.
+pub(super) fn registrations(text: &str) -> Option<BTreeMap<StorePath, PathInfo>> {
+    let (mut lines, mut infos) = (text.lines(), BTreeMap::new());
+    while let Some(path) = lines.next() {
+        let info = registration(path, &mut lines)?;
+        infos.insert(info.path.clone(), info);
+    }
+    Some(infos)
+}
+
+/// The closure of `roots`, or `None` if the list lacks some of it.
+pub(super) fn dependencies_first(
+    mut listed: BTreeMap<StorePath, Listed>,
+    roots: &[StorePath],
+) -> Option<Vec<PathInfo>> {
+    let (mut order, mut seen) = (Vec::new(), HashSet::new());
+    let mut stack: Vec<_> = roots.iter().rev().map(|root| (root.clone(), None)).collect();
+    while let Some((path, finished)) = stack.pop() {
+        if let Some(info) = finished {
+            order.push(info);
+        } else if seen.insert(path.clone()) {
+            let Listed { nar_hash, nar_size, mut references, .. } = listed.remove(&path)?;
+            references.sort();
+            let below: Vec<_> = references.iter().rev().map(|it| (it.clone(), None)).collect();
+            stack.push((path.clone(), Some(PathInfo { path, nar_hash, nar_size, references, ca: None })));
+            stack.extend(below);
+        }
+    }
+    Some(order)
+}
+
+/// One record of `--dump-db`: path, hash, size, deriver, a count, and so many references.
+fn registration<'a>(path: &str, lines: &mut impl Iterator<Item = &'a str>) -> Option<PathInfo> {
+    let (nar_hash, nar_size) = (lines.next()?.parse().ok()?, lines.next()?.parse().ok()?);
+    let count = lines.nth(1)?.parse().ok()?;
+    let mut references = (0..count).map(|_| lines.next()?.parse().ok()).collect::<Option<Vec<_>>>()?;
+    references.sort();
+    Some(PathInfo { path: path.parse().ok()?, nar_hash, nar_size, references, ca: None })
+}
