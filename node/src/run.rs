@@ -46,6 +46,7 @@ pub fn run(home: &Home) -> Result<()> {
     loop {
         let nix = Nix::new(home.config()?.nix.store.as_deref())?;
         let about = nix.about()?;
+        nix.open_store();
         let runtime = Runtime::new().context("cannot start threads")?;
         // Nix's requests get a thread of their own, so they never wait behind peers' traffic.
         let http = runtime::Builder::new_multi_thread()

@@ -4,6 +4,7 @@ use std::{
     env,
     ffi::{OsStr, OsString},
     fs,
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     process::Command,
     sync::{Arc, OnceLock},
@@ -103,6 +104,15 @@ impl Store {
         let file = self.folder.join("etc/nix.conf");
         let before = fs::read_to_string(&file).must("read nix.conf");
         fs::write(file, format!("{before}{lines}\n")).must("write nix.conf");
+    }
+
+    /// Makes a folder that this machine's builds see at `/meeting`, and may write in.
+    pub fn meeting(&self) -> PathBuf {
+        let folder = self.folder.join("meeting");
+        fs::create_dir(&folder).must("make a folder");
+        fs::set_permissions(&folder, fs::Permissions::from_mode(0o777)).must("open a folder to builds");
+        self.configure(&format!("extra-sandbox-paths = /meeting={}", folder.display()));
+        folder
     }
 
     /// A command with this machine's environment, and none of the caller's.

@@ -56,6 +56,18 @@ fn a_mistyped_address_is_refused_and_changes_nothing() {
 }
 
 #[test]
+fn init_never_picks_one_port_twice() {
+    let net = net();
+    let home = net.path().join("home");
+    let init = ["--home", home.to_str().unwrap(), "init", "--name", "new", "--http", "127.0.0.1:0"];
+    // So many random picks would repeat all but surely.
+    net.attest(&[&init[..], &["--listen", "/ip4/127.0.0.1/tcp/0"].repeat(800)].concat()).ok();
+    let config = fs::read_to_string(home.join("config.toml")).unwrap();
+    let numbers = config.split(|c: char| !c.is_ascii_digit()).filter(|number| number.len() == 5);
+    assert_eq!(numbers.collect::<std::collections::BTreeSet<_>>().len(), 801);
+}
+
+#[test]
 fn a_mistyped_target_is_named() {
     let net = net();
     let ((user, []), words) = (net.cluster(), net.sample("words"));

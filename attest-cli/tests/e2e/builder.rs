@@ -119,6 +119,8 @@ fn a_build_that_runs_too_long_is_stopped_and_the_next_one_runs() {
 
     let endless = net.define(r#"mk "endless" { } "echo still at it; sleep 200; touch $out""#);
     user.submit(&endless).exits(1).says("timed out").says("still at it");
+    alice.set("builder.timeout", "1h");
+    alice.attest(&["status"]).ok();
     user.submit(&net.sample("words")).ok();
 }
 

@@ -24,10 +24,14 @@ fn a_builder_with_a_full_disk_announces_nothing_that_it_has_not_saved() {
     observer.connect(&alice);
 
     // The disk fills while the build runs. Its log makes an entry that needs a new block.
-    let slow = net.define(r#"mk "slow" { } "sleep 3; seq 100000 101000; false""#);
+    let meeting = alice.store.meeting();
+    let slow = net.define(
+        r#"mk "slow" { } "timeout 100 sh -c 'until [ -e /meeting/full ]; do sleep 0.05; done'; seq 100000 101000; false""#,
+    );
     let submit = attest_testnet::Running::start(user.command(&["submit", "--wait"]).args(slow.target()));
     wait_until("the build runs", || submit.stderr().contains("building"));
     disk.shell(&format!("cat /dev/zero > {}/filler", folder.display())).fails().says("No space");
+    std::fs::write(meeting.join("full"), "").unwrap();
     submit.finish().exits(3).says("space");
     assert_eq!(observer.tip_at(&alice, signer).unwrap().size, 1);
     assert!(observer.gossip_heard().is_empty());

@@ -11,8 +11,10 @@ use attest_protocol::nix::{Digest, STORE_DIR, StorePath};
 
 /// An install changes the store with every path, so listing it may take one part in this many.
 const SHARE_OF_TIME: u32 = 20;
-/// A listing that is this quick is simply made again.
-const FREE: Duration = Duration::from_millis(5);
+/// A listing of this many names is simply made again.
+const FEW: usize = 2000;
+/// Changes to the folder that are this close together may leave it with one time.
+const CLOCK_TICK: Duration = Duration::from_millis(20);
 
 pub(super) struct Listing {
     folder: PathBuf,
@@ -54,13 +56,15 @@ impl Listing {
         if modified == self.modified || start < self.fresh_until {
             return;
         }
+        self.modified = modified.filter(|at| !at.elapsed().is_ok_and(|age| age < CLOCK_TICK));
         self.by_name.clear();
         for entry in fs::read_dir(&self.folder).into_iter().flatten().flatten() {
             if let Ok(path) = format!("{STORE_DIR}/{}", entry.file_name().display()).parse::<StorePath>() {
                 self.by_name.entry(path.name().to_owned()).or_default().push(path.digest());
             }
         }
-        self.modified = modified;
-        self.fresh_until = start + start.elapsed().saturating_sub(FREE) * SHARE_OF_TIME;
+        if self.by_name.values().map(Vec::len).sum::<usize>() > FEW {
+            self.fresh_until = start + start.elapsed() * SHARE_OF_TIME;
+        }
     }
 }

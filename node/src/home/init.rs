@@ -1,7 +1,7 @@
 //! Making a home.
 
 use std::{
-    net::{IpAddr, TcpListener, UdpSocket},
+    net::{SocketAddr, TcpListener, UdpSocket},
     path::Path,
 };
 
@@ -66,16 +66,15 @@ impl Home {
 fn config(init: &Init) -> Result<String> {
     let mut http =
         parse_host_and_port(init.http.as_deref().unwrap_or(DEFAULT_HTTP)).map_err(|e| anyhow!(e))?;
-    if http.port() == 0 {
-        http.set_port(free_port(http.ip())?);
-    }
-    let mut listen = Array::new();
     let default = DEFAULT_LISTEN.map(str::to_owned);
-    for text in if init.listen.is_empty() { &default[..] } else { &init.listen } {
-        let address: Address = text.parse()?;
-        let socket = address.socket()?;
-        let port = if socket.port() == 0 { free_port(socket.ip())? } else { socket.port() };
-        listen.push(address.with_port(port).to_string());
+    let given = if init.listen.is_empty() { &default[..] } else { &init.listen };
+    let given = given.iter().map(|text| text.parse()).collect::<Result<Vec<Address>>>()?;
+    let sockets = given.iter().map(Address::socket).collect::<Result<Vec<_>>>()?;
+    let mut taken: Vec<u16> = sockets.iter().chain([&http]).map(SocketAddr::port).collect();
+    http.set_port(port(http, &mut taken)?);
+    let mut listen = Array::new();
+    for (address, socket) in given.iter().zip(sockets) {
+        listen.push(address.with_port(port(socket, &mut taken)?).to_string());
     }
     let store = match &init.nix_store {
         // Nix wants a folder's whole path, and the node may start anywhere.
@@ -111,12 +110,21 @@ enabled = {}
     ))
 }
 
-/// A free port below the range that the kernel gives to outgoing connections, so that it stays free.
-fn free_port(host: IpAddr) -> Result<u16> {
-    TcpListener::bind((host, 0)).with_context(|| format!("{host} is not an address of this machine"))?;
+/// A socket's port. In place of 0 comes a free one that the home does not use yet, from below the
+/// range that the kernel gives to outgoing connections, so that it stays free.
+fn port(socket: SocketAddr, taken: &mut Vec<u16>) -> Result<u16> {
+    if socket.port() != 0 {
+        return Ok(socket.port());
+    }
+    let host = socket.ip();
+    TcpListener::bind(socket).with_context(|| format!("{host} is not an address of this machine"))?;
     for _ in 0..100 {
         let port = 10_000 + u16::from_le_bytes(random()?) % 22_000;
-        if TcpListener::bind((host, port)).is_ok() && UdpSocket::bind((host, port)).is_ok() {
+        if !taken.contains(&port)
+            && TcpListener::bind((host, port)).is_ok()
+            && UdpSocket::bind((host, port)).is_ok()
+        {
+            taken.push(port);
             return Ok(port);
         }
     }

@@ -103,10 +103,7 @@ fn split_fixed_and_structured_derivations_give_the_cas_of_a_plain_build() {
 fn independent_derivations_build_at_the_same_time() {
     let net = net();
     let node = net.node("solo").init();
-    let meeting = net.path().join("meeting");
-    fs::create_dir(&meeting).unwrap();
-    fs::set_permissions(&meeting, std::os::unix::fs::PermissionsExt::from_mode(0o777)).unwrap();
-    node.store.configure(&format!("extra-sandbox-paths = /meeting={}", meeting.display()));
+    node.store.meeting();
     // Each can only finish once the other has started.
     let package = net.define(
         r#"let side = me: other: mk me { } "touch /meeting/${me}; timeout 100 sh -c 'until [ -e /meeting/${other} ]; do sleep 0.05; done'; touch $out";

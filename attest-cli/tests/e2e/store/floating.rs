@@ -68,7 +68,8 @@ fn stock_nix_installs_floating_outputs_without_building_once_they_have_a_quorum(
     user.employ(&builders[0]);
     let laptops = [net.store("laptop"), net.store_with("new-laptop", NixVersion::Current)];
     assert_eq!(results(&user, &["submit", "--wait"], &file, "base", 3)[0]["status"], "pending");
-    install(&laptops[0], &user, &file, "base").fails();
+    // Only the current Nix is told "no": 2.8 now and then closes a pipe twice after that (NixOS/nix#6516).
+    install(&laptops[1], &user, &file, "base").fails();
 
     user.employ(&builders[1]);
     results(&user, &["submit", "--wait", "--closure"], &file, "deferred", 0);
@@ -82,7 +83,8 @@ fn stock_nix_installs_floating_outputs_without_building_once_they_have_a_quorum(
     // A deep policy answers only for resolved derivations, which is enough for Nix.
     let policy = std::fs::read_to_string(user.home().join("policy.toml")).unwrap();
     user.replace_policy(&format!("deep = true\n{policy}"));
-    install(&net.store("careful"), &user, &file, "top").ok();
+    user.attest(&["status"]).ok();
+    install(&net.store_with("careful", NixVersion::Current), &user, &file, "top").ok();
 
     // With no inputs to fill in, a derivation is its own resolved form.
     let base = results(&user, &["query"], &file, "base", 0).remove(0);
