@@ -1,4 +1,6 @@
 //! Settings, invites, addresses and small files.
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| _ = (attest_node::fuzz::HOME.run)(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    (attest_node::fuzz::HOME.run)(data);
+});

@@ -20,10 +20,14 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
 /// Reads a file of at most `limit` bytes.
 pub(crate) fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(bytes.len() as u64 <= limit, "{} is over the limit of {limit} bytes", path.display());
+    // A pipe or a device states no length.
+    let read = |file: File| match file.metadata()?.len() {
+        length if length > limit => Ok(length),
+        _ => file.take(limit + 1).read_to_end(&mut bytes).map(|length| length as u64),
+    };
+    let length =
+        File::open(path).and_then(read).with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(length <= limit, "{} is over the limit of {limit} bytes", path.display());
     Ok(bytes)
 }
 

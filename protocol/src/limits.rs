@@ -8,6 +8,12 @@ pub const PAGE_ENTRIES: usize = 4096;
 pub const PAGE_BYTES: usize = 4 << 20;
 /// Bytes in one direct message: a full page with its framing and proof.
 pub const MESSAGE_BYTES: usize = PAGE_BYTES + (64 << 10);
+/// Bytes in a reply that is neither a page nor a list of paths. A failure with its log has 8 kB.
+pub const SHORT_REPLY_BYTES: usize = 64 << 10;
+/// Bytes more in a reply for each tip that was asked about. A tip has about 100.
+pub const TIP_BYTES: usize = 256;
+/// Bytes in a signed card, which a node keeps of every peer. Its longest addresses fit.
+pub const CARD_BYTES: usize = 8 << 10;
 /// Bytes in one gossip message. A larger entry is only announced, and then fetched.
 pub const GOSSIP_BYTES: usize = 128 << 10;
 /// Entries in one log, so that arithmetic on positions cannot overflow.

@@ -131,6 +131,7 @@ impl Card {
 
 impl Statement for Card {
     const DOMAIN: &'static str = "attest card";
+    const BYTES: usize = limits::CARD_BYTES;
 }
 
 impl Signed<Card> {

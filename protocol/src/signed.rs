@@ -12,6 +12,8 @@ const VERSION: u8 = 1;
 pub trait Statement: Serialize + DeserializeOwned {
     /// The domain tag, without NUL bytes.
     const DOMAIN: &'static str;
+    /// The most bytes in its envelope.
+    const BYTES: usize = crate::limits::MESSAGE_BYTES;
 }
 
 /// A statement whose signature has been checked. It keeps, and is written as, its original bytes.
@@ -34,6 +36,9 @@ impl<T: Statement> Signed<T> {
     /// Checks and decodes an envelope.
     pub fn open(bytes: &[u8]) -> Result<Self, DecodeError> {
         let refuse = |problem| DecodeError(format!("{} {problem}", T::DOMAIN));
+        if bytes.len() > T::BYTES {
+            return Err(refuse("is over its limit"));
+        }
         let (&version, rest) = bytes.split_first().ok_or_else(|| refuse("is cut short"))?;
         if version != VERSION {
             return Err(refuse("has an unknown version"));

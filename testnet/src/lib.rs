@@ -33,4 +33,4 @@ pub use node::Node;
 pub use package::Package;
 pub use run::{Ran, Running, run, server};
 pub use store::{NixVersion, Store};
-pub use wait::{Must, wait_for, wait_until};
+pub use wait::{Must, wait_for, wait_until, wait_until_held_at};

@@ -97,12 +97,9 @@ impl Node {
 
     /// `attest ARGS` for this home.
     pub fn command(&self, args: &[&str]) -> Command {
-        self.command_through(&[], args)
-    }
-
-    fn command_through(&self, prefix: &[String], args: &[&str]) -> Command {
+        let cap = self.memory_cap.map(|bytes| ["prlimit".into(), format!("--data={bytes}")]);
         let attest = self.attest.display().to_string();
-        let words: Vec<_> = self.wrapper.iter().chain(prefix).chain([&attest]).collect();
+        let words: Vec<_> = self.wrapper.iter().chain(cap.iter().flatten()).chain([&attest]).collect();
         let mut command = self.store.command(words[0]);
         command.args(&words[1..]).arg("--home").arg(&self.home).args(args);
         command
@@ -130,7 +127,7 @@ impl Node {
         replace(&self.home.join("policy.toml"), text);
     }
 
-    /// From its next start, it cannot allocate more than this.
+    /// From its next start, neither it nor a command given to it can allocate more than this.
     pub fn cap_memory(&mut self, bytes: u64) {
         self.memory_cap = Some(bytes);
     }
@@ -149,8 +146,7 @@ impl Node {
     #[track_caller]
     pub fn launch(&mut self) {
         assert!(self.process.is_none(), "{} is already started", self.name());
-        let cap = self.memory_cap.map(|bytes| vec!["prlimit".into(), format!("--data={bytes}")]);
-        let mut command = self.command_through(&cap.unwrap_or_default(), &["node"]);
+        let mut command = self.command(&["node"]);
         command.envs(std::env::var_os("ATTEST_LOG").map(|filter| ("ATTEST_LOG", filter)));
         self.process = Some(Running::start(&mut command));
     }

@@ -29,6 +29,15 @@ pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// Waits until `count` has reached `limit`, and checks that it goes no further.
+#[track_caller]
+pub fn wait_until_held_at(what: &str, limit: usize, mut count: impl FnMut() -> usize) {
+    wait_until(&format!("there are {limit} {what}"), || count() >= limit);
+    // No condition shows that nothing more will come. A slow machine can only make this pass.
+    thread::sleep(Duration::from_millis(300));
+    assert_eq!(count(), limit, "{what}");
+}
+
 /// A step without which a test cannot go on.
 pub trait Must<T> {
     /// The value, or a panic. `what` completes "could not".

@@ -109,22 +109,6 @@ fn what_a_builder_attested_survives_garbage_collection() {
 }
 
 #[test]
-fn a_build_that_runs_too_long_is_stopped_and_the_next_one_runs() {
-    let net = net();
-    let (user, [mut alice]) = net.cluster();
-    user.quorum(1);
-    alice.stop();
-    alice.set("builder.timeout", "2s");
-    alice.start();
-
-    let endless = net.define(r#"mk "endless" { } "echo still at it; sleep 200; touch $out""#);
-    user.submit(&endless).exits(1).says("timed out").says("still at it");
-    alice.set("builder.timeout", "1h");
-    alice.attest(&["status"]).ok();
-    user.submit(&net.sample("words")).ok();
-}
-
-#[test]
 fn a_builder_runs_no_more_builds_at_once_than_its_job_limit() {
     let net = net();
     let (user, _builders) = net.cluster::<1>();

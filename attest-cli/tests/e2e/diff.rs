@@ -1,6 +1,6 @@
 //! Why does it differ? `attest diff` and `attest log`.
 
-use std::{env, fs, os::unix::fs::PermissionsExt};
+use std::{env, fs};
 
 use attest_testnet::run;
 
@@ -40,13 +40,13 @@ fn diff_hands_both_versions_to_a_diffoscope_on_the_path() {
     let net = net();
     let ((user, _builders), package) = (net.cluster::<2>(), net.sample("unreproducible"));
     user.submit(&package).exits(4);
-    let stand_in = user.store.folder().join("diffoscope");
+    let stand_in = user.store.folder().join("draft");
     fs::write(
         &stand_in,
         "#!/bin/sh\nfor it; do [ ! -d \"$it\" ] || echo \"given $(cat \"$it/build-id\")\"; done",
     )
     .unwrap();
-    fs::set_permissions(&stand_in, fs::Permissions::from_mode(0o755)).unwrap();
+    crate::install_program(&stand_in, &stand_in.with_file_name("diffoscope"));
     let path = format!("{}:{}", user.store.folder().display(), env::var("PATH").unwrap());
 
     let ran = run(user.command(&["diff", &package.out]).env("PATH", path));

@@ -32,7 +32,9 @@ mod store;
 mod stored;
 mod web;
 
-use attest_testnet::{Net, Node};
+use std::{path::Path, process::Command};
+
+use attest_testnet::{Net, Node, run};
 use serde_json::Value;
 
 fn net() -> Net {
@@ -45,6 +47,12 @@ fn easy_user(net: &Net, name: &str) -> Node {
     user.quorum(1);
     user.start();
     user
+}
+
+/// Another process makes the copy. A file that this one writes may still be open in a child of
+/// another test, and then cannot be run.
+fn install_program(from: &Path, to: &Path) {
+    run(Command::new("install").args([from, to])).ok();
 }
 
 /// One field of every vote in a result, sorted.

@@ -44,8 +44,6 @@ fn a_damaged_proof_is_refused_and_a_dispute_is_not_hidden() {
         fs::write(&file, damaged).unwrap();
         verify(&net, &[&file], 1, &[&a]).refuses(&[&file]);
     }
-    fs::File::create(&file).unwrap().set_len(1 << 40).unwrap();
-    verify(&net, &[&file], 1, &[&a]).refuses(&[&file]);
 }
 
 /// `proof verify` on a machine that has no home.

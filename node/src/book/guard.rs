@@ -7,7 +7,7 @@
 //! shows neither sign, so signing always waits a moment for the peers that are in reach.
 
 use std::{
-    fs::{self, File},
+    fs::File,
     os::unix::fs::{FileExt, MetadataExt},
     path::PathBuf,
     time::{Duration, Instant, UNIX_EPOCH},
@@ -16,7 +16,7 @@ use std::{
 use anyhow::{Context, Result};
 use attest_protocol::KeyId;
 
-use crate::home::Home;
+use crate::{files, home::Home};
 
 /// How long peers may hold up signing when nothing shows a restore. A liar could do so for ever.
 const BRIEF: Duration = Duration::from_secs(5);
@@ -52,7 +52,7 @@ pub(crate) fn mark_new_home(home: &Home) -> Result<()> {
 impl Guard {
     pub(super) fn open(home: &Home) -> Self {
         let path = home.data("signed");
-        let text = fs::read_to_string(&path).unwrap_or_default();
+        let text = files::read_text(&path).unwrap_or_default();
         let (mark, signed) = read_mark(&text).unzip();
         let restored =
             mark.is_none() || File::open(&path).and_then(|file| identity(&file)).ok().as_deref() != mark;

@@ -93,12 +93,7 @@ impl Fetcher<'_> {
         let missing = blocking(move || nix.missing(&paths)).await?;
         let wanted: Vec<PathInfo> =
             closure.iter().filter(|info| missing.contains(&info.path)).cloned().collect();
-        let limit = self.settings.config().limits.closure_size;
-        if wanted.iter().map(|info| info.nar_size).fold(0, u64::saturating_add) > limit.0 {
-            bail!(Refusal(format!(
-                "the closure is over this builder's limit of {limit} (`limits.closure_size`)"
-            )));
-        }
+        check_size(self.settings, &wanted)?;
         // A `$cas` that refers to itself has no address that all Nix versions take, and is hashed instead.
         let unproven = |info: &&PathInfo| match &info.ca {
             Some(ca) => ca.check(info) == AddressCheck::Wrong,
@@ -127,12 +122,7 @@ impl Fetcher<'_> {
                 Reply::Done => break,
                 _ => return Err(exchange.unexpected()),
             }
-            if closure.len() > limits::CLOSURE_PATHS || references > limits::CLOSURE_REFERENCES {
-                let (paths, references) = (limits::CLOSURE_PATHS, limits::CLOSURE_REFERENCES);
-                bail!(Refusal(format!(
-                    "the closure is over the limit of {paths} paths or {references} references"
-                )));
-            }
+            check_count(closure.len(), references)?;
         }
         // One description a path: a second could stand in for the one that was checked.
         closure.sort_by(|a: &PathInfo, b| a.path.cmp(&b.path));
@@ -168,4 +158,26 @@ impl Fetcher<'_> {
         })
         .await
     }
+}
+
+pub(super) fn check_count(paths: usize, references: usize) -> Result<(), Refusal> {
+    let (most_paths, most_references) = (limits::CLOSURE_PATHS, limits::CLOSURE_REFERENCES);
+    let over = || {
+        Refusal(format!(
+            "the closure is over the limit of {most_paths} paths or {most_references} references"
+        ))
+    };
+    (paths <= most_paths && references <= most_references).then_some(()).ok_or_else(over)
+}
+
+/// `missing` is what the store lacks of a closure.
+pub(super) fn check_size<'a>(
+    settings: &Settings,
+    missing: impl IntoIterator<Item = &'a PathInfo>,
+) -> Result<(), Refusal> {
+    let limit = settings.config().limits.closure_size;
+    let over =
+        || Refusal(format!("the closure is over this builder's limit of {limit} (`limits.closure_size`)"));
+    let size = missing.into_iter().map(|info| info.nar_size).fold(0, u64::saturating_add);
+    (size <= limit.0).then_some(()).ok_or_else(over)
 }

@@ -19,11 +19,15 @@ use attest_protocol::{
     trust::{Evaluations, Evidence, Status},
 };
 
-use super::{Builder, evidence, plan::Plan};
+use super::{
+    Builder,
+    closure::{check_count, check_size},
+    evidence,
+    plan::Plan,
+};
 use crate::{
     clock, contents,
     files::Scratch,
-    limits,
     network::Refusal,
     nix::{Nix, Spool, tree},
     pipe::blocking,
@@ -154,14 +158,8 @@ impl Builder {
     fn adopt(&self, from: &Nix, drvs: &[StorePath], link: &Path) -> Result<Vec<PathInfo>> {
         let (nix, mut closure) = (&self.parts.nix, from.closure(drvs)?);
         let missing = nix.missing(&Vec::from_iter(closure.iter().map(|info| info.path.clone())))?;
-        let size =
-            closure.iter().filter(|info| missing.contains(&info.path)).map(|info| info.nar_size).sum::<u64>();
-        let limit = self.parts.settings.config().limits.closure_size;
-        ensure!(
-            size <= limit.0 && closure.len() <= limits::CLOSURE_PATHS,
-            "the closure is over this builder's limit of {limit} (`limits.closure_size`) or {} paths",
-            limits::CLOSURE_PATHS
-        );
+        check_count(closure.len(), closure.iter().map(|info| info.references.len()).sum())?;
+        check_size(&self.parts.settings, closure.iter().filter(|info| missing.contains(&info.path)))?;
         let spool = Spool::for_checked(&self.parts.scratch)?;
         for info in closure.iter_mut().filter(|info| missing.contains(&info.path)) {
             let real = from.real(&info.path);

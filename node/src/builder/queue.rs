@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use attest_protocol::{
-    Signed,
+    Signed, encode,
     log::Hash,
     nix::StorePath,
     request::{Request, Stage, Update},
@@ -51,6 +51,8 @@ pub(super) struct Queue {
 struct Slot {
     peer: Vec<u8>,
     expires: u64,
+    /// The size of the request, which may have fields that we do not know.
+    bytes: usize,
     stages: BTreeMap<StorePath, (u64, Stage)>,
     unfinished: usize,
     last_change: u64,
@@ -96,18 +98,27 @@ impl Queue {
             waiting + request.derivations.len() <= limit as usize,
             "this would put the builder's queue over its limit of {limit} derivations; try later, or submit fewer"
         );
+        let size = encode(request).len();
+        let fits = |requests: &HashMap<Hash, Slot>| {
+            let bytes: usize = requests.values().map(|slot| slot.bytes).sum();
+            requests.len() < limits::REQUESTS && bytes + size <= limits::QUEUE_BYTES
+        };
         // Finished requests are remembered, so that offering one again does not run it again.
         while let Some((id, expires)) = oldest_finished(&requests) {
             let held: usize = requests.values().map(|slot| slot.stages.len()).sum();
-            if expires > clock::now() && requests.len() < limits::REQUESTS && held <= limit as usize {
+            if expires > clock::now() && fits(&requests) && held <= limit as usize {
                 break;
             }
             self.book.storage().remove::<Taken>(&id.0)?;
             self.book.storage().remove::<Update>(&id.0)?;
             requests.remove(&id);
         }
-        let limit = limits::REQUESTS;
-        ensure!(requests.len() < limit, "the builder's queue is at its limit of {limit} requests; try later");
+        ensure!(
+            fits(&requests),
+            "the builder's queue is at its limit of {} requests or {} MiB; try later",
+            limits::REQUESTS,
+            limits::QUEUE_BYTES >> 20
+        );
         self.book.storage().put(&request.id().0, &Taken { request: request.clone() })?;
         self.insert(&mut requests, request);
         Ok(true)
@@ -147,7 +158,8 @@ impl Queue {
             request.derivations.iter().map(|drv| (drv.clone(), (last_change, Stage::Fetching))).collect();
         self.metrics.queue.add(stages.len() as i64);
         let (peer, expires, unfinished) = (request.peer.clone(), request.expires, stages.len());
-        requests.insert(request.id(), Slot { peer, expires, stages, unfinished, last_change });
+        let bytes = encode(request).len();
+        requests.insert(request.id(), Slot { peer, expires, bytes, stages, unfinished, last_change });
     }
 
     fn note(&self, request: Hash, drv: &StorePath, stage: Stage) {

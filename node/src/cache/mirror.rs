@@ -17,7 +17,7 @@ use serde::Deserialize;
 use ureq::tls::{RootCerts, TlsConfig};
 
 use super::nar;
-use crate::limits::{PATIENCE, SLOWEST_TRANSFER};
+use crate::limits::{PATIENCE, allowance};
 
 /// A narinfo with 3,691 references has 200 kB.
 const NARINFO_BYTES: u64 = 2 << 20;
@@ -32,6 +32,7 @@ static AGENT: LazyLock<ureq::Agent> = LazyLock::new(|| {
     config
         .timeout_connect(Some(CONNECT_WITHIN))
         .timeout_recv_response(Some(PATIENCE))
+        .timeout_per_read(Some(PATIENCE))
         .user_agent("attest")
         .build()
         .into()
@@ -85,9 +86,11 @@ impl Mirror {
         file: &str,
         limit: u64,
     ) -> Result<Option<io::Take<ureq::BodyReader<'static>>>, ureq::Error> {
-        let allowance = PATIENCE + Duration::from_secs((limit / SLOWEST_TRANSFER).min(1 << 24));
-        let request =
-            AGENT.get(format!("{}/{file}", self.0)).config().timeout_recv_body(Some(allowance)).build();
+        let request = AGENT
+            .get(format!("{}/{file}", self.0))
+            .config()
+            .timeout_recv_body(Some(allowance(limit)))
+            .build();
         let response = request.call()?;
         match response.status().as_u16() {
             200 => Ok(Some(response.into_body().into_reader().take(limit))),

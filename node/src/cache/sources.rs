@@ -257,9 +257,11 @@ impl Cache {
             }
         }
         let network = &self.parts.network;
-        let found = stream::once(network.reach(signers)).flat_map(stream::iter);
-        let mut peers = pin!(stream::iter(network.peers_preferring(signers)).chain(found));
+        let connected = network.peers_preferring(signers);
+        let found = stream::once(network.reach(signers, &connected)).flat_map(stream::iter);
+        let mut peers = pin!(stream::iter(connected.clone()).chain(found));
         while let Some(peer) = peers.next().await {
+            network.spare(peer, signers).await;
             let (spooled, ()) = self.spool(|_| ())?;
             match receive(network, peer, info, spooled.reopen()?).await {
                 Ok(_) => return Ok(spooled).inspect(|_| self.count_source("peer")),

@@ -87,6 +87,8 @@ pub(crate) struct KeyFiles {
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Limits {
     pub connections: u32,
+    #[serde(deserialize_with = "duration")]
+    pub ban: Duration,
     pub signer_disk: ByteSize,
     pub closure_size: ByteSize,
     pub nar_size: ByteSize,
@@ -124,6 +126,7 @@ impl Config {
             (self.builder.enabled != new.builder.enabled, "builder.enabled"),
             (self.builder.jobs != new.builder.jobs, "builder.jobs"),
             (self.limits.connections != new.limits.connections, "limits.connections"),
+            (self.limits.ban != new.limits.ban, "limits.ban"),
         ];
         changes.into_iter().find_map(|(changed, name)| changed.then_some(name))
     }
@@ -171,6 +174,7 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             connections: 256,
+            ban: Duration::from_secs(600),
             // Some 40 million attestations.
             signer_disk: ByteSize::gib(64),
             closure_size: ByteSize::gib(16),

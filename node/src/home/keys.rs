@@ -60,7 +60,7 @@ impl Home {
     pub(crate) fn doubt_foreign_key(&self, config: &Config, key: &SecretKey) -> Result<()> {
         let mark = self.data("signed");
         let is_of_another = |text: String| !text.contains(&key.id().to_string());
-        if config.keys.signing.is_some() && fs::read_to_string(&mark).is_ok_and(is_of_another) {
+        if config.keys.signing.is_some() && files::read_text(&mark).is_ok_and(is_of_another) {
             fs::remove_file(&mark).with_context(|| format!("cannot remove {}", mark.display()))?;
         }
         Ok(())

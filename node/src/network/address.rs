@@ -36,6 +36,10 @@ impl Address {
     pub(super) fn is_usable(address: &Multiaddr) -> bool {
         use Protocol::{Dns, Dns4, Dns6, Ip4, Ip6, P2p, P2pCircuit, QuicV1, Tcp, Udp};
         let parts: Vec<_> = address.iter().collect();
+        // No longer name resolves, and a card must hold sixteen.
+        if matches!(parts.first(), Some(Dns(name) | Dns4(name) | Dns6(name)) if name.len() > 254) {
+            return false;
+        }
         let [Ip4(_) | Ip6(_) | Dns(_) | Dns4(_) | Dns6(_), rest @ ..] = &parts[..] else { return false };
         let ([Tcp(_), peer @ ..] | [Udp(_), QuicV1, peer @ ..]) = rest else { return false };
         matches!(peer, [] | [P2p(_)] | [P2p(_), P2pCircuit, P2p(_)])

@@ -117,6 +117,7 @@ impl Driver {
                     self.swarm.dial(DialOpts::peer_id(peer).addresses(addresses).allocate_new_port().build()),
                 );
             }
+            Command::Spare(peer) => behaviour.discovery.spare(peer),
             Command::Advertise(card) => {
                 let now: Vec<Multiaddr> =
                     card.addresses.iter().filter_map(|text| text.parse().ok()).collect();
@@ -151,7 +152,13 @@ impl Driver {
                 message,
             })) => {
                 self.metrics.received_bytes.inc_by(message.data.len() as u64);
-                drop(self.gossip.try_send(Gossip { from, id, topic: message.topic, data: message.data }));
+                if self
+                    .gossip
+                    .try_send(Gossip { from, id, topic: message.topic, data: message.data })
+                    .is_err()
+                {
+                    self.metrics.dropped_gossip.inc();
+                }
             }
             SwarmEvent::Behaviour(BehaviourEvent::Ping(ping::Event {
                 connection,

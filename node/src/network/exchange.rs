@@ -8,9 +8,9 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use attest_protocol::{
     decode, encode,
-    limits::MESSAGE_BYTES,
+    limits::{MESSAGE_BYTES, SHORT_REPLY_BYTES, TIP_BYTES},
     text,
-    wire::{self, Reply},
+    wire::{self, Ask, Reply},
 };
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::{PeerId, Stream};
@@ -19,7 +19,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Network;
 use crate::{
-    limits::{self, PATIENCE},
+    limits::{self, PATIENCE, SLOWEST_TRANSFER, allowance},
     pipe::{self, blocking},
 };
 
@@ -30,6 +30,11 @@ pub(crate) struct Exchange {
     peer: PeerId,
     stream: Stream,
     network: Network,
+    /// The most bytes in a message from the peer.
+    largest: usize,
+    /// When the peer's next reply is due. Each byte that it sends buys time, so that it cannot
+    /// string out an answer of many replies.
+    due: Instant,
 }
 
 /// The peer said no, for this reason.
@@ -39,11 +44,29 @@ pub(crate) struct Refusal(pub String);
 
 impl Network {
     pub(crate) fn exchange(&self, peer: PeerId, stream: Stream) -> Exchange {
-        Exchange { peer, stream, network: self.clone() }
+        Exchange {
+            peer,
+            stream,
+            network: self.clone(),
+            largest: MESSAGE_BYTES,
+            due: Instant::now() + PATIENCE,
+        }
     }
 }
 
 impl Exchange {
+    /// Sends the ask. Every peer may be asked at once, so only the few large answers get much room.
+    pub(super) async fn begin(mut self, ask: &Ask) -> Result<Self> {
+        self.largest = match ask {
+            Ask::Page { .. } | Ask::Closure(_) | Ask::Derivations(_) => MESSAGE_BYTES,
+            Ask::Tips(tips) => SHORT_REPLY_BYTES + tips.len() * TIP_BYTES,
+            _ => SHORT_REPLY_BYTES,
+        };
+        self.send(ask).await?;
+        self.due = Instant::now() + PATIENCE;
+        Ok(self)
+    }
+
     pub(crate) async fn send(&mut self, message: &impl Serialize) -> Result<()> {
         let body = encode(message);
         // The length shares a packet with the start of the body, and a page is not copied for it.
@@ -67,7 +90,7 @@ impl Exchange {
 
     /// The next reply. A refusal is an error of type [`Refusal`].
     pub(crate) async fn reply(&mut self) -> Result<Reply> {
-        self.reply_within(PATIENCE).await
+        self.reply_within(PATIENCE.min(self.due.saturating_duration_since(Instant::now()))).await
     }
 
     pub(crate) async fn reply_within(&mut self, wait: Duration) -> Result<Reply> {
@@ -83,8 +106,8 @@ impl Exchange {
         let mut length = [0; 4];
         patiently(wait, self.stream.read_exact(&mut length)).await.context("the peer did not answer")?;
         match u32::from_be_bytes(length) as usize {
-            length @ ..=MESSAGE_BYTES => Ok(length),
-            _ => Err(self.blame(format!("a message is over the limit of {MESSAGE_BYTES} bytes"))),
+            length if length <= self.largest => Ok(length),
+            _ => Err(self.blame(format!("a message is over the limit of {} bytes", self.largest))),
         }
     }
 
@@ -92,9 +115,14 @@ impl Exchange {
     pub(crate) async fn body<T: DeserializeOwned>(&mut self, length: usize) -> Result<Option<T>> {
         let mut body = vec![0; length];
         // A peer that dies also cuts a message short, so that earns no strike.
-        patiently(allowance(length as u64), self.stream.read_exact(&mut body))
-            .await
-            .context("a message is cut short")?;
+        let read = async {
+            for part in body.chunks_mut(SLOWEST_TRANSFER as usize) {
+                patiently(PATIENCE, self.stream.read_exact(part)).await?;
+            }
+            Ok(())
+        };
+        patiently(allowance(length as u64), read).await.context("a message is cut short")?;
+        self.due += allowance(length as u64) - PATIENCE;
         self.network.metrics.received_bytes.inc_by(4 + length as u64);
         match decode(&body) {
             Ok(message) => Ok(Some(message)),
@@ -221,11 +249,6 @@ impl<R: Read> Read for Unpacked<R> {
 
 fn too_long() -> io::Error {
     io::Error::new(ErrorKind::InvalidData, "the peer sent more bytes than it should")
-}
-
-/// How long moving so many bytes may take.
-fn allowance(bytes: u64) -> Duration {
-    PATIENCE + Duration::from_secs((bytes / limits::SLOWEST_TRANSFER).min(1 << 24))
 }
 
 async fn patiently<T>(wait: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {

@@ -95,6 +95,7 @@ enum Command {
     Follow(Vec<KeyId>),
     Configure(Vec<Address>),
     Dial(PeerId, Vec<Multiaddr>),
+    Spare(PeerId),
     Strike(PeerId, String),
     Advertise(Box<Signed<Card>>),
     Introduce(Vec<Address>),
@@ -137,15 +138,18 @@ impl Network {
         all.into_iter().map(|(id, _)| *id).collect()
     }
 
-    /// Has discovery connect those of `signers` that are not connected. Returns the peers of those
-    /// that answer first, or none.
-    pub(crate) async fn reach(&self, signers: &[KeyId]) -> Vec<PeerId> {
-        let running = |peers: &Peers, signers: &[KeyId]| -> Vec<PeerId> {
-            let runs = |peer: &Peer| peer.card.as_ref().is_some_and(|card| signers.contains(&card.signer()));
-            peers.connected.iter().filter(|(_, peer)| runs(peer)).map(|(id, _)| *id).collect()
-        };
+    /// Keeps a peer that runs one of `signers` connected for a while, whatever discovery's bound.
+    pub(crate) async fn spare(&self, peer: PeerId, signers: &[KeyId]) {
+        if running(&self.peers.borrow(), signers).contains(&peer) {
+            self.send(Command::Spare(peer)).await;
+        }
+    }
+
+    /// Has discovery connect `signers`, but for those that are connected and were `tried`. Returns
+    /// the peers of those that are there first, or none.
+    pub(crate) async fn reach(&self, signers: &[KeyId], tried: &[PeerId]) -> Vec<PeerId> {
         let (mut peers, mut away) = (self.peers(), signers.to_vec());
-        away.retain(|signer| running(&peers.borrow(), &[*signer]).is_empty());
+        away.retain(|signer| !running(&peers.borrow(), &[*signer]).iter().any(|peer| tried.contains(peer)));
         let (answer, seeking) = oneshot::channel();
         self.send(Command::Seek(away.clone(), answer)).await;
         if seeking.await == Ok(true) {
@@ -159,8 +163,7 @@ impl Network {
     pub(crate) async fn ask(&self, peer: PeerId, ask: &Ask) -> Result<Exchange> {
         let (opener, opened) = oneshot::channel();
         self.send(Command::Open(peer, opener)).await;
-        let mut exchange = self.exchange(peer, opened.await.ok().context("the peer is not connected")?);
-        exchange.send(ask).await.map(|()| exchange)
+        self.exchange(peer, opened.await.ok().context("the peer is not connected")?).begin(ask).await
     }
 
     /// Gossips, if anyone listens. What is lost here, sync brings.
@@ -209,4 +212,10 @@ impl Network {
         // It fails only while the node is stopping.
         drop(self.commands.send(command).await);
     }
+}
+
+/// The connected peers that run one of `signers`.
+fn running(peers: &Peers, signers: &[KeyId]) -> Vec<PeerId> {
+    let runs = |peer: &Peer| peer.card.as_ref().is_some_and(|card| signers.contains(&card.signer()));
+    peers.connected.iter().filter(|(_, peer)| runs(peer)).map(|(id, _)| *id).collect()
 }

@@ -7,7 +7,7 @@ use std::{
     collections::{HashMap, VecDeque},
     num::NonZeroUsize,
     task::{Context, Poll},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use attest_protocol::wire::PROTOCOL;
@@ -34,13 +34,15 @@ type Upgrade = ReadyUpgrade<StreamProtocol>;
 pub(super) struct Streams {
     events: VecDeque<ToSwarm<(PeerId, Stream), Opener>>,
     strikes: LruCache<PeerId, (u32, Instant)>,
+    /// How long a strike is remembered, and so how long a dropped peer stays out.
+    ban: Duration,
     /// The connections that pass through no relay.
     direct: HashMap<ConnectionId, PeerId>,
 }
 
 impl Streams {
-    pub(super) fn new() -> Self {
-        Self { events: VecDeque::new(), strikes: LruCache::new(OFFENDERS), direct: HashMap::new() }
+    pub(super) fn new(ban: Duration) -> Self {
+        Self { events: VecDeque::new(), strikes: LruCache::new(OFFENDERS), ban, direct: HashMap::new() }
     }
 
     pub(super) fn open(&mut self, peer_id: PeerId, opener: Opener) {
@@ -60,10 +62,7 @@ impl Streams {
     }
 
     fn strikes(&self, peer: &PeerId) -> u32 {
-        self.strikes
-            .peek(peer)
-            .filter(|(_, last)| last.elapsed() < limits::BAN)
-            .map_or(0, |(count, _)| *count)
+        self.strikes.peek(peer).filter(|(_, last)| last.elapsed() < self.ban).map_or(0, |(count, _)| *count)
     }
 
     fn admit(&self, peer: &PeerId) -> Result<Handler, ConnectionDenied> {

@@ -128,7 +128,7 @@ fn behaviour(
     let id = key.public().to_peer_id();
     Ok(Behaviour {
         limits: connection_limits::Behaviour::new(limits),
-        streams: Streams::new(),
+        streams: Streams::new(config.limits.ban),
         gossip: gossipsub::Behaviour::new_with_subscription_filter(anonymous, gossip, filter)
             .map_err(|error| anyhow!(error))?,
         identify: identify::Behaviour::new(identify),

@@ -31,7 +31,7 @@ use crate::{
 };
 
 static ALL_PAGES: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::PAGES.1));
-static ALL_LARGE_ASKS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::PAGES.1));
+static ALL_LARGE_ASKS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::LARGE_ASKS.1));
 static ALL_UPLOADS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::UPLOADS.1));
 
 /// References in one list of paths, which keeps it within the size of a message.
@@ -60,8 +60,9 @@ pub(super) struct Allowance {
 impl Allowance {
     pub(super) fn new() -> Self {
         let exchanges = || Arc::new(Semaphore::new(limits::EXCHANGES_PER_PEER));
-        let (pages, uploads) = (Semaphore::new(limits::PAGES.0), Semaphore::new(limits::UPLOADS.0));
-        Self { exchanges: exchanges(), refusals: exchanges(), large_asks: Semaphore::new(1), pages, uploads }
+        let [large_asks, pages, uploads] =
+            [limits::LARGE_ASKS, limits::PAGES, limits::UPLOADS].map(|(each, _)| Semaphore::new(each));
+        Self { exchanges: exchanges(), refusals: exchanges(), large_asks, pages, uploads }
     }
 
     /// Apart from pages, so that asks that never finish cannot hold up sync.

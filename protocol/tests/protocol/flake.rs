@@ -52,7 +52,7 @@ fn set(names: &str) -> Outcome {
     Outcome::Other(names.split_whitespace().map(str::to_owned).collect())
 }
 
-fn question(typed: &str) -> Question {
+pub(crate) fn question(typed: &str) -> Question {
     Question { flake: locked(), selector: Selector::parse(typed).unwrap(), system: "s".into() }
 }
 

@@ -1,22 +1,25 @@
 //! Each shared limit: what is at it works, and what is past it is refused.
 
-use std::process::Command;
+use std::{cell::Cell, process::Command, sync::Arc};
 
 use attest_protocol::{
-    KeyError, KeyId, SecretKey, decode, encode,
+    KeyError, KeyId, ReadError, SecretKey, Signed, decode, encode,
     limits::*,
-    log::{Checkpoint, Extension, Log, Page},
-    nix::{Digest, StorePath},
-    record::{Attestation, Entry, Failure, Mapping, Output, Retraction},
-    request::Request,
+    log::{Checkpoint, Extension, Hash, Log, Page},
+    nix::{Digest, PathInfo, StorePath},
+    record::{
+        Attestation, Contents, Entry, Evaluation, Failure, Mapping, Outcome, Output, Package, Retraction,
+    },
+    request::{Card, Job, Request, Stage, Update},
     sync::Tip,
-    trust::{DeepMemo, Policy, Proof, Status, Weakness},
-    wire::{Ask, News, Reply},
+    trust::{DeepMemo, Evidence, Policy, Proof, Standing, Status, Vote, Weakness},
+    wire::{Ask, News, PATHS_PER_REPLY, Reply},
 };
 use serde_bytes::{ByteBuf, Bytes};
 
 use crate::{
     fixtures::*,
+    flake,
     log::RawPage,
     nar::{Tree, rewrite},
 };
@@ -83,7 +86,7 @@ fn a_served_page_stops_at_its_bytes() {
 #[test]
 fn the_largest_page_fits_in_a_message_and_the_largest_fork_in_gossip() {
     let mut raw = RawPage::of(&log_of("a", &[vec![]]).page(0, 0).unwrap().unwrap());
-    let hashes = vec![attest_protocol::log::Hash([0; 32]); 64];
+    let hashes = vec![Hash([0; 32]); 64];
     (raw.start, raw.left, raw.right) = (LOG_ENTRIES, hashes.clone(), hashes);
     let head: Page = decode(&encode(&raw)).unwrap();
     assert!(2 * encode(&News::Page(head)).len() < GOSSIP_BYTES);
@@ -107,6 +110,8 @@ fn references_inputs_and_leaves_are_bounded() {
     bounds(REFERENCES, words, |count| changed(|it| it.outputs[0].contents.references = mappings(0..count)));
     bounds(REFERENCES, words, |count| changed(|it| it.inputs = mappings(0..count)));
     bounds(REFERENCES, words, |count| changed(|it| it.leaves = mappings(0..count)));
+    let info = |count| Contents { references: mappings(0..count), ..contents(mapping("p", 0)) }.info();
+    bounds(REFERENCES, words, |count| decode::<PathInfo>(&encode(&info(count))));
 }
 
 #[test]
@@ -122,6 +127,87 @@ fn a_list_that_only_claims_to_be_huge_allocates_nothing() {
 }
 
 #[test]
+fn lists_of_paths_in_messages_are_bounded() {
+    let (words, info) = ("over its limit", contents(mapping("p", 0)).info());
+    bounds(PATHS_PER_REPLY, words, |count| {
+        decode::<Reply>(&encode(&Reply::Paths(vec![info.clone(); count])))
+    });
+    let ask = |count| Ask::Derivations(vec![path("p.drv"); count]);
+    bounds(REQUEST_DERIVATIONS, words, |count| decode::<Ask>(&encode(&ask(count))));
+}
+
+#[test]
+fn a_card_is_bounded_in_addresses_and_in_bytes() {
+    let card = |addresses| {
+        let card = Card { key: key("a").public(), peer: vec![], addresses, builder: false, time: 0 };
+        encode(&Signed::new(&key("a"), card))
+    };
+    bounds(Card::ADDRESSES, "over its limit", |count| {
+        decode::<Signed<Card>>(&card(vec![String::new(); count]))
+    });
+    let framing = decode::<ByteBuf>(&card(vec!["x".repeat(300)])).unwrap().len() - 300;
+    bounds(CARD_BYTES - framing, "over its limit", |bytes| {
+        decode::<Signed<Card>>(&card(vec!["x".repeat(bytes)]))
+    });
+}
+
+#[test]
+fn the_largest_tips_and_update_fit_in_their_replies() {
+    let tip = Tip { signer: KeyId([0; 32]), size: u64::MAX, root: Some(Hash([0; 32])), convicted: false };
+    assert!(encode(&tip).len() <= TIP_BYTES);
+    let text = "\u{10ffff}".repeat(SHORT_REPLY_BYTES);
+    let stage = Stage::Failed { reason: text.clone(), log_tail: text }.printable();
+    let update = Update { request: Hash([0; 32]), drv: path(&"x".repeat(211)), stage };
+    assert!(encode(&Reply::Update(update)).len() <= SHORT_REPLY_BYTES);
+}
+
+#[test]
+fn an_evaluation_is_bounded_in_its_names_and_texts() {
+    let with = |change: &dyn Fn(&mut Evaluation)| {
+        let mut evaluation = flake::evaluation("a", flake::package("p"));
+        change(&mut evaluation);
+        Entry::Evaluation(evaluation).to_bytes()
+    };
+    let of_package = |change: &dyn Fn(&mut Package)| {
+        with(&|it| {
+            if let Outcome::Package(package) = &mut it.outcome {
+                change(package);
+            }
+        })
+    };
+    let (text, names) = (|bytes| "x".repeat(bytes), |count| (0..count).map(|n| format!("{n:06}")));
+    bounds(ATTRIBUTE_DEPTH, "over its limit", |count| with(&|it| it.attribute.0 = names(count).collect()));
+    bounds(ATTRIBUTES, "over its limit", |count| {
+        with(&|it| it.outcome = Outcome::Other(names(count).collect()))
+    });
+    bounds(FLAKE_TEXT_BYTES, "too long", |bytes| with(&|it| it.attribute.0 = vec![text(bytes)]));
+    bounds(FLAKE_TEXT_BYTES, "too long", |bytes| with(&|it| it.flake.dir = text(bytes)));
+    bounds(FLAKE_TEXT_BYTES, "too long", |bytes| with(&|it| it.flake.origin = text(bytes)));
+    bounds(FLAKE_TEXT_BYTES, "too long", |bytes| of_package(&|it| it.name = text(bytes)));
+    bounds(FLAKE_TEXT_BYTES, "too long", |bytes| of_package(&|it| it.description = Some(text(bytes))));
+    bounds(NAME_BYTES, "too long", |bytes| with(&|it| it.nix = text(bytes)));
+    bounds(NAME_BYTES, "too long", |bytes| of_package(&|it| it.output = Some(text(bytes))));
+    bounds(OUTPUTS, "too many", |count| of_package(&|it| it.install = Some(names(count).collect())));
+    bounds(OUTPUTS, "too many", |count| {
+        of_package(&|it| it.outputs = names(count).map(|it| (it, None)).collect())
+    });
+}
+
+#[test]
+fn a_requests_flakes_are_bounded_in_number_and_in_length() {
+    let request = |count, bytes: usize| {
+        let url = format!("git+https://h/?rev={}&a=", "1".repeat(40));
+        let job = Job { url: format!("{url:x<bytes$}"), question: flake::question("a"), closure: false };
+        Request {
+            flakes: vec![job.clone(); count],
+            ..Request::new(vec![job.ticket().unwrap()], vec![], 9, 0)
+        }
+    };
+    bounds(QUESTIONS, "over its limit", |count| decode::<Request>(&encode(&request(count, 0))));
+    bounds(FLAKE_TEXT_BYTES, "too long", |bytes| request(1, bytes).check(0));
+}
+
+#[test]
 fn a_request_is_bounded_in_size_and_in_time() {
     let request = |count, expires| Request::new(vec![path("p.drv"); count], vec![], expires, 0);
     bounds(REQUEST_DERIVATIONS, "over its limit", |count| decode::<Request>(&encode(&request(count, 0))));
@@ -133,6 +219,9 @@ fn a_request_is_bounded_in_size_and_in_time() {
 fn followed_logs_are_bounded_in_a_policy_and_in_a_message() {
     let tip = Tip { signer: KeyId([0; 32]), size: 0, root: None, convicted: false };
     bounds(SIGNERS, "over its limit", |count| decode::<Ask>(&encode(&Ask::Tips(vec![tip.clone(); count]))));
+    bounds(SIGNERS, "over its limit", |count| {
+        decode::<Reply>(&encode(&Reply::Tips(vec![tip.clone(); count])))
+    });
     let listed = format!("'{}',", key("a").public());
     // The node's own log takes one place.
     bounds(SIGNERS - 1, "fewer than", |count| Policy::parse(&format!("follow = [{}]", listed.repeat(count))));
@@ -243,4 +332,56 @@ fn a_proof_is_bounded_in_bytes_and_in_pages() {
     let count = u32::try_from(PROOF_PAGES + 1).unwrap().to_be_bytes();
     let head = b"attest proof\0\x01\xa3\x65forks\x80\x65pages\x9a";
     refused(Proof::parse(&[&head[..], &count, &page.repeat(PROOF_PAGES + 1)].concat()), "over its limit");
+}
+
+#[test]
+fn a_proof_is_bounded_in_targets_forks_and_questions() {
+    let proof = |targets, forks, questions| {
+        let proof = Proof::new(vec![path("p"); targets], vec![], vec![fork("a"); forks]);
+        proof.with_questions(vec![flake::question("a"); questions]).to_bytes()
+    };
+    bounds(DEEP_PATHS, "over its limit", |count| proof(count, 0, 0));
+    bounds(QUESTIONS, "over its limit", |count| proof(1, 0, count));
+    refused(proof(1, SIGNERS + 1, 0), "over its limit");
+}
+
+/// Evidence that `a` built any path at all from nothing. It counts how often it is asked.
+struct Everything(KeyId, Cell<usize>);
+
+impl Evidence for Everything {
+    fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError> {
+        self.1.set(self.1.get() + 1);
+        let built = attestation(Mapping::new(StorePath::new(out, "p").unwrap(), out), vec![]);
+        Ok(Vote::new(self.0, 0, Arc::new(built), out).into_iter().collect())
+    }
+
+    fn retraction(&self, _: KeyId, _: u64) -> Result<Option<u64>, ReadError> {
+        Ok(None)
+    }
+
+    fn standing(&self, _: KeyId) -> Result<Standing, ReadError> {
+        Ok(Standing::default())
+    }
+}
+
+#[test]
+fn no_proof_is_made_for_too_many_paths() {
+    let (trust, paths) = (trust(&policy("", "a"), &World::default().ledger), mappings(0..DEEP_PATHS + 1));
+    let evidence = Everything(key("a").id(), Cell::new(0));
+    let needed = |count| trust.needed_entries(paths[..count].iter().map(Mapping::path), true, &evidence);
+    bounds(DEEP_PATHS, "over the limit", needed);
+}
+
+#[test]
+fn deep_verdicts_are_remembered_up_to_the_limit_on_paths() {
+    let (trust, paths) =
+        (trust(&policy("quorum = 1", "a"), &World::default().ledger), mappings(0..DEEP_PATHS + 1));
+    let (evidence, mut memo) = (Everything(key("a").id(), Cell::new(0)), DeepMemo::default());
+    let mut is_remembered = |at: usize| {
+        let before = evidence.1.get();
+        assert!(trust.is_deep(paths[at].path(), &evidence, &mut memo).unwrap());
+        evidence.1.get() == before
+    };
+    assert!(!(0..DEEP_PATHS).any(&mut is_remembered));
+    assert_eq!([0, DEEP_PATHS, 0].map(is_remembered), [true, false, false]);
 }

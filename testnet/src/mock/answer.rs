@@ -16,6 +16,8 @@ pub enum Answer {
     Bytes(Vec<u8>),
     /// Sends these bytes and leaves the stream open.
     Stall(Vec<u8>),
+    /// Sends the first bytes, and then the second again each second.
+    Trickle(Vec<u8>, Vec<u8>),
 }
 
 impl Answer {
@@ -37,9 +39,12 @@ impl Answer {
     /// The first half of this answer, and then silence.
     #[must_use]
     pub fn stalling_halfway(self) -> Self {
-        let (Self::Bytes(mut bytes) | Self::Stall(mut bytes)) = self;
-        bytes.truncate(bytes.len() / 2);
-        Self::Stall(bytes)
+        Self::Stall(self.start()[..self.start().len() / 2].to_vec())
+    }
+
+    pub(super) fn start(&self) -> &[u8] {
+        let (Self::Bytes(bytes) | Self::Stall(bytes) | Self::Trickle(bytes, _)) = self;
+        bytes
     }
 }
 

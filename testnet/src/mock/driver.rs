@@ -100,13 +100,16 @@ async fn answer(mut stream: Stream, state: Arc<Mutex<State>>) -> io::Result<()> 
     let ask: Ask = read(&mut stream).await?;
     let script = state.lock().script.clone();
     let answer = script.and_then(|script| script(&ask)).unwrap_or_else(|| state.lock().honest_answer(&ask));
-    let (Answer::Bytes(bytes) | Answer::Stall(bytes)) = &answer;
-    let sent = async { stream.write_all(bytes).await.and(stream.flush().await) }.await;
+    let sent = async { stream.write_all(answer.start()).await.and(stream.flush().await) }.await;
     state.lock().asks.push(ask);
     sent?;
     match answer {
         Answer::Bytes(_) => stream.close().await,
         Answer::Stall(_) => std::future::pending().await,
+        Answer::Trickle(_, drop) => loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            stream.write_all(&drop).await.and(stream.flush().await)?;
+        },
     }
 }
 

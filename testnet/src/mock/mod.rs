@@ -11,7 +11,7 @@ mod streams;
 
 use std::{
     sync::Arc,
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use attest_protocol::{
@@ -64,9 +64,8 @@ impl MockPeer {
             peer
         });
         let mock = Self { runtime, orders, state, peer, key: MemoryLog::named(name).secret_key().clone() };
-        let (key, addresses) = (mock.key.public(), vec![mock.address()]);
-        let card = Card { key, peer: peer.to_bytes(), addresses, builder: false, time: now() };
-        mock.state.lock().card = Some(Signed::new(&mock.key, card));
+        let card = mock.card(|_| {});
+        mock.state.lock().card = Some(card);
         mock
     }
 
@@ -165,6 +164,12 @@ impl MockPeer {
         Some(stream)
     }
 
+    /// Reads a byte of such a stream, if one is there: `Some(false)` means that it has ended.
+    pub fn hears(&self, stream: &mut Stream) -> Option<bool> {
+        let read = async { tokio::time::timeout(Duration::ZERO, stream.read(&mut [0])).await };
+        self.runtime.block_on(read).ok().map(|read| read.is_ok_and(|count| count > 0))
+    }
+
     /// Tells a node how far the held logs reach, so that it need not wait for its timer.
     pub fn announce(&self, node: &Node) {
         let tips = self.state.lock().logs.values().map(MemoryLog::tip).collect();
@@ -233,6 +238,14 @@ impl MockPeer {
             }
         };
         self.runtime.block_on(async { tokio::time::timeout(PATIENCE, watch).await }).must("see a build end")
+    }
+
+    /// Its card, as `change` leaves it.
+    pub fn card(&self, change: impl FnOnce(&mut Card)) -> Signed<Card> {
+        let (key, addresses) = (self.key.public(), vec![self.address()]);
+        let mut card = Card { key, peer: self.peer.to_bytes(), addresses, builder: false, time: now() };
+        change(&mut card);
+        Signed::new(&self.key, card)
     }
 
     /// Listens to a gossip topic.

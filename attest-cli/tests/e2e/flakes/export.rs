@@ -1,6 +1,6 @@
 //! `eval export`: plain Nix skips evaluation.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::fs;
 
 use attest_testnet::{NixVersion, run};
 
@@ -48,8 +48,8 @@ fn an_export_for_an_untested_nix_is_refused_and_touches_nothing() {
         "#!/bin/sh\ncase $* in *--version*) echo 'nix-store (Nix) 2.99.0' ;; *) PATH='{path}' exec nix-store \"$@\" ;; esac\n"
     );
     fs::create_dir(&shims).unwrap();
-    fs::write(shims.join("nix-store"), shim).unwrap();
-    fs::set_permissions(shims.join("nix-store"), fs::Permissions::from_mode(0o755)).unwrap();
+    fs::write(shims.join("draft"), shim).unwrap();
+    crate::install_program(&shims.join("draft"), &shims.join("nix-store"));
 
     run(export.env("PATH", format!("{}:{path}", shims.display())))
         .refuses(&["2.99.0", "nothing was written"]);

@@ -1,15 +1,16 @@
 //! What an allowed key can make a builder fetch and remember.
 
 use attest_protocol::{
-    limits,
+    Signed, Statement, decode, encode, limits,
     nix::{
         ContentAddress, NarHash, PathInfo, StorePath,
         nar::{Event, Writer},
     },
-    request::Stage,
+    request::{Request, Stage},
     wire::{Ask, Reply},
 };
-use attest_testnet::{Answer, Claim, MockPeer, Node, file_nar, made_up_path};
+use attest_testnet::{Answer, Claim, MemoryLog, MockPeer, Node, file_nar, made_up_path};
+use serde::{Deserialize, Serialize};
 
 use super::capped;
 use crate::net;
@@ -89,14 +90,51 @@ fn a_request_that_does_not_fit_in_the_queue_is_refused() {
 }
 
 #[test]
-fn a_builder_holds_at_most_1024_open_requests() {
+fn a_builder_holds_at_most_64_mib_of_requests() {
+    #[derive(Serialize, Deserialize)]
+    struct Padded {
+        derivations: Vec<StorePath>,
+        peer: serde_bytes::ByteBuf,
+        expires: u64,
+        nonce: u64,
+        padding: String,
+    }
+    impl Statement for Padded {
+        const DOMAIN: &'static str = Request::DOMAIN;
+    }
     let (builder, requester) = builder_and_requester(|_| {});
     requester.on_ask(|ask| matches!(ask, Ask::Closure(_)).then(|| Answer::Stall(Vec::new())));
+    let plain = requester.request(&[&made_up_path("a.drv").to_string()], |_| {});
+    let offer = |nonce| {
+        let (derivations, peer) = (plain.derivations.clone(), plain.peer.clone().into());
+        let padded =
+            Padded { derivations, peer, expires: plain.expires, nonce, padding: "x".repeat(4 << 20) };
+        let signed = Signed::new(MemoryLog::named("requester").secret_key(), padded);
+        requester.ask(&builder, &Ask::Offer(decode(&encode(&signed)).unwrap()))
+    };
+    assert!((0..15).all(|nonce| matches!(offer(nonce)[..], [Reply::Done])));
+    assert!(matches!(&offer(15)[..], [Reply::Refused(reason)] if reason.contains("64 MiB")));
+}
+
+#[test]
+fn a_builder_holds_at_most_1024_open_requests_and_a_finished_one_gives_way() {
+    let (builder, requester) = builder_and_requester(|_| {});
     let drv = made_up_path("a.drv").to_string();
-    let offer =
-        |nonce| requester.ask(&builder, &Ask::Offer(requester.request(&[&drv], |it| it.nonce = nonce)));
-    assert!((0..1024).all(|nonce| matches!(offer(nonce)[..], [Reply::Done])));
-    assert!(matches!(offer(1024)[..], [Reply::Refused(_)]));
+    let request = |nonce| requester.request(&[&drv], |it| it.nonce = nonce);
+    assert_refused(&requester.submit(&builder, request(0)), "does not have that");
+    requester.on_ask(|ask| matches!(ask, Ask::Closure(_)).then(|| Answer::Stall(Vec::new())));
+    let offer = |nonce| requester.ask(&builder, &Ask::Offer(request(nonce)));
+    assert!((1..=1024).all(|nonce| matches!(offer(nonce)[..], [Reply::Done])));
+    assert!(matches!(offer(1025)[..], [Reply::Refused(_)]));
+}
+
+#[test]
+fn a_backlog_holds_no_more_than_the_queue_may() {
+    let net = net();
+    let builder = capped(&net, |node| node.set("builder.queue", 1));
+    builder
+        .attest(&[&["rebuild", "--closure"], &net.sample("greeting").target()[..]].concat())
+        .refuses(&["builder.queue"]);
 }
 
 #[test]
@@ -126,6 +164,20 @@ fn the_oldest_build_logs_give_way_at_the_budget() {
     }
 
     assert_eq!(packages.map(|package| user.attest(&["log", &package.drv]).code), [1, 0, 0].map(Some));
+}
+
+#[test]
+fn a_build_that_runs_too_long_is_stopped_and_the_next_one_runs() {
+    let net = net();
+    let (builder, user) =
+        (capped(&net, |node| node.set("builder.timeout", "2s")), crate::easy_user(&net, "user"));
+    user.employ(&builder);
+    let endless = net.define(r#"mk "endless" { } "sleep 200; touch $out""#);
+    user.submit(&endless).exits(1).says("timed out");
+
+    builder.set("builder.timeout", "1h");
+    builder.attest(&["status"]).ok();
+    user.submit(&net.sample("words")).ok();
 }
 
 fn builder_and_requester(prepare: impl FnOnce(&Node)) -> (Node, MockPeer) {

@@ -3,7 +3,8 @@
 use attest_protocol::{
     encode, limits,
     nix::Digest,
-    record::{Entry, Mapping, Revocation},
+    record::{Entry, Failure, Mapping, Revocation},
+    wire::{News, log_topic},
 };
 use attest_testnet::{Claim, MemoryLog, MockPeer, made_up_path, wait_until};
 
@@ -24,6 +25,15 @@ fn a_log_stops_at_its_disk_limit_and_other_logs_go_on() {
     assert_eq!(node.status(&claim.out), "accepted");
     wait_until("status tells of it", || node.attest(&["status"]).stdout.contains("signer_disk"));
     assert!(size() <= 8, "at most one page past the limit");
+
+    // Gossip is judged in order, so the strike for the second message comes after the first.
+    let (held, topic) = (size(), log_topic(log.tip().signer));
+    let mut next = MemoryLog::named("hoarder");
+    next.extend(vec![vec![0; 1 << 20]; held as usize]);
+    mock.gossip(&topic, &encode(&News::Page(next.append(&claim.entry()))));
+    mock.gossip(&topic, b"invalid");
+    wait_until("both are heard", || node.metric("attest_invalid_messages_total") == 1.0);
+    assert_eq!(size(), held);
 
     node.set("limits.signer_disk", "1 GiB");
     mock.deliver(&node, &log);
@@ -95,4 +105,19 @@ fn a_signers_votes_on_one_output_are_read_only_as_far_as_they_fit_in_one_entry()
     });
     MockPeer::vouching("signer", &node, &claims.each_ref());
     assert_eq!((fitting, node.query(&claim.out)["votes"].as_array().unwrap().len()), (3, 3));
+}
+
+#[test]
+fn a_look_up_reads_4096_entries_of_a_signer() {
+    let (node, claim) = (capped(&net(), |_| {}), Claim::new("tool", b""));
+    let (mock, mut log) =
+        (MockPeer::vouching("signer", &node, &[]), MemoryLog::claiming("signer", &[&claim]));
+    let failure = |number| Failure {
+        build: claim.attestation.build.clone(),
+        reason: format!("number {number}"),
+        log_tail: String::new(),
+    };
+    log.extend((1..=5000).map(|number| Entry::Failure(failure(number)).to_bytes().unwrap()));
+    mock.deliver(&node, &log);
+    assert_eq!(node.query(&claim.out)["failures"][0]["reason"], "number 4096");
 }

@@ -1,15 +1,9 @@
-//! How large a NAR may be, and how many may be on their way.
+//! How large a NAR may be.
 
-use std::thread;
+use attest_protocol::wire::{Ask, Reply};
+use attest_testnet::{Answer, Claim, MockPeer, made_up_path, wait_until, wait_until_held_at};
 
-use attest_protocol::{
-    encode,
-    wire::{Ask, Reply},
-};
-use attest_testnet::{Answer, Claim, MockPeer, Node, Response, frame};
-use rand::{RngCore, SeedableRng, rngs::StdRng};
-
-use super::capped;
+use super::{capped, download, nar_asks, with_window};
 use crate::net;
 
 #[test]
@@ -29,10 +23,7 @@ fn a_nar_that_needs_a_zstd_window_over_8_mib_is_refused() {
     let (node, claim) = (capped(&net(), |_| {}), Claim::new("tool", b"contents"));
     let peer = MockPeer::vouching("peer", &node, &[&claim]);
     for (window_log, status) in [(23, 200), (24, 404), (30, 404)] {
-        // A frame that names its window, with one last block that is stored as it is.
-        let (header, block) = ([0x28, 0xb5, 0x2f, 0xfd, 0, (window_log - 10) << 3], claim.nar.len() << 3 | 1);
-        let zstd = [&header, &block.to_le_bytes()[..3], &claim.nar].concat();
-        peer.serve_nar(Answer::compressed(&zstd));
+        peer.serve_nar(Answer::compressed(&with_window(window_log, &claim.nar)));
         assert_eq!(download(&node, &claim).status, status, "for a window of 2^{window_log}");
     }
 }
@@ -46,7 +37,7 @@ fn a_nar_over_the_configured_size_is_not_fetched() {
 
     let response = download(&node, &claim);
     assert!(response.status == 404 && response.text().contains("limits.nar_size"), "{}", response.text());
-    assert!(!peer.asks().iter().any(|ask| matches!(ask, Ask::Nar { .. })));
+    assert_eq!(nar_asks(&peer), 0);
 }
 
 #[test]
@@ -66,38 +57,33 @@ fn a_nar_larger_than_the_nodes_memory_streams_from_a_peer_to_nix() {
 }
 
 #[test]
-fn more_downloads_than_there_are_slots_wait_their_turn() {
-    let (node, claim) = (capped(&net(), |_| {}), Claim::new("tool", &[0; 100_000]));
-    let peer = MockPeer::vouching("peer", &node, &[&claim]);
-    peer.serve_nar(Answer::nar(&claim.nar));
-
-    thread::scope(|scope| {
-        let downloads: Vec<_> = (0..100).map(|_| scope.spawn(|| download(&node, &claim))).collect();
-        assert!(downloads.into_iter().all(|download| download.join().unwrap().body == claim.nar));
+fn a_build_log_that_unpacks_without_end_is_cut_off() {
+    let (node, mock) = (capped(&net(), |_| {}), MockPeer::start("builder"));
+    let card = Answer::replies(&[Reply::Card(mock.card(|card| card.builder = true))]);
+    let endless = Answer::compressed(&zstd::encode_all(&vec![b'x'; 1 << 20][..], 1).unwrap().repeat(1024));
+    mock.on_ask(move |ask| match ask {
+        Ask::Card => Some(card.clone()),
+        Ask::BuildLog(_) => Some(endless.clone()),
+        _ => None,
+    });
+    mock.connect(&node);
+    wait_until("the log is asked for, and found too long", || {
+        node.attest(&["log", &made_up_path("tool.drv").to_string()]).exits(1);
+        node.log().contains("more bytes than it should")
     });
 }
 
 #[test]
-fn a_peer_that_asks_for_nars_and_reads_none_does_not_hold_up_others() {
+fn at_most_16_small_nars_are_fetched_ahead() {
     let node = capped(&net(), |_| {});
-    let mut contents = vec![0; 3 << 20];
-    StdRng::seed_from_u64(1).fill_bytes(&mut contents);
-    let claim = Claim::new("tool", &contents);
-    node.store.import(&claim.out, &claim.nar, &[]);
-    let friend = MockPeer::vouching("friend", &node, &[&claim]);
-    let contents = &claim.attestation.outputs[0].contents;
-    let ask = Ask::Nar { path: contents.out().clone(), nar_hash: contents.nar_hash };
+    let small = (0..30).map(|index| Claim::new(&format!("small-{index}"), &[index]));
+    // By its name it would be the first.
+    let claims: Vec<_> = small.chain([Claim::new("large", &vec![0; 16 << 20])]).collect();
+    let peer = MockPeer::vouching("peer", &node, &Vec::from_iter(&claims));
+    let urls: Vec<_> =
+        claims.iter().map(|claim| node.narinfo(&claim.out).unwrap().url().to_owned()).collect();
 
-    let mocks = ["one", "two", "three", "four", "five"].map(MockPeer::start);
-    let mut open = Vec::new();
-    for mock in &mocks {
-        mock.connect(&node);
-        open.extend((0..30).map(|_| mock.send_and_stall(&node, &frame(&encode(&ask))).unwrap()));
-    }
-    assert!(matches!(friend.ask(&node, &ask)[..], [Reply::Bytes]));
-    assert!(download(&node, &claim).body == claim.nar);
-}
-
-fn download(node: &Node, claim: &Claim) -> Response {
-    node.http("GET", node.narinfo(&claim.out).unwrap().url())
+    node.http("GET", &urls[0]);
+    wait_until_held_at("asks for NARs", 1 + 16, || nar_asks(&peer));
+    assert!(!peer.asks().iter().any(|ask| matches!(ask, Ask::Nar { path, .. } if path.name() == "large")));
 }

@@ -3,9 +3,9 @@
 use attest_protocol::{
     KeyId, encode, limits,
     sync::Tip,
-    wire::{Ask, News, Reply, log_topic},
+    wire::{Ask, Reply},
 };
-use attest_testnet::{Claim, MemoryLog, MockPeer, frame, wait_until};
+use attest_testnet::{Answer, Claim, MemoryLog, MockPeer, frame, wait_until, wait_until_held_at};
 
 use super::capped;
 use crate::net;
@@ -21,6 +21,43 @@ fn a_connection_past_the_limit_is_closed_until_one_is_free() {
     drop(first);
     wait_until("there is room again", || third.try_connect(&node));
     assert!(second.is_connected(&node));
+}
+
+#[test]
+fn no_more_peers_are_dialled_than_the_limit() {
+    let node = capped(&net(), |node| node.set("limits.connections", 2));
+    let mocks = ["first", "second", "third"].map(MockPeer::start);
+    mocks.iter().for_each(|mock| node.peer(&mock.address()));
+    wait_until_held_at("peers", 2, || node.metric("attest_peers") as usize);
+}
+
+#[test]
+fn a_reply_may_be_only_as_large_as_its_ask_calls_for() {
+    let node = capped(&net(), |_| {});
+    let claimed = Answer::Stall((limits::MESSAGE_BYTES as u32).to_be_bytes().into());
+    // Room for all these replies would pass the cap.
+    let mocks: Vec<_> = (0..50).map(|_| MockPeer::start("greedy")).collect();
+    for mock in &mocks {
+        let claimed = claimed.clone();
+        mock.on_ask(move |_| Some(claimed.clone()));
+        mock.try_connect(&node);
+    }
+    // A card's, and that of the tips of the node's one log.
+    for limit in [limits::SHORT_REPLY_BYTES, limits::SHORT_REPLY_BYTES + limits::TIP_BYTES] {
+        wait_until("each is refused", || {
+            node.log().matches(&format!("limit of {limit} bytes")).count() >= 50
+        });
+    }
+}
+
+#[test]
+fn a_card_past_its_size_is_not_kept() {
+    let (node, mock) = (capped(&net(), |_| {}), MockPeer::start("wordy"));
+    let card = Reply::Card(mock.card(|card| card.addresses = vec!["x".repeat(limits::CARD_BYTES)]));
+    mock.on_ask(move |ask| matches!(ask, Ask::Card).then(|| Answer::replies(std::slice::from_ref(&card))));
+    mock.connect(&node);
+    wait_until("it is refused", || node.log().contains("card is over its limit"));
+    assert!(!node.attest(&["status"]).ok().stdout.contains("wordy"));
 }
 
 #[test]
@@ -92,34 +129,4 @@ fn a_peer_of_a_later_release_is_refused_but_not_dropped() {
         assert!(matches!(mock.send(&node, &frame(&encode(&"a_new_ask")))[..], [Reply::Refused(_)]));
     }
     assert_eq!(node.metric("attest_invalid_messages_total"), 0.0);
-}
-
-#[test]
-fn gossip_past_its_size_limit_is_not_stored() {
-    let node = capped(&net(), |_| {});
-    let (mut large, mut small) = (MemoryLog::named("signer"), MemoryLog::named("signer"));
-    let (sender, witness) = (MockPeer::start("sender"), MockPeer::vouching("signer", &node, &[]));
-    let (topic, claim) = (log_topic(large.tip().signer), Claim::new("tool", b""));
-    large.extend([vec![0; 2 * limits::GOSSIP_BYTES]]);
-    sender.connect(&node);
-    sender.gossip(&topic, &encode(&News::Page(large.page_from(0).unwrap())));
-
-    // Had the first been heard, these two would convict their signer.
-    witness.gossip(&topic, &encode(&News::Page(small.append(&claim.entry()))));
-    node.await_status(&claim.out, "accepted");
-    assert_eq!(witness.tip_at(&node, small.tip().signer), Some(small.tip()));
-}
-
-#[test]
-fn gossip_that_overflows_its_queue_is_made_up_by_sync() {
-    let node = capped(&net(), |_| {});
-    let (mock, mut log) = (MockPeer::vouching("signer", &node, &[]), MemoryLog::named("signer"));
-    let claims: Vec<_> = (0..600).map(|index| Claim::new(&format!("tool-{index}"), b"")).collect();
-    let pages: Vec<_> = claims.iter().map(|claim| log.append(&claim.entry())).collect();
-    mock.hold(&log);
-    for page in pages {
-        mock.gossip(&log_topic(page.signer()), &encode(&News::Page(page)));
-    }
-    node.await_status(&claims[599].out, "accepted");
-    assert!(mock.is_connected(&node));
 }

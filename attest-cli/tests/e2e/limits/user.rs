@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use attest_testnet::{Claim, MockPeer, wait_until};
+use attest_testnet::{Claim, MockPeer, made_up_path, run, wait_until};
 
 use super::capped;
 use crate::net;
@@ -49,4 +49,28 @@ fn a_connection_to_the_http_port_past_the_limit_waits_for_another_to_end() {
     assert!(!is_answered(&extra));
     held.pop();
     wait_until("it has its turn", || is_answered(&extra));
+}
+
+#[test]
+fn the_hook_leaves_at_most_20000_builds_for_a_node_that_is_down() {
+    let mut node = capped(&net(), |node| _ = node.attest(&["hook", "--install"]).ok());
+    node.stop();
+    let spool = node.home().join("spool");
+    (1..20_000).for_each(|number| drop(File::create(spool.join(number.to_string())).unwrap()));
+    let left = ["last.drv", "extra.drv"].map(|name| {
+        let drv = made_up_path(name);
+        run(node.command(&["hook"]).env("DRV_PATH", drv.to_string())).ok();
+        spool.join(drv.base_name()).exists()
+    });
+    assert_eq!(left, [true, false]);
+}
+
+#[test]
+fn a_proof_an_invite_or_a_list_of_a_terabyte_is_not_read() {
+    let node = capped(&net(), |_| {});
+    let [file, policy] = ["huge", "policy.toml"].map(|name| node.home().join(name).display().to_string());
+    File::create(&file).unwrap().set_len(1 << 40).unwrap();
+    for command in [&["proof", "verify", "--policy", &policy][..], &["join"], &["rebuild", "--list"]] {
+        node.attest(&[command, &[&file]].concat()).refuses(&[&file, "limit"]);
+    }
 }

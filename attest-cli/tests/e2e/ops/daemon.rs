@@ -53,7 +53,7 @@ fn start_behind_daemon(net: &Net, node: &Node) -> [Running; 2] {
     if as_root {
         // Root's build folder may be closed to others.
         let attest = net.path().join("attest");
-        fs::copy(env!("CARGO_BIN_EXE_attest"), &attest).unwrap();
+        crate::install_program(env!("CARGO_BIN_EXE_attest").as_ref(), &attest);
         fs::set_permissions(net.path(), fs::Permissions::from_mode(0o755)).unwrap();
         let own = folder.join("nobody");
         fs::create_dir(&own).unwrap();

@@ -101,6 +101,8 @@ fn a_peer_is_reached_by_name_over_quic_and_again_after_it_restarts() {
     let host = switch.host(1);
     let [mut server, mut user] = ["server", "user"].map(|name| net.node(name).inside(&host).init());
     set_list(&server, "network.listen", &["/ip4/127.0.0.1/udp/7341/quic-v1"]);
+    // Or it might note the user's address, and after the restart dial it over TCP.
+    server.set("network.discovery", false);
     server.reload_id();
     user.peer(&server.address().replace("/ip4/127.0.0.1", "/dns4/localhost"));
     [&mut user, &mut server].into_iter().for_each(Node::start);

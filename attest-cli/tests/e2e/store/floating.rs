@@ -80,11 +80,12 @@ fn stock_nix_installs_floating_outputs_without_building_once_they_have_a_quorum(
         }
     }
 
-    // A deep policy answers only for resolved derivations, which is enough for Nix.
+    // A deep policy answers only for resolved derivations, which is enough for Nix. 2.26 then needs
+    // to be asked for every output.
     let policy = std::fs::read_to_string(user.home().join("policy.toml")).unwrap();
     user.replace_policy(&format!("deep = true\n{policy}"));
     user.attest(&["status"]).ok();
-    install(&net.store_with("careful", NixVersion::Current), &user, &file, "top").ok();
+    install(&net.store_with("careful", NixVersion::Current), &user, &file, "top.all").ok();
 
     // With no inputs to fill in, a derivation is its own resolved form.
     let base = results(&user, &["query"], &file, "base", 0).remove(0);

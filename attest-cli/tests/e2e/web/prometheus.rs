@@ -54,9 +54,10 @@ fn prometheus_scrapes_a_network_and_every_dashboard_query_returns_data() {
             values(expression).iter().any(|it| it.is_finite())
         });
     }
-    assert_eq!(values("attest_build_info").len(), 3);
-    assert_eq!(values("attest_votes"), [2.0, 2.0]);
-    assert_eq!(values("sum(attest_propagation_delay_seconds_count)"), [4.0]);
+    // A slow scrape hides a node's series until the next.
+    wait_until("all three nodes are seen", || values("attest_build_info").len() == 3);
+    wait_until("both operators' votes are seen", || values("attest_votes") == [2.0, 2.0]);
+    wait_until("each delay is seen", || values("sum(attest_propagation_delay_seconds_count)") == [4.0]);
     wait_until("the dispute raises its alert", || values("ALERTS{alertname='AttestDispute'}") == [1.0]);
     assert_eq!(values("ALERTS{alertname!='AttestDispute', alertstate='firing'}"), [0.0; 0]);
 

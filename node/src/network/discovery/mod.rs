@@ -37,7 +37,7 @@ const LOOKUPS: usize = 8;
 /// Queries at once. Past it, a look-up is not made.
 const QUERIES: usize = 32;
 /// Cards kept for others, and bytes in one. A full table takes no new key.
-const CARDS: (usize, usize) = (4096, 4096);
+const CARDS: (usize, usize) = (4096, attest_protocol::limits::CARD_BYTES + 8);
 /// How long a card holds. It is signed anew well before.
 pub(crate) const CARD_LIFE: Duration = Duration::from_secs(3600);
 /// How long a peer that we had work with stays connected beyond the bound.
@@ -139,7 +139,8 @@ impl Discovery {
     }
 
     pub(super) fn lost(&mut self, signer: Option<KeyId>) {
-        if self.is_lonely() || signer.is_some_and(|signer| self.signers.contains(&signer)) {
+        let is_missed = |signer| self.signers.contains(&signer) && self.room_for_signers() > 0;
+        if self.is_lonely() || signer.is_some_and(is_missed) {
             self.hurry();
         }
     }
@@ -198,8 +199,7 @@ impl Discovery {
             drop(kad.put_record(Record::new(record_key(card.signer()), encode(card)), kad::Quorum::One));
         }
         let present = self.present();
-        let ours = self.made.values().filter(|peer| self.runs_a_signer(peer)).count();
-        let mut room = self.bound.saturating_sub(ours).min(LOOKUPS);
+        let mut room = self.room_for_signers().min(LOOKUPS);
         for _ in 0..self.signers.len() {
             let Some(&signer) = self.signers.front().filter(|_| room > 0) else { return };
             self.signers.rotate_left(1);
@@ -253,6 +253,10 @@ impl Discovery {
 
     fn is_lonely(&self) -> bool {
         self.peers.borrow().connected.len() < self.bound
+    }
+
+    fn room_for_signers(&self) -> usize {
+        self.bound.saturating_sub(self.made.values().filter(|peer| self.runs_a_signer(peer)).count())
     }
 
     fn runs_a_signer(&self, peer: &PeerId) -> bool {
