@@ -1,7 +1,5 @@
 //! Fuzz targets for this crate's parsers, which are private. `scripts/fuzz` runs them.
 
-#![allow(clippy::unwrap_used, reason = "a panic is how a target reports a find")]
-
 /// Some parsers, and inputs to start from.
 #[derive(Debug, Clone, Copy)]
 pub struct Target {

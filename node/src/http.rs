@@ -1,6 +1,6 @@
 //! The HTTP port. Nothing on it changes state.
 
-use std::{convert::Infallible, fmt::Display, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{convert::Infallible, fmt::Display, io, net::SocketAddr, sync::Arc};
 
 use anyhow::{Result, anyhow};
 use axum::{Router, http::StatusCode, routing::get};
@@ -9,15 +9,12 @@ use hyper::{
     service::{Service, service_fn},
 };
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
-use tokio::{
-    net::{TcpListener, TcpStream},
-    sync::Semaphore,
-};
+use tokio::net::{TcpListener, TcpStream};
 
 use crate::{
     cache::{self, Cache},
     control::Desk,
-    limits, web,
+    door, limits, web,
 };
 
 /// Bytes in a request's head, and so in a connection's buffer for reading.
@@ -31,20 +28,8 @@ pub(crate) async fn serve(listener: TcpListener, desk: Arc<Desk>) -> Result<()> 
     let cache = &desk.reporter.cache;
     let routes = cache::routes(cache.clone()).route("/healthz", get("ok\n")).merge(web::routes(&desk)?);
     let routes = routes.fallback((StatusCode::NOT_FOUND, "no such file\n"));
-    let room = Arc::new(Semaphore::new(limits::HTTP_CONNECTIONS));
-    loop {
-        let turn = room.clone().acquire_owned().await?;
-        let Ok((connection, _)) = listener.accept().await else {
-            // Out of file descriptors, which passes.
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        let attending = attend(connection, cache.clone(), routes.clone());
-        tokio::spawn(async move {
-            attending.await;
-            drop(turn);
-        });
-    }
+    let attend = |(connection, _)| attend(connection, cache.clone(), routes.clone());
+    door::serve(limits::HTTP_CONNECTIONS, || listener.accept(), attend).await
 }
 
 async fn attend(connection: TcpStream, cache: Arc<Cache>, routes: Router) {

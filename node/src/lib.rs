@@ -11,6 +11,7 @@ mod clock;
 mod contents;
 mod control;
 mod crew;
+mod door;
 mod files;
 pub mod flakes;
 #[cfg(any(test, feature = "fuzz"))]

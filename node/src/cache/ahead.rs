@@ -39,16 +39,12 @@ struct Plan {
     next: VecDeque<(Wanted, Instant)>,
     started: HashMap<Digest, (NarHash, oneshot::Receiver<Nar>)>,
     taken: LruCache<Digest, Instant>,
-    last_taken: Instant,
 }
 
 impl Ahead {
     pub(super) fn new() -> Self {
         let (next, started, taken) = (VecDeque::new(), HashMap::new(), LruCache::new(PATHS));
-        Self {
-            asked: Mutex::default(),
-            plan: Mutex::new(Plan { next, started, taken, last_taken: Instant::now() }),
-        }
+        Self { asked: Mutex::default(), plan: Mutex::new(Plan { next, started, taken }) }
     }
 
     /// Notes a narinfo that was served.
@@ -63,7 +59,7 @@ impl Ahead {
     /// Drops what Nix has not come for.
     pub(super) fn expire(&self) {
         let mut plan = self.plan.lock();
-        if plan.last_taken.elapsed() > RECENT {
+        if plan.taken.peek_mru().is_none_or(|(_, last)| last.elapsed() > RECENT) {
             (plan.next, plan.started) = Default::default();
             plan.taken.clear();
         }
@@ -76,7 +72,6 @@ impl Cache {
         let PathInfo { path, nar_hash, .. } = &wanted.info;
         let started = {
             let mut plan = self.ahead.plan.lock();
-            plan.last_taken = Instant::now();
             plan.taken.put(path.digest(), Instant::now());
             plan.started.remove(&path.digest()).filter(|(hash, _)| hash == nar_hash)
         };

@@ -1,5 +1,7 @@
 //! Any bytes as the name of a file of the binary cache, or as a NAR from a mirror.
 
+#![expect(clippy::unwrap_used, reason = "a panic is how a target reports a find")]
+
 use attest_protocol::nix::{Digest, NarHash, PathInfo, StorePath};
 use axum::http::Request;
 use sha2::{Digest as _, Sha256};

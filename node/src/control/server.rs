@@ -1,12 +1,11 @@
 //! Taking calls on the control socket.
 
-use std::{fs, os::unix::fs::PermissionsExt, sync::Arc, time::Duration};
+use std::{fs, os::unix::fs::PermissionsExt, sync::Arc};
 
 use anyhow::{Context, Result};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{UnixListener, UnixStream},
-    sync::Semaphore,
 };
 
 use super::{
@@ -14,7 +13,7 @@ use super::{
     desk::{Reply, Rest},
     with_socket,
 };
-use crate::{home::Home, limits, pipe};
+use crate::{door, home::Home, limits, pipe};
 
 /// Calls at once. More wait to be accepted.
 const CALLS: usize = 256;
@@ -30,22 +29,15 @@ pub(crate) fn bind(home: &Home) -> Result<UnixListener> {
 }
 
 pub(crate) async fn serve(listener: UnixListener, desk: Arc<Desk>) -> Result<()> {
-    let room = Arc::new(Semaphore::new(CALLS));
-    loop {
-        let turn = room.clone().acquire_owned().await?;
-        let Ok((connection, _)) = listener.accept().await else {
-            // Out of file descriptors, which passes.
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
+    let attend = |(connection, _)| {
         let desk = desk.clone();
-        tokio::spawn(async move {
+        async move {
             if let Err(error) = attend(connection, &desk).await {
                 tracing::debug!("a control call: {error:#}");
             }
-            drop(turn);
-        });
-    }
+        }
+    };
+    door::serve(CALLS, || listener.accept(), attend).await
 }
 
 async fn attend(mut connection: UnixStream, desk: &Arc<Desk>) -> Result<()> {

@@ -1,6 +1,13 @@
 //! Any bytes in place of a settings file, an invite, an address or a small file of `data/`.
 
-use attest_protocol::{PublicKey, SecretKey, text, trust::Policy};
+#![expect(clippy::unwrap_used, reason = "a panic is how a target reports a find")]
+
+use std::sync::LazyLock;
+
+use attest_protocol::{
+    PublicKey, SecretKey, text,
+    trust::{Ledger, Policy, Trust},
+};
 use libp2p::identity::Keypair;
 
 use super::{Config, Edit, Invite, config::parse_host_and_port, edit};
@@ -16,8 +23,7 @@ pub(crate) const TARGET: Target = Target { name: "home", seeds, run };
 
 const PEER: &str = "/dns/h/udp/1/quic-v1/p2p/12D3KooWK99VoVxNE7XzyBwXEzW7xhK7Gpv85r9F3V3fyKSUKPH5";
 
-static KEY: std::sync::LazyLock<PublicKey> =
-    std::sync::LazyLock::new(|| SecretKey::from_seed("k", [1; 32]).unwrap().public());
+static KEY: LazyLock<PublicKey> = LazyLock::new(|| SecretKey::from_seed("k", [1; 32]).unwrap().public());
 
 fn run(data: &[u8]) -> bool {
     let Ok(text) = text::decode_file(data) else { return false };
@@ -60,8 +66,7 @@ fn policy(text: &str) -> Option<()> {
     Policy::parse(text).ok()?;
     let after = |edit| edited(text, &edit).and_then(|text| Policy::parse(&text).ok());
     let votes = |policy: &Policy| {
-        let trust =
-            attest_protocol::trust::Trust::new(policy.clone(), &attest_protocol::trust::Ledger::default());
+        let trust = Trust::new(policy.clone(), &Ledger::default());
         trust.unwrap().signer(KEY.id()).map(|signer| signer.operator.is_some())
     };
     for (edit, expected) in [

@@ -5,11 +5,11 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 use anyhow::{Result, ensure};
 use attest_protocol::{
     KeyId, ReadError, encode,
-    log::{Extension, Fork, Hash, Head, Log},
+    log::{Extension, Fork, Hash, Head, Log, Node},
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Storage, damaged, read_error};
+use super::{Storage, damaged, index::Row, read_error};
 
 /// What an entry costs on disk beyond its bytes and its index rows.
 const ROW_BYTES: u64 = 32;
@@ -43,20 +43,7 @@ impl Storage {
         state.bytes += extension.entries().map(|(_, entry)| entry.len() as u64 + ROW_BYTES).sum::<u64>();
         state.bytes += rows.len() as u64 * ROW_BYTES;
         state.head = Some(head);
-        // A reader that meets an index row must be able to name its slot.
-        self.states.write().by_slot.insert(state.slot, signer);
-        self.commit(|batch| {
-            for (position, entry) in extension.entries() {
-                batch.insert(&self.entries, entry_key(state.slot, position), entry);
-            }
-            for node in extension.nodes() {
-                batch.insert(&self.nodes, node_key(state.slot, node.level, node.index), node.hash.0);
-            }
-            rows.into_iter().for_each(|(keyspace, key, value)| batch.insert(keyspace, key, value));
-            batch.insert(&self.logs, signer.0, encode(&state));
-        })?;
-        self.remember(signer, state);
-        Ok(())
+        self.save(signer, state, extension.entries(), extension.nodes(), rows)
     }
 
     /// Keeps the proof that a signer forked. The caller keeps writers of logs apart.
@@ -75,11 +62,29 @@ impl Storage {
             return Ok(());
         }
         let state = self.state_to_change(signer);
-        let rows = self.index_rows(state.slot, entries.iter().map(|(at, entry)| (*at, entry.as_slice())))?;
+        let entries = || entries.iter().map(|(at, entry)| (*at, entry.as_slice()));
+        let rows = self.index_rows(state.slot, entries())?;
+        self.save(signer, state, entries(), [], rows)
+    }
+
+    /// Writes a log's new state and what it rests on, all or nothing.
+    fn save<'a>(
+        &self,
+        signer: KeyId,
+        state: State,
+        entries: impl Iterator<Item = (u64, &'a [u8])>,
+        nodes: impl IntoIterator<Item = &'a Node>,
+        rows: Vec<Row>,
+    ) -> Result<()> {
+        // A reader that meets an index row must be able to name its slot.
+        self.states.write().by_slot.insert(state.slot, signer);
         self.commit(|batch| {
-            entries
-                .iter()
-                .for_each(|(at, entry)| batch.insert(&self.entries, entry_key(state.slot, *at), entry));
+            for (position, entry) in entries {
+                batch.insert(&self.entries, entry_key(state.slot, position), entry);
+            }
+            for node in nodes {
+                batch.insert(&self.nodes, node_key(state.slot, node.level, node.index), node.hash.0);
+            }
             rows.into_iter().for_each(|(keyspace, key, value)| batch.insert(keyspace, key, value));
             batch.insert(&self.logs, signer.0, encode(&state));
         })?;

@@ -1,5 +1,7 @@
 //! Any bytes as a query string, a host, or a path that a visitor types.
 
+#![expect(clippy::unwrap_used, reason = "a panic is how a target reports a find")]
+
 use attest_protocol::nix::StorePath;
 use axum::http::Uri;
 

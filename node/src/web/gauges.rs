@@ -72,7 +72,7 @@ impl Gauges {
         let (storage, state) = (web.book.storage(), web.survey.state());
         self.database.set(signed(storage.disk_bytes()));
         self.backlog.set(signed(Glance::take(&web.desk, None, 0)?.waiting as u64));
-        self.unwritable.set(storage.failure().is_some().into());
+        self.unwritable.set(storage.has_failed().into());
         self.survey_lag.set(signed(web.survey.lag().entries));
 
         let trust = web.book.read(|trust, _| trust.clone());
