@@ -21,6 +21,9 @@ pub(crate) const HTTP_CONNECTIONS: usize = 512;
 pub(crate) const HTTP_IDLE: Duration = Duration::from_secs(60);
 /// An ask up to this size needs no slot of [`LARGE_ASKS`]. The tips of 500 logs fit.
 pub(crate) const SMALL_ASK_BYTES: usize = 64 << 10;
+/// Bytes in one frame of gossipsub. A peer names all its topics in one, at under 96 bytes each.
+/// The crate also counts up to 8 KiB that it has read of the next frame.
+pub(crate) const GOSSIP_FRAME: usize = 96 * attest_protocol::limits::SIGNERS + (16 << 10);
 /// Gossip messages that wait to be checked. A new one is dropped, and sync fetches it.
 pub(crate) const GOSSIP_QUEUE: usize = 256;
 /// Invalid messages after which a peer is dropped. One may be an accident of its disk.
@@ -35,6 +38,8 @@ pub(crate) const ZSTD_WINDOW_LOG: u32 = 23;
 pub(crate) const CLOSURE_PATHS: usize = 100_000;
 /// References in all of a request's closure. A NixOS system's has about 200,000.
 pub(crate) const CLOSURE_REFERENCES: usize = 1_000_000;
+/// Builders among whom the slowest transfer's rate may be shared, while a closure is listed.
+pub(crate) const LISTINGS_AT_ONCE: u32 = 4;
 /// Bytes in a `.drv` file. The largest in nixpkgs have a few MB.
 pub(crate) const DERIVATION_BYTES: u64 = 32 << 20;
 /// Requests that a node has open, and that a builder remembers. The oldest finished one gives way.

@@ -4,6 +4,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use attest_protocol::{
     KeyId, encode,
+    limits::GOSSIP_BYTES,
     wire::{CALLS_TOPIC, News, log_topic},
 };
 use futures::StreamExt;
@@ -152,7 +153,12 @@ impl Driver {
                 message,
             })) => {
                 self.metrics.received_bytes.inc_by(message.data.len() as u64);
-                if self
+                if message.data.len() > GOSSIP_BYTES {
+                    self.metrics.invalid_messages.inc();
+                    self.obey(Command::Judge(id, from, gossipsub::MessageAcceptance::Reject));
+                    let reason = format!("gossip is over the limit of {GOSSIP_BYTES} bytes");
+                    self.obey(Command::Strike(from, reason));
+                } else if self
                     .gossip
                     .try_send(Gossip { from, id, topic: message.topic, data: message.data })
                     .is_err()

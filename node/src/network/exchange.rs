@@ -19,7 +19,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Network;
 use crate::{
-    limits::{self, PATIENCE, SLOWEST_TRANSFER, allowance},
+    limits::{self, LISTINGS_AT_ONCE, PATIENCE, SLOWEST_TRANSFER, allowance},
     pipe::{self, blocking},
 };
 
@@ -122,7 +122,8 @@ impl Exchange {
             Ok(())
         };
         patiently(allowance(length as u64), read).await.context("a message is cut short")?;
-        self.due += allowance(length as u64) - PATIENCE;
+        // A requester lists its closure to all its builders at once, over one uplink.
+        self.due += (allowance(length as u64) - PATIENCE) * LISTINGS_AT_ONCE;
         self.network.metrics.received_bytes.inc_by(4 + length as u64);
         match decode(&body) {
             Ok(message) => Ok(Some(message)),

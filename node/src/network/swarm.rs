@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
-use attest_protocol::limits::{GOSSIP_BYTES, SIGNERS};
+use attest_protocol::limits::SIGNERS;
 use libp2p::{
     Swarm, SwarmBuilder,
     connection_limits::{self, ConnectionLimits},
@@ -22,7 +22,7 @@ use libp2p::{
 use tokio::sync::watch;
 
 use super::{Peers, dialable, discovery::Discovery, relays, streams::Streams};
-use crate::home::Config;
+use crate::{home::Config, limits::GOSSIP_FRAME};
 
 /// What an attest node calls itself in libp2p's identify.
 pub(super) const IDENTITY: &str = "attest/1";
@@ -102,7 +102,8 @@ fn behaviour(
             hasher.update(message.topic.as_str().as_bytes()).update(&[0]).update(&message.data);
             hasher.finalize().as_bytes().into()
         })
-        .max_transmit_size(GOSSIP_BYTES + 1024)
+        .max_transmit_size(GOSSIP_FRAME)
+        .max_control_message_size(GOSSIP_FRAME)
         .connection_handler_queue_len(2 * SIGNERS)
         .build()?;
     let filter = Filter {

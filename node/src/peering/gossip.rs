@@ -9,7 +9,6 @@ use std::{
 use anyhow::Result;
 use attest_protocol::{
     Signed, decode,
-    limits::GOSSIP_BYTES,
     request::Card,
     sync::{Event, Tip},
     wire::{self, CALLS_TOPIC, News, log_topic},
@@ -61,11 +60,6 @@ impl Listener {
     /// Returns whether to pass the message on.
     async fn hear(&self, gossip: &Gossip) -> Result<bool> {
         let (peer, topic) = (gossip.from, gossip.topic.as_str());
-        if gossip.data.len() > GOSSIP_BYTES {
-            return Err(self
-                .network
-                .blame(peer, format!("gossip is over the limit of {GOSSIP_BYTES} bytes")));
-        }
         match decode(&gossip.data) {
             Ok(News::Page(page)) if topic == log_topic(page.signer()) => {
                 let signer = page.signer();

@@ -15,12 +15,13 @@ use std::{
 
 use anyhow::{Result, bail, ensure};
 use attest_protocol::{
-    PublicKey, Signed,
-    limits::REQUEST_DERIVATIONS,
+    PublicKey, Signed, encode,
+    limits::{MESSAGE_BYTES, REQUEST_DERIVATIONS},
     log::Hash,
     nix::{PathInfo, StorePath},
     request::{Card, Job, Request, Stage},
     trust::Status,
+    wire::Ask,
 };
 use libp2p::PeerId;
 use lru::LruCache;
@@ -166,6 +167,10 @@ impl Requests {
             (self.parts.network.id().to_bytes(), clock::now().saturating_add(lifetime.as_secs()));
         let request =
             Signed::new(&self.parts.own.key(), Request { derivations, peer, expires, nonce, flakes });
+        ensure!(
+            encode(&Ask::Offer(request.clone())).len() <= MESSAGE_BYTES,
+            "a request takes at most {MESSAGE_BYTES} bytes; submit fewer at a time"
+        );
         request.check(clock::now())?;
         self.make_room()?;
 

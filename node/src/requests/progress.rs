@@ -9,7 +9,7 @@ use attest_protocol::{
     nix::StorePath,
     record::Entry,
     request::Stage,
-    trust::{Status, Trust, Verdict},
+    trust::{DeepMemo, Status, Trust, Verdict},
 };
 use serde::{Deserialize, Serialize};
 
@@ -82,7 +82,7 @@ impl Requests {
         idle.extend(self.parts.builder.is_none().then(|| self.parts.own.key().id()));
 
         self.parts.book.read(|trust, storage| {
-            let (mut settled, mut absent) = (true, Vec::new());
+            let (mut settled, mut absent, mut memo) = (true, Vec::new(), DeepMemo::default());
             for (drv, outputs) in made.request.derivations.iter().zip(&made.outputs) {
                 let answers: Vec<_> = heard
                     .values()
@@ -97,7 +97,15 @@ impl Requests {
                     None => {}
                 }
                 for out in outputs {
-                    waiting = awaited(trust, &trust.verdict(out, storage)?, &answers, &idle);
+                    let verdict = trust.verdict(out, storage)?;
+                    waiting = match verdict.status() {
+                        Status::Accepted
+                            if trust.policy().deep() && !trust.is_deep(out, storage, &mut memo)? =>
+                        {
+                            Some(at_work(trust, &verdict, &answers)).filter(|at_work| !at_work.is_empty())
+                        }
+                        _ => awaited(trust, &verdict, &answers, &idle),
+                    };
                     if waiting.is_some() {
                         break;
                     }
@@ -162,6 +170,17 @@ fn floating_settled(
 
 fn operator_of(trust: &Trust, key: KeyId) -> Option<&str> {
     trust.signer(key)?.operator.as_deref()
+}
+
+/// The operators whose vote is on its way. One may have built from the inputs that a deep verdict needs.
+fn at_work<'a>(trust: &'a Trust, verdict: &Verdict, answers: &[(KeyId, &Stage)]) -> BTreeSet<&'a str> {
+    let counted = verdict.tallies().iter().flat_map(|tally| tally.votes()).map(|(_, vote)| vote);
+    let all = counted.chain(verdict.uncounted().iter().map(|(_, vote)| vote));
+    let voted: BTreeSet<KeyId> = all.map(|vote| vote.signer()).collect();
+    let coming = answers
+        .iter()
+        .filter(|(key, stage)| !stage.is_final() || (**stage == Stage::Attested && !voted.contains(key)));
+    coming.filter_map(|(key, _)| operator_of(trust, *key)).collect()
 }
 
 /// The operators worth waiting for, or `None` if the output is settled. `idle` keys are known not

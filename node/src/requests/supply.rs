@@ -153,7 +153,8 @@ impl Requests {
         let Some(open) = open.get_mut(&update.request) else { return };
         // A followed key may come back as another peer, and then has one place, not two.
         open.builders.retain(|peer, heard| *peer == builder || heard.key.id() != key.id());
-        let has_place = followed || open.builders.len() < STRANGERS || open.builders.contains_key(&builder);
+        let strangers = || open.builders.values().filter(|heard| !self.parts.book.follows(heard.key.id()));
+        let has_place = followed || open.builders.contains_key(&builder) || strangers().count() < STRANGERS;
         if has_place && open.made.request.derivations.binary_search(&update.drv).is_ok() {
             let heard = open.builders.entry(builder).or_insert_with(|| Heard {
                 key: key.clone(),

@@ -52,6 +52,7 @@ pub(super) fn swarm() -> Swarm<Behaviour> {
         .message_id_fn(|message| blake3::hash(&message.data).as_bytes().into())
         // Above the protocol's limit, so that tests can pass it.
         .max_transmit_size(8 * limits::GOSSIP_BYTES)
+        .max_control_message_size(8 * limits::GOSSIP_BYTES)
         .heartbeat_initial_delay(Duration::ZERO)
         .build()
         .must("configure gossip");

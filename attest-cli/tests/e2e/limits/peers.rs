@@ -33,7 +33,8 @@ fn no_more_peers_are_dialled_than_the_limit() {
 
 #[test]
 fn a_reply_may_be_only_as_large_as_its_ask_calls_for() {
-    let node = capped(&net(), |_| {});
+    // Strikes lapse quickly, so that no mock is dropped before both asks.
+    let node = capped(&net(), |node| node.set("limits.ban", "1s"));
     let claimed = Answer::Stall((limits::MESSAGE_BYTES as u32).to_be_bytes().into());
     // Room for all these replies would pass the cap.
     let mocks: Vec<_> = (0..50).map(|_| MockPeer::start("greedy")).collect();

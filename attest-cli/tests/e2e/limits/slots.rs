@@ -108,7 +108,10 @@ fn nix_is_sent_32_nars_at_once() {
         connection
     };
     let mut held: Vec<_> = (0..32).map(|_| ask()).collect();
-    held.iter_mut().for_each(|connection| connection.read_exact(&mut [0]).unwrap());
+    for connection in &mut held {
+        connection.set_nonblocking(true).unwrap();
+        wait_until("it is answered", || connection.read_exact(&mut [0]).is_ok());
+    }
     let extra = ask();
     extra.set_nonblocking(true).unwrap();
     wait_until_held_at("further answers", 0, || extra.peek(&mut [0]).unwrap_or(0));

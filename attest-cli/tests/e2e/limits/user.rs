@@ -74,3 +74,19 @@ fn a_proof_an_invite_or_a_list_of_a_terabyte_is_not_read() {
         node.attest(&[command, &[&file]].concat()).refuses(&[&file, "limit"]);
     }
 }
+
+#[test]
+fn a_request_too_large_for_one_message_is_refused_and_the_node_still_starts() {
+    let net = net();
+    let mut node = capped(&net, |_| {});
+    let file = net.path().join("many.nix");
+    let each = format!(
+        r#"derivation {{ name = "{}-${{toString n}}"; system = "none"; builder = "none"; }}"#,
+        "x".repeat(195)
+    );
+    std::fs::write(&file, format!("builtins.genList (n: {each}) 19000")).unwrap();
+    node.store.configure("fsync-metadata = false");
+    node.attest(&["submit", "-f", file.to_str().unwrap()]).refuses(&["bytes", "fewer at a time"]);
+    node.stop();
+    node.start();
+}
