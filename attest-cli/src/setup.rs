@@ -1,6 +1,6 @@
 //! Making a home and editing its settings.
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use attest_node::{Client, Edit, Home, Init, NotRunning, reports::TrustReport};
 use attest_protocol::PublicKey;
 
@@ -47,32 +47,54 @@ pub(crate) fn edit(home: &Home, client: &Client, edit: Edit) -> Result<Exit> {
 }
 
 pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result<Exit> {
+    let before = trust_report(home, client)?;
+    let by_rotation = |key: &PublicKey| {
+        before.signers.iter().find(|signer| signer.key.id() == key.id() && signer.predecessor.is_some())
+    };
     let edits = match change {
         args::Trust::Add { key: text, operator, until } => {
-            let limit = until.map(|until| key(&text).map(|key| Edit::TrustUntil(key, Some(until))));
-            [Edit::Trust(key(&text)?, operator)].into_iter().chain(limit.transpose()?).collect()
+            let key = key(&text)?;
+            let operator = operator.or_else(|| by_rotation(&key)?.operator.clone());
+            let limit = until.map(|until| Edit::TrustUntil(key.clone(), Some(until)));
+            [Edit::Trust(key, operator)].into_iter().chain(limit).collect()
         }
         args::Trust::Follow { key: text } => vec![Edit::Follow(key(&text)?)],
-        args::Trust::Remove { key: text } => vec![Edit::Distrust(key(&text)?)],
+        args::Trust::Remove { key: text } => {
+            let key = key(&text)?;
+            if let Some(old) = by_rotation(&key).and_then(|signer| signer.predecessor.as_ref()) {
+                bail!(
+                    "{key} is here as the successor of {old}; remove that key, or stop only this one with `attest trust follow {key}`"
+                );
+            }
+            vec![Edit::Distrust(key)]
+        }
         args::Trust::Quorum { quorum } => vec![Edit::Quorum(quorum)],
         args::Trust::Show(format) => {
-            let report = trust_report(home, client)?;
             if format.json {
-                print::json(&report)?
+                print::json(&before)?
             } else {
-                status::print_trust(&report)
+                status::print_trust(&before)
             }
+            before.doubled.iter().for_each(|doubled| print::warn(doubled));
             return Ok(Exit::Done);
         }
     };
     home.edit(&edits)?;
     let report = trust_report(home, client)?;
-    if let Some(main) = report.rules.first().filter(|rule| rule.weakest_quorum.is_none()) {
+    for rule in report.rules.iter().filter(|rule| rule.weakest_quorum.is_none()) {
+        let scope = rule.package.as_ref().map(|name| format!(" for package {name}")).unwrap_or_default();
         print::warn(&format!(
-            "the quorum cannot be reached yet: it is {}; trust more operators, or lower it",
-            main.rule
+            "the quorum{scope} cannot be reached yet: it is {}; trust more operators, or lower it",
+            rule.rule
         ));
     }
+    for (was, is) in before.rules.iter().zip(&report.rules).filter(|(was, is)| was.rule != is.rule) {
+        // A group or a package rule does not take the operator back when it gets a new key.
+        if was.package.is_some() || was.rule.matches(" of ").count() > 1 {
+            note!("The rule for {} is now {}.", is.package.as_deref().unwrap_or("everything"), is.rule);
+        }
+    }
+    report.doubled.iter().for_each(|doubled| print::warn(doubled));
     for edit in &edits {
         let Edit::Trust(added, _) = edit else { continue };
         let Some(signer) = report.signers.iter().find(|signer| signer.key.id() == added.id()) else {

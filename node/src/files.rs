@@ -39,23 +39,37 @@ pub(crate) fn locate(path: &Path, error: &FileError) -> anyhow::Error {
 /// Replaces a file so that a crash leaves the old one or the new. A link is written through, and
 /// an existing file keeps its permissions.
 pub(crate) fn replace(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
-    let write = || -> io::Result<()> {
-        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-        let folder = path.parent().unwrap_or(Path::new("/"));
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        let permissions = fs::metadata(&path).map_or(Permissions::from_mode(mode), |old| old.permissions());
+    replace_all(&[(path, bytes)], mode)
+}
+
+/// The same for several. None is replaced until all have been written.
+pub(crate) fn replace_all(files: &[(&Path, &[u8])], mode: u32) -> Result<()> {
+    let folder = |path: &Path| path.parent().unwrap_or(Path::new("/")).to_owned();
+    let stage = |path: &Path, bytes: &[u8]| -> io::Result<_> {
+        let real = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+        let mut file = tempfile::NamedTempFile::new_in(folder(&real))?;
+        let permissions = fs::metadata(&real).map_or(Permissions::from_mode(mode), |old| old.permissions());
         file.as_file().set_permissions(permissions)?;
         file.as_file_mut().write_all(bytes)?;
-        file.as_file().sync_all()?;
-        file.persist(&path)?;
-        File::open(folder)?.sync_all()
+        file.as_file().sync_all().map(|()| (file, real))
     };
-    write().map_err(|error| match error.kind() {
+    let staged = files.iter().map(|(path, bytes)| stage(path, bytes).map_err(|error| unwritten(path, error)));
+    for ((file, real), (path, _)) in staged.collect::<Result<Vec<_>>>()?.into_iter().zip(files) {
+        let renamed = file.persist(&real).map_err(io::Error::from);
+        renamed
+            .and_then(|_| File::open(folder(&real))?.sync_all())
+            .map_err(|error| unwritten(path, error))?;
+    }
+    Ok(())
+}
+
+fn unwritten(path: &Path, error: io::Error) -> anyhow::Error {
+    match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
             anyhow!("cannot write {}: the disk is full; free some space and try again", path.display())
         }
         _ => anyhow!(error).context(format!("cannot write {}", path.display())),
-    })
+    }
 }
 
 /// Makes a folder, and those above it, that only its owner can enter.

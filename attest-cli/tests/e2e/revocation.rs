@@ -101,6 +101,21 @@ fn a_rotated_key_hands_on_its_vote_and_its_old_votes_stand() {
 }
 
 #[test]
+fn listing_a_successor_gives_its_operator_no_second_vote() {
+    let served = Served::new(&net());
+    let trust = |args: &[&str]| served.user.attest(&[&["trust"], args].concat());
+    trust(&["add", served.bob.key(), "--operator", "acme"]).ok();
+    let new = served.bob.attest(&["key", "rotate"]).ok().text();
+    wait_until("the user follows", || trust(&["show"]).stdout.contains(&new));
+    trust(&["remove", &new]).refuses(&["successor of", served.bob.key()]);
+
+    trust(&["add", &new]).ok();
+    trust(&["show"]).prints("2 of (acme, alice)");
+    trust(&["add", &new, "--operator", "other"]).ok().says("one party has two votes");
+    served.user.attest(&["doctor"]).prints("--operator acme");
+}
+
+#[test]
 fn a_vote_from_before_a_rotation_can_be_retracted() {
     let served = Served::new(&net());
     served.bob.attest(&["key", "rotate"]).ok();

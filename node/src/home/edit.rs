@@ -5,9 +5,9 @@ use std::fs::File;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use attest_protocol::{PublicKey, trust::Policy};
 use libp2p::PeerId;
-use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, Value, value};
+use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, KeyMut, Table, Value, value, visit_mut::VisitMut};
 
-use super::{Config, Home, Keys};
+use super::{Config, Home, Keys, comments};
 use crate::{files, network::Address};
 
 /// One change to a home's settings.
@@ -20,7 +20,7 @@ pub enum Edit {
     TrustUntil(PublicKey, Option<u64>),
     /// Stores and relays a key's log, without counting it.
     Follow(PublicKey),
-    /// Neither counts nor follows a key.
+    /// Neither counts nor follows a key. With an operator's last key, its name leaves all `members`.
     Distrust(PublicKey),
     /// Sets the main rule's quorum.
     Quorum(u32),
@@ -55,7 +55,8 @@ impl Home {
             Config::parse(&text).map_err(|error| unchanged(&self.config_file(), &error.problem))?;
             changed.push((self.config_file(), text));
         }
-        changed.iter().try_for_each(|(path, text)| files::replace(path, text.as_bytes(), 0o644))
+        let changed = Vec::from_iter(changed.iter().map(|(path, text)| (path.as_path(), text.as_bytes())));
+        files::replace_all(&changed, 0o644)
     }
 
     pub(super) fn edited(&self, path: &std::path::Path, edits: &[&Edit]) -> Result<String> {
@@ -98,12 +99,12 @@ impl Edit {
                 }
             }
             Self::Follow(key) => {
-                remove_row(file, "signer", key)?;
+                remove_signer(file, key)?;
                 unfollow(file, key);
-                list(file, "follow")?.push(key.to_string());
+                comments::push(list(file, "follow")?, key.to_string());
             }
             Self::Distrust(key) => ensure!(
-                remove_row(file, "signer", key)? | unfollow(file, key),
+                remove_signer(file, key)? | unfollow(file, key),
                 "{key} is not in the policy; see `attest trust show`"
             ),
             Self::Quorum(quorum) => set(file, "quorum", i64::from(*quorum).into()),
@@ -121,14 +122,13 @@ impl Edit {
                 }
                 let peers = peers(file)?;
                 if !peers.iter().any(|peer| reads_as(peer, &address)) {
-                    peers.push(address.to_string());
+                    comments::push(peers, address.to_string());
                 }
             }
             Self::RemovePeer(text) => {
                 let (address, peers) = (text.parse::<Address>()?, peers(file)?);
-                let before = peers.len();
-                peers.retain(|peer| !reads_as(peer, &address));
-                ensure!(peers.len() < before, "{address} is not among the peers in config.toml");
+                let removed = comments::remove(peers, |peer| reads_as(peer, &address));
+                ensure!(removed, "{address} is not among the peers in config.toml");
             }
         }
         Ok(())
@@ -175,18 +175,42 @@ fn row<'a>(tables: &'a mut ArrayOfTables, key: &PublicKey) -> Result<&'a mut Tab
 }
 
 fn remove_row(file: &mut DocumentMut, name: &str, key: &PublicKey) -> Result<bool> {
-    let tables = tables(file, name)?;
-    let before = tables.len();
-    tables.retain(|table| !is_row_of(table, key));
-    Ok(tables.len() < before)
+    let (removed, orphans) = comments::remove_tables(tables(file, name)?, |table| is_row_of(table, key));
+    file.set_trailing(orphans + file.trailing().as_str().unwrap_or_default());
+    Ok(removed)
+}
+
+/// A name in `members` that no key has would break the policy, and so leave the key trusted.
+fn remove_signer(file: &mut DocumentMut, key: &PublicKey) -> Result<bool> {
+    let operator = |signer: &Table| match signer.get("operator") {
+        Some(name) => Some(name.as_str()?.trim().to_owned()),
+        None => Some(signer.get("key")?.as_str()?.parse::<PublicKey>().ok()?.name().to_owned()),
+    };
+    let name = tables(file, "signer")?.iter().find(|signer| is_row_of(signer, key)).and_then(operator);
+    let removed = remove_row(file, "signer", key)?;
+    if let Some(name) = name
+        && !tables(file, "signer")?.iter().any(|signer| operator(signer).as_ref() == Some(&name))
+    {
+        Unseat(&name).visit_document_mut(file);
+    }
+    Ok(removed)
+}
+
+/// Takes a name out of every rule and group.
+struct Unseat<'a>(&'a str);
+
+impl VisitMut for Unseat<'_> {
+    fn visit_table_like_kv_mut(&mut self, key: KeyMut, item: &mut Item) {
+        match item.as_array_mut().filter(|_| key.get() == "members") {
+            Some(members) => _ = comments::remove(members, |it| it.as_str().map(str::trim) == Some(self.0)),
+            None => self.visit_item_mut(item),
+        }
+    }
 }
 
 fn unfollow(file: &mut DocumentMut, key: &PublicKey) -> bool {
-    file.get_mut("follow").and_then(Item::as_array_mut).is_some_and(|follow| {
-        let before = follow.len();
-        follow.retain(|listed| !is_key(listed, key));
-        follow.len() < before
-    })
+    let follow = file.get_mut("follow").and_then(Item::as_array_mut);
+    follow.is_some_and(|follow| comments::remove(follow, |listed| is_key(listed, key)))
 }
 
 fn is_row_of(table: &Table, key: &PublicKey) -> bool {

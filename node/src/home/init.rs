@@ -84,6 +84,7 @@ fn config(init: &Init) -> Result<String> {
         Some(uri) => nix::store_folder(uri).map(|_| format!("store = {}", Value::from(uri)))?,
         None => "# store = \"daemon\"".to_owned(),
     };
+    // A comment at the very end would move below each table that a command adds.
     Ok(format!(
         "\
 # How this node runs. Whom it believes is in policy.toml.
@@ -102,9 +103,9 @@ peers = []
 listen = \"{http}\"
 
 [builder]
-enabled = {}
 # jobs = 1
 # timeout = \"10h\"
+enabled = {}
 ",
         init.builder
     ))

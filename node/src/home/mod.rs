@@ -1,5 +1,6 @@
 //! A node's home: `config.toml`, `policy.toml`, `keys/` and `data/`.
 
+pub(crate) mod comments;
 mod config;
 mod edit;
 #[cfg(any(test, feature = "fuzz"))]

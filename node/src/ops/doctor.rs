@@ -68,6 +68,10 @@ impl Client {
         };
         chart.keys(&self.home.key_files(&config));
         let status = self.status();
+        let trust = status.as_ref().map(|it| it.trust.clone()).or_else(|_| TrustReport::of_policy(policy))?;
+        // Such a node installs nothing, so it needs no quorum and no lines in nix.conf.
+        let only_builds =
+            config.builder.enabled && trust.signers.iter().all(|signer| signer.operator.is_none());
         let nix = Nix::new(config.nix.store.as_deref()).and_then(|nix| nix.about());
         match &nix {
             Ok(about) => {
@@ -75,7 +79,9 @@ impl Client {
                 let probe = || self.call::<()>(&control::Call::Ops(Call::CheckSandbox));
                 let builds = status.as_ref().is_ok_and(|status| status.builder.is_some());
                 chart.sandbox(about, &config, builds.then(probe));
-                chart.substituters(about, &identity);
+                if !only_builds {
+                    chart.substituters(about, &identity);
+                }
             }
             Err(error) => {
                 chart.problem("nix", format!("{error:#}"), "make `nix-store --version` work for this user");
@@ -88,7 +94,7 @@ impl Client {
             }
             Err(error) => chart.problem("node", format!("{error:#}"), "see the node's log"),
         }
-        chart.quorum(&status.map(|status| status.trust).or_else(|_| TrustReport::of_policy(policy))?);
+        chart.quorum(&trust, only_builds);
         chart.disk("the home", self.home.path(), "free some, or lower `builder.keep` and the cache's budget");
         if let Ok(about) = &nix
             && let Ok(store) =
@@ -219,7 +225,10 @@ impl Chart {
         }
     }
 
-    fn quorum(&mut self, trust: &TrustReport) {
+    fn quorum(&mut self, trust: &TrustReport, only_builds: bool) {
+        if only_builds {
+            return self.ok("quorum", "this node only builds, and trusts nobody");
+        }
         for rule in &trust.rules {
             let scope =
                 rule.package.as_ref().map_or("everything".to_owned(), |name| format!("package {name}"));

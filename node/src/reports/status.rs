@@ -73,6 +73,8 @@ pub struct TrustReport {
     pub deep: bool,
     /// Every followed key.
     pub signers: Vec<SignerStatus>,
+    /// Parties that vote under two names, since a key and its successor have different operators.
+    pub doubled: Vec<String>,
 }
 
 /// One rule of a policy.
@@ -139,6 +141,16 @@ impl TrustReport {
         signers.sort_by_key(|signer| {
             (signer.operator.is_none(), signer.operator.clone(), signer.predecessor.is_some())
         });
-        Self { rules: rules.collect(), deep: trust.policy().deep(), signers }
+        let doubled = trust.signers().filter_map(|old| {
+            let new = trust.signer(old.successor?)?;
+            let (was, is) = (old.operator.as_ref()?, new.operator.as_ref()?);
+            (was != is).then(|| {
+                format!(
+                    "`{was}` handed its key over to `{is}`, so one party has two votes; run `attest trust add {} --operator {was}`",
+                    new.key
+                )
+            })
+        });
+        Self { rules: rules.collect(), deep: trust.policy().deep(), signers, doubled: doubled.collect() }
     }
 }

@@ -7,7 +7,12 @@ use attest_protocol::nix::StorePath;
 use toml_edit::{Array, DocumentMut, TableLike, Value, value};
 
 use super::{Caches, Call};
-use crate::{Client, NotRunning, cache::Mirror, files, home::Config};
+use crate::{
+    Client, NotRunning,
+    cache::Mirror,
+    files,
+    home::{Config, comments},
+};
 
 /// One of the two caches.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -122,9 +127,9 @@ impl Tuning {
                 let listed = mirrors.iter().any(is_it);
                 if matches!(self, Self::RemoveMirror(_)) {
                     ensure!(listed, "{mirror} is not among the mirrors in config.toml");
-                    mirrors.retain(|listed| !is_it(listed));
+                    comments::remove(mirrors, is_it);
                 } else if !listed {
-                    mirrors.push(mirror.to_string());
+                    comments::push(mirrors, mirror.to_string());
                 }
                 Ok(())
             }

@@ -55,6 +55,8 @@ pub struct Signer {
     pub convicted: bool,
     /// The key that it took over from, if it is here by rotation.
     pub predecessor: Option<KeyId>,
+    /// The key that it handed over to.
+    pub successor: Option<KeyId>,
 }
 
 impl Signer {
@@ -88,6 +90,7 @@ impl Signer {
             .filter(|consent| consent.from == self.key.id() && consent.to.id() == consent.signer())
             .map(|consent| consent.to.clone());
         (self.keep, self.convicted) = (keep, standing.convicted);
+        self.successor = successor.as_ref().map(PublicKey::id);
         successor
     }
 }
@@ -109,6 +112,7 @@ impl Trust {
             keep: None,
             convicted: false,
             predecessor,
+            successor: None,
         };
         // Listed keys go first, so what the user wrote of a key beats what a rotation would give it.
         let voters = policy

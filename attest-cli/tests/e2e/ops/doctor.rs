@@ -30,6 +30,7 @@ fn following_the_doctors_fixes_makes_a_node_healthy() {
     user.submit(&net.sample("words")).ok();
     user.attest(&["doctor"]).ok().prints("alice alone could fool this node");
     assert_eq!(complaints(&user).len(), 1);
+    alice.attest(&["doctor"]).ok().prints("only builds");
 }
 
 #[test]

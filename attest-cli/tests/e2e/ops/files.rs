@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use attest_testnet::Namespace;
+
 use super::joining::invited;
 use crate::net;
 
@@ -50,4 +52,36 @@ fn joining_keeps_comments_and_a_misspelt_setting_gets_a_suggestion() {
 
     fs::write(&config, "[hook]\nexlude = []\n").unwrap();
     user.attest(&["id"]).refuses(&["config.toml, line 2", "did you mean `exclude`"]);
+}
+
+#[test]
+fn the_examples_in_a_new_config_still_hold_after_commands_add_tables() {
+    let builder = net().node("builder").builder().init();
+    builder.allow(builder.key());
+    builder.attest(&["cache", "set-budget", "nar", "0"]).ok();
+    let config = builder.home().join("config.toml");
+    let text = fs::read_to_string(&config).unwrap();
+    assert!(text.contains("# jobs = 1"));
+    let lines =
+        text.lines().map(|line| if line.contains(" = ") { line.trim_start_matches("# ") } else { line });
+    fs::write(&config, Vec::from_iter(lines).join("\n")).unwrap();
+    builder.attest(&["id"]).ok();
+}
+
+#[test]
+fn joining_changes_no_policy_if_the_config_cannot_be_written() {
+    let net = net();
+    let (_, invite, _) = invited(&net);
+    let folder = net.path().join("disk");
+    let disk = Namespace::with_disk(&folder, 1 << 20);
+    let user = net.node("managed").inside(&disk).init();
+    let [config, folder] = [user.home().join("config.toml"), folder].map(|path| path.display().to_string());
+    disk.shell(&format!(
+        "mv {config} {folder} && ln -s {folder}/config.toml {config} && mount -o remount,ro,bind {folder}"
+    ))
+    .ok();
+    let policy = || fs::read_to_string(user.home().join("policy.toml")).unwrap();
+    let before = policy();
+    user.attest(&["join", &invite, "--yes"]).exits(1).says("cannot write");
+    assert_eq!(policy(), before);
 }
