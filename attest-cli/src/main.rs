@@ -39,7 +39,11 @@ fn main() -> ExitCode {
     let exit = run(Cli::parse()).unwrap_or_else(|error| {
         let message = attest_protocol::text::one_line(&format!("{error:#}"));
         note!("{} {message}", console::style("error:").for_stderr().red().bold());
-        if error.is::<attest_node::flakes::Disputed>() { Exit::Disputed } else { Exit::Failed }
+        match error {
+            _ if error.is::<attest_node::flakes::Disputed>() => Exit::Disputed,
+            _ if error.is::<attest_node::flakes::Undecided>() => Exit::Undecided,
+            _ => Exit::Failed,
+        }
     });
     ExitCode::from(exit as u8)
 }

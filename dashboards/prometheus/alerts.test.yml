@@ -26,6 +26,22 @@ tests:
         eval_time: 80m
         exp_alerts: []
 
+  - name: a newly disputed evaluation alerts
+    interval: 1m
+    input_series:
+      - series: attest_disputed_evaluations{instance="new"}
+        values: 0x10 1x20
+      - series: attest_disputed_evaluations{instance="old"}
+        values: 7x30
+    alert_rule_test:
+      - alertname: AttestEvaluationDispute
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: new}
+            exp_annotations:
+              summary: "New disputed flake attributes at new: 1"
+              description: Trusted builders evaluated them differently. The node's /disputes page shows their votes.
+
   - name: a conviction alerts at once, until the key is removed
     interval: 1m
     input_series:

@@ -12,6 +12,15 @@ groups:
           summary: "New disputed outputs at {{ $labels.instance }}: {{ $value }}"
           description: Trusted builders got different results. The node's /disputes page shows where each begins.
 
+      - alert: AttestEvaluationDispute
+        expr: attest_disputed_evaluations - min_over_time(attest_disputed_evaluations[1h]) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "New disputed flake attributes at {{ $labels.instance }}: {{ $value }}"
+          description: Trusted builders evaluated them differently. The node's /disputes page shows their votes.
+
       - alert: AttestEquivocation
         expr: attest_signers{standing="convicted"} > 0
         labels:

@@ -16,7 +16,7 @@ use crate::{
 pub(crate) enum Command {
     /// Find a flake's packages by name and description, each with its verdict
     Search {
-        /// The flake. Pinned by revision or hash, it is searched without its source
+        /// The flake, or FLAKE#SET for a nested set. Pinned by revision or hash, it is searched without its source
         flake: String,
         /// What every hit must contain, in any case
         #[arg(value_name = "WORD", required = true)]
@@ -69,7 +69,8 @@ fn search(client: &Client, flake: &str, words: &[String], json: bool) -> Result<
         return print::json(&serde_json::json!({ "results": hits }));
     }
     if hits.is_empty() {
-        note!("No package has {}.", attest_protocol::text::one_line(&words.join(" and ")));
+        let words = attest_protocol::text::one_line(&words.join(" and "));
+        note!("No package has {words}. Those in a nested set are found with `attest search FLAKE#SET WORD`.");
     }
     for hit in &hits {
         say!("{:8}  {}  ({})", print::status(hit.status), style(&hit.attribute).bold(), hit.name);

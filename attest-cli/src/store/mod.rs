@@ -5,7 +5,7 @@ mod cache;
 
 use std::{num::NonZeroUsize, path::PathBuf, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use attest_node::{
     Client, Home,
     store::{GcOptions, Tuning},
@@ -113,8 +113,16 @@ pub(crate) fn run(_home: &Home, client: &Client, command: Command) -> Result<Exi
 
 fn fetch(client: &Client, targets: &Targets, cas: bool, link: Option<PathBuf>) -> Result<Exit> {
     let mut paths = Vec::new();
-    for target in targets.resolve(client)? {
+    client.expect_running()?;
+    for (target, chosen) in client.resolve_outputs(targets.file.as_deref(), &targets.names)? {
         let mut results = client.query(vec![target.clone()], false)?;
+        let outputs = Vec::from_iter(results.iter().filter_map(|result| result.output.clone()));
+        if let Some(name) = chosen.iter().find(|name| !outputs.contains(name)) {
+            bail!("{target} has no output `{name}`; choose from {}", outputs.join(", "));
+        }
+        results.retain(|result| {
+            chosen.is_empty() || result.output.as_ref().is_some_and(|it| chosen.contains(it))
+        });
         // A `$cas` needs only one accepted output that maps to it.
         if results.iter().any(|result| result.cas.as_ref() == Some(&target)) {
             paths.push(target);

@@ -1,9 +1,12 @@
 //! NARs from peers: wrong bytes and dead peers are passed over.
 
 use std::{
+    io::{self, Write},
+    net::{Shutdown, TcpStream},
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicBool, Ordering},
+        mpsc,
     },
     thread,
 };
@@ -152,4 +155,28 @@ fn first_asked_answers(user: &Node, claim: &Claim, bad: Answer) -> Vec<MockPeer>
 
 fn was_asked_for_a_nar(peer: &MockPeer) -> bool {
     peer.asks().iter().any(|ask| matches!(ask, Ask::Nar { .. }))
+}
+
+#[test]
+fn a_download_goes_on_when_nix_hangs_up_and_serves_its_next_try() {
+    let (user, claim) = (crate::easy_user(&net(), "user"), Claim::new("tool", b"slow"));
+    let (peer, nar) = (MockPeer::vouching("peer", &user, &[&claim]), Answer::nar(&claim.nar));
+    let ((asked, asks), (gate, held)) = (mpsc::channel(), mpsc::channel::<()>());
+    let held = Mutex::new(held);
+    peer.on_ask(move |ask| {
+        matches!(ask, Ask::Nar { .. }).then(|| {
+            asked.send(()).unwrap();
+            _ = held.lock().unwrap().recv();
+            nar.clone()
+        })
+    });
+    let url = user.narinfo(&claim.out).unwrap().url().to_owned();
+    let mut first = TcpStream::connect(user.url().trim_start_matches("http://")).unwrap();
+    write!(first, "GET /{url} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    wait_until("the peer is asked", || asks.try_recv().is_ok());
+    first.shutdown(Shutdown::Write).unwrap();
+    assert_eq!(io::copy(&mut first, &mut io::sink()).unwrap(), 0, "the node did not hang up too");
+    peer.serve_nar(Answer::replies(&[]));
+    drop(gate);
+    assert_eq!(user.http("GET", &url).body, claim.nar);
 }

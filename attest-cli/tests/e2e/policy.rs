@@ -2,6 +2,10 @@
 
 use std::fs;
 
+use attest_protocol::{
+    PublicKey,
+    record::{Entry, Mapping},
+};
 use attest_testnet::{Claim, MemoryLog, MockPeer, Node, wait_until};
 
 use crate::{easy_user, net};
@@ -88,6 +92,53 @@ fn commands_keep_the_comments_that_a_person_wrote() {
     assert!(text.starts_with("# Agreed with the team.\nquorum = 1 # for now\n"), "{text}");
 }
 
+#[test]
+fn a_key_in_groups_and_package_rules_can_be_removed() {
+    let (user, claim) = (easy_user(&net(), "user"), Claim::new("tool", b""));
+    let rule = r#"quorum = 2
+        members = ["ci", "friends"]
+        group = [{ name = "friends", quorum = 2, members = ["a", "b", "c"] }]
+        [[package]]
+        name = "flaky"
+        quorum = 1
+        members = ["b"]"#;
+    write_policy(&user, rule, &["ci", "a", "b", "c"]);
+    let [_, a, b] = ["ci", "a", "b"].map(|name| MockPeer::vouching(name, &user, &[&claim]));
+    assert!(user.narinfo(&claim.out).is_some());
+
+    user.attest(&["trust", "remove", &b.key()])
+        .ok()
+        .says("2 of (a, c)")
+        .says("package flaky cannot be reached");
+    assert!(user.narinfo(&claim.out).is_none());
+    user.attest(&["trust", "follow", &a.key()]).ok().says("2 of (c)");
+}
+
+#[test]
+fn adding_and_removing_leave_each_comment_with_its_own_entry() {
+    let user = net().node("user").init();
+    let [a, b, c, d, x, y] = ["a", "b", "c", "d", "x", "y"].map(|name| MemoryLog::named(name).key());
+    let signers =
+        format!("\n# Builders\n\n# of x\n[[signer]]\nkey = \"{x}\"\n\n# of y\n[[signer]]\nkey = \"{y}\"\n");
+    user.replace_policy(&format!(
+        "follow = [\n  \"{a}\", # of a\n  \"{b}\", # of b\n  \"{c}\" # of c\n]\n{signers}"
+    ));
+    let after = |change, key: &str| {
+        user.attest(&["trust", change, key]).ok();
+        fs::read_to_string(user.home().join("policy.toml")).unwrap()
+    };
+    after("follow", &d);
+    after("remove", &b);
+    let kept = format!("\n# Builders\n\n# of y\n[[signer]]\nkey = \"{y}\"\n");
+    assert_eq!(
+        after("remove", &x),
+        format!("follow = [\n  \"{a}\", # of a\n  \"{c}\", # of c\n  \"{d}\",\n]\n{kept}")
+    );
+    after("remove", &d);
+    after("remove", &a);
+    assert_eq!(after("remove", &y), format!("follow = [\n  \"{c}\", # of c\n]\n\n# Builders\n"));
+}
+
 /// Replaces the policy with these rules over the mock signers of these names.
 fn write_policy(node: &Node, rules: &str, signers: &[&str]) {
     let signers =
@@ -105,4 +156,49 @@ fn an_operator_of_a_package_rule_cannot_answer_for_another_derivation() {
     user.replace_policy(&format!("quorum = 2\n[[signer]]\nkey = \"{}\"\n{rule}\n", vendor.key()));
 
     assert_eq!([user.status(&claim.out), user.status(&other.to_string())], ["accepted", "unknown"]);
+}
+
+#[test]
+fn an_operator_of_a_package_rule_cannot_shadow_an_accepted_cas() {
+    let (user, claim, mut shadow) =
+        (easy_user(&net(), "user"), Claim::new("tool", b""), Claim::new("browser", b"x"));
+    write_policy(&user, "quorum = 2\npackage = [{ name = \"browser\", quorum = 1 }]", &["a", "b", "vendor"]);
+    let cas = claim.attestation.outputs[0].contents.path.cas();
+    let path = &mut shadow.attestation.outputs[0].contents.path;
+    *path = Mapping::new(path.path().with_digest(cas.digest()), path.cas_digest());
+    let _all = [("a", &claim), ("b", &claim), ("vendor", &shadow)]
+        .map(|(name, claim)| MockPeer::vouching(name, &user, &[claim]));
+
+    assert_eq!(user.narinfo(&cas.to_string()).unwrap().info().unwrap().path, cas);
+    assert_eq!(user.query(&cas.to_string())["out"], claim.out);
+}
+
+#[test]
+fn one_voter_cannot_misdescribe_the_source_of_an_accepted_output() {
+    let net = net();
+    let ((user, [alice, _bob]), script) = (net.cluster(), net.sample("script"));
+    user.submit(&script).ok();
+    let reader = MockPeer::start("reader");
+    reader.connect(&user);
+    let page = reader.page_at(&user, alice.key_id(), 0).unwrap();
+    let Ok(Entry::Attestation(attestation)) = Entry::parse(page.entries().next().unwrap().1) else {
+        panic!()
+    };
+    let source = attestation.sources[0].info();
+    // Entries are read in the order of their keys.
+    let first = user.attest(&["trust", "show", "--json"]).json()["signers"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|signer| signer["key"].as_str().unwrap().parse::<PublicKey>().unwrap().id())
+        .min()
+        .unwrap();
+    let liar =
+        (0..).map(|number| format!("liar{number}")).find(|name| MemoryLog::named(name).tip().signer < first);
+    let mut lie = Claim::about(&script, b"");
+    lie.attestation = attestation;
+    lie.attestation.sources[0].contents.nar_size += 8;
+    MockPeer::vouching(&liar.unwrap(), &user, &[&lie]);
+
+    assert_eq!(user.narinfo(&source.path.to_string()).unwrap().info().unwrap(), source);
 }

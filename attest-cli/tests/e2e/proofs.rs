@@ -36,6 +36,9 @@ fn a_damaged_proof_is_refused_and_a_dispute_is_not_hidden() {
     user.attest(&["proof", "export", &claim.out, "--output", &file]).ok();
     verify(&net, &[&file], 1, &[&a, &b]).exits(4);
     verify(&net, &[&file], 1, &[&a]).ok();
+    MockPeer::vouching("c", &user, &[&claim]);
+    let dissent = Claim::new("tool", b"other").attestation.outputs[0].contents.path.cas().to_string();
+    user.attest(&["proof", "export", &dissent, "--output", &file]).refuses(&["leading result"]);
 
     let proof = fs::read(&file).unwrap();
     let mut altered = proof.clone();

@@ -3,6 +3,8 @@
 //! Nix reads the narinfo of all that it lacks, and then takes the NARs a few at a time, or one. So
 //! once it takes a NAR, those of the other recent narinfos are fetched while it unpacks. A guess
 //! costs only a download: the verdict is read when Nix asks.
+//!
+//! Nix also hangs up on a NAR that takes minutes to begin, and asks again. Its download goes on meanwhile.
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
@@ -11,7 +13,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use attest_protocol::nix::{Digest, NarHash, PathInfo};
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -37,8 +39,37 @@ pub(super) struct Ahead {
 struct Plan {
     /// Each with when its narinfo was served.
     next: VecDeque<(Wanted, Instant)>,
-    started: HashMap<Digest, (NarHash, oneshot::Receiver<Nar>)>,
+    started: HashMap<Digest, (NarHash, Coming)>,
     taken: LruCache<Digest, Instant>,
+}
+
+/// A NAR on its way. Dropping it ends the search.
+type Coming = oneshot::Receiver<Result<Nar>>;
+
+/// A NAR that a request waits for. If the request ends first, the next one gets it.
+struct Awaited<'a> {
+    ahead: &'a Ahead,
+    info: &'a PathInfo,
+    coming: Option<Coming>,
+}
+
+impl Awaited<'_> {
+    async fn arrival(mut self) -> Result<Nar> {
+        let arrived = self.coming.as_mut().context("nothing is on its way")?.await;
+        self.coming = None;
+        arrived?
+    }
+}
+
+impl Drop for Awaited<'_> {
+    fn drop(&mut self) {
+        let Some(coming) = self.coming.take() else { return };
+        let (mut plan, digest) = (self.ahead.plan.lock(), self.info.path.digest());
+        if plan.started.len() < 2 * WINDOW {
+            plan.taken.put(digest, Instant::now());
+            plan.started.insert(digest, (self.info.nar_hash, coming));
+        }
+    }
 }
 
 impl Ahead {
@@ -76,12 +107,25 @@ impl Cache {
             plan.started.remove(&path.digest()).filter(|(hash, _)| hash == nar_hash)
         };
         tokio::spawn(self.clone().look_ahead());
+        let arrival =
+            |coming| Awaited { ahead: &self.ahead, info: &wanted.info, coming: Some(coming) }.arrival();
         if let Some((_, coming)) = started
-            && let Ok(nar) = coming.await
+            && let Ok(nar) = arrival(coming).await
         {
             return Ok(nar);
         }
-        self.find(wanted).await
+        arrival(self.send_for(wanted.clone())).await
+    }
+
+    fn send_for(self: &Arc<Self>, wanted: Wanted) -> Coming {
+        let (this, (mut done, coming)) = (self.clone(), oneshot::channel());
+        tokio::spawn(async move {
+            tokio::select! {
+                found = this.find(wanted) => drop(done.send(found)),
+                () = done.closed() => {}
+            }
+        });
+        coming
     }
 
     async fn look_ahead(self: Arc<Self>) {
@@ -98,10 +142,8 @@ impl Cache {
             if plan.taken.peek(&digest).is_none_or(|taken| *taken < asked)
                 && !plan.started.contains_key(&digest)
             {
-                let (this, (done, coming)) = (self.clone(), oneshot::channel());
-                plan.started.insert(digest, (wanted.info.nar_hash, coming));
                 // After a failure, Nix's own request tries again and reports it.
-                tokio::spawn(async move { this.find(wanted).await.map(|nar| drop(done.send(nar))) });
+                plan.started.insert(digest, (wanted.info.nar_hash, self.send_for(wanted)));
             }
         }
     }

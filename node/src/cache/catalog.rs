@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use attest_protocol::{
     KeyId, ReadError,
     nix::{Digest, NarHash, PathInfo, StorePath},
-    record::{Attestation, Contents, Entry, Mapping},
+    record::{Attestation, Contents, Entry, Mapping, Source},
     trust::{Evidence, Tally, Trust, Vote},
 };
 
@@ -53,9 +53,22 @@ impl Cache {
                 return Ok(None);
             }
             let Some(votes) = storage.votes_if_named(digest)? else { return Ok(None) };
-            let Some(tally) = self.accepted_among(trust, storage, votes)? else {
-                let cas = self.cas(trust, storage, digest)?;
-                return cas.map_or_else(|| self.source(trust, storage, digest), |cas| Ok(Some(cas)));
+            let tally = self.accepted_among(trust, storage, votes)?;
+            let is_main =
+                |contents: &Contents| trust.policy().rule_for(contents.out().name()).package().is_none();
+            // An operator that a package rule trusts alone must not shadow another path's hash part.
+            let tally = match tally {
+                Some(tally) if is_main(tally.contents()) => tally,
+                by_package => {
+                    let cas = self.cas(trust, storage, digest)?;
+                    if cas.as_ref().is_some_and(|cas| is_main(&cas.contents)) {
+                        return Ok(cas);
+                    }
+                    match (self.source(trust, storage, digest)?, by_package) {
+                        (None, Some(tally)) => tally,
+                        (source, _) => return Ok(source.or(cas)),
+                    }
+                }
             };
             // The deriver is not among what votes agree on, so it is given only if they all do.
             let drv = &tally.first().attestation().build.drv;
@@ -144,6 +157,7 @@ impl Cache {
         digest: Digest,
     ) -> Result<Option<Servable>, ReadError> {
         let named = |path: &Mapping| path.path().digest() == digest || path.cas_digest() == digest;
+        let mut tried = BTreeSet::new();
         for found in storage.named(Name::Source, digest, |key| votes(trust, key)) {
             let found = found?;
             if trust.weigh(found.signer, found.position, storage)?.is_err() {
@@ -151,14 +165,14 @@ impl Cache {
             }
             let Some(attestation) = attestation(found.entry) else { continue };
             for contents in attestation.outputs.iter().map(|output| &output.contents) {
-                let sources = attestation.sources_of(contents);
-                if let Some(source) = sources.iter().find(|source| named(&source.contents.path))
+                if attestation.sources_of(contents).iter().any(|source| named(&source.contents.path))
+                    && tried.insert(contents.out().clone())
                     && let Some(tally) = self.accepted(trust, storage, contents.out().digest())?
-                    && tally.contents() == contents
+                    && let Some(source) = agreed_source(trust, &tally, named)
                 {
                     let own = source.contents.out().digest() == digest;
                     let info = if own { source.info() } else { source.contents.cas_info() };
-                    // One voter describes a source, so its rewritten form must prove itself too.
+                    // One voter may be all that describes a source, so its rewritten form must prove itself too.
                     if info.ca.is_some() {
                         return Ok(Some(Servable::new(info, &source.contents, None, &tally)));
                     }
@@ -167,6 +181,29 @@ impl Cache {
         }
         Ok(None)
     }
+}
+
+/// A source of an accepted output. Its address does not fix all that is said of it, so where the
+/// voters describe it differently, a description needs a quorum of its own.
+fn agreed_source<'a>(
+    trust: &Trust,
+    tally: &'a Tally,
+    named: impl Fn(&Mapping) -> bool,
+) -> Option<&'a Source> {
+    let mut described: Vec<(&Source, BTreeSet<&str>)> = Vec::new();
+    for (operator, vote) in tally.votes() {
+        let sources = vote.attestation().sources_of(vote.contents());
+        let Some(source) = sources.into_iter().find(|source| named(&source.contents.path)) else { continue };
+        match described.iter_mut().find(|(other, _)| other.contents == source.contents) {
+            Some((_, operators)) => _ = operators.insert(operator),
+            None => described.push((source, [*operator].into())),
+        }
+    }
+    if described.len() > 1 {
+        let rule = trust.policy().rule_for(tally.contents().out().name());
+        described.retain(|(_, operators)| rule.is_met(operators));
+    }
+    described.pop().filter(|_| described.is_empty()).map(|(source, _)| source)
 }
 
 fn votes(trust: &Trust, key: KeyId) -> bool {

@@ -105,6 +105,7 @@ impl Cache {
         cache.configure();
         Figures::publish(&cache)?;
         tokio::spawn(cache.clone().keep_up());
+        tokio::spawn(cache.clone().restore_pins());
         Ok(cache)
     }
 

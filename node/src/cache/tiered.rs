@@ -46,6 +46,8 @@ pub(super) struct Tiered<K: Hash + Eq, V> {
     /// Kept apart, so that eviction never has to step over them.
     held: HashMap<K, Item<V>>,
     pins: HashSet<K>,
+    /// A pinned item was lost, or the budget has grown.
+    pins_due: bool,
     stats: CacheStats,
 }
 
@@ -59,7 +61,8 @@ struct Item<V> {
 impl<K: Hash + Eq + Copy, V> Tiered<K, V> {
     pub(super) fn new() -> Self {
         let (counts, items) = (LruCache::unbounded(), LruCache::unbounded());
-        Self { counts, items, held: HashMap::new(), pins: HashSet::new(), stats: CacheStats::default() }
+        let (held, pins) = (HashMap::new(), HashSet::new());
+        Self { counts, items, held, pins, pins_due: false, stats: CacheStats::default() }
     }
 
     pub(super) fn stats(&self) -> CacheStats {
@@ -68,6 +71,7 @@ impl<K: Hash + Eq + Copy, V> Tiered<K, V> {
     }
 
     pub(super) fn configure(&mut self, budget: u64, threshold: u32) {
+        self.pins_due |= budget > self.stats.budget;
         (self.stats.budget, self.stats.threshold) = (budget, threshold);
         self.shrink_to(budget);
         if budget == 0 {
@@ -81,6 +85,15 @@ impl<K: Hash + Eq + Copy, V> Tiered<K, V> {
         let item = self.held.get_mut(key).or_else(|| self.items.get_mut(key))?;
         (item.used, item.hit) = (Instant::now(), true);
         Some(&item.value)
+    }
+
+    pub(super) fn holds(&self, key: &K) -> bool {
+        self.held.contains_key(key) || self.items.contains(key)
+    }
+
+    /// Whether there has been cause to put pinned items back since this was last asked.
+    pub(super) fn take_pins_due(&mut self) -> bool {
+        std::mem::take(&mut self.pins_due)
     }
 
     pub(super) fn count(&mut self, hit: bool) {
@@ -119,6 +132,7 @@ impl<K: Hash + Eq + Copy, V> Tiered<K, V> {
     }
 
     pub(super) fn remove(&mut self, key: &K) {
+        self.pins_due |= self.held.contains_key(key);
         self.stats.size -= self.take(key).map_or(0, |item| item.weight);
     }
 

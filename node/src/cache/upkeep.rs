@@ -2,7 +2,7 @@
 
 use std::{
     sync::{Arc, Weak},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
@@ -14,11 +14,13 @@ use prometheus::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Cache, CacheStats, packed};
+use super::{Cache, CacheStats, packed, sources::Wanted};
 use crate::{metrics::Metrics, pipe::blocking, storage::Record};
 
 /// How often settings, free space and idleness are looked at.
 const ROUND: Duration = Duration::from_secs(1);
+/// How often pinned NARs that could not be had are tried again.
+const PIN_RETRY: Duration = Duration::from_secs(600);
 /// Pinned paths. A desktop system's closure has about 2,000.
 const PINS: usize = 16_384;
 
@@ -108,6 +110,33 @@ impl Cache {
         self.replies.lock().set_pins(pins.iter().map(|pin| pin.path.digest()).collect());
         self.shelf.items.lock().set_pins(pins.iter().map(|pin| pin.nar).collect());
         Ok(())
+    }
+
+    /// Puts back the pinned NARs that were lost, with their files or while the cache was off.
+    pub(super) async fn restore_pins(self: Arc<Self>) {
+        let mut tried = Instant::now();
+        loop {
+            tokio::time::sleep(ROUND).await;
+            if !self.shelf.items.lock().take_pins_due() && tried.elapsed() < PIN_RETRY {
+                continue;
+            }
+            let this = self.clone();
+            for wanted in blocking(move || this.unshelved_pins()).await {
+                drop(
+                    self.shelve(wanted)
+                        .await
+                        .inspect_err(|error| tracing::warn!("a pin is not held: {error:#}")),
+                );
+            }
+            tried = Instant::now();
+        }
+    }
+
+    /// Blocks.
+    fn unshelved_pins(&self) -> Vec<Wanted> {
+        let pins = self.parts.book.storage().list::<Pin>(&[]).flatten();
+        let lost = pins.filter(|pin| !self.shelf.items.lock().holds(&pin.nar));
+        lost.filter_map(|pin| Some(self.servable(pin.path.digest()).ok()??.into_wanted())).collect()
     }
 
     pub(super) async fn keep_up(self: Arc<Self>) {

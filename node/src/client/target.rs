@@ -8,6 +8,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
     nix::{STORE_DIR, StorePath},
+    record::Package,
     text,
 };
 
@@ -34,16 +35,45 @@ impl Client {
         self.resolve_as(file, targets, true)
     }
 
+    /// As [`Self::resolve`], each with the outputs that its target chooses: by `^NAME,…`, or else
+    /// as its attribute does for Nix. No names stand for all.
+    pub fn resolve_outputs(
+        &self,
+        file: Option<&Path>,
+        targets: &[String],
+    ) -> Result<Vec<(StorePath, Vec<String>)>> {
+        self.choose(file, targets, false)
+    }
+
     fn resolve_as(&self, file: Option<&Path>, targets: &[String], needed: bool) -> Result<Vec<StorePath>> {
+        let (chosen, mut seen) = (self.choose(file, targets, needed)?, std::collections::HashSet::new());
+        Ok(chosen.into_iter().map(|(path, _)| path).filter(|path| seen.insert(path.clone())).collect())
+    }
+
+    fn choose(
+        &self,
+        file: Option<&Path>,
+        targets: &[String],
+        needed: bool,
+    ) -> Result<Vec<(StorePath, Vec<String>)>> {
         let nix = || Nix::new(self.home.config()?.nix.store.as_deref());
         let (mut paths, mut attributes) = (Vec::new(), Vec::new());
         for target in targets.iter().map(|target| target.trim()) {
+            let named =
+                |names: &str| Vec::from_iter(names.split(',').filter(|it| *it != "*").map(str::to_owned));
             if is_flake(file, target) {
-                paths.extend(self.flake_derivations(target, needed)?);
+                let typed = target.split_once('#').and_then(|(_, attribute)| attribute.rsplit_once('^'));
+                for Package { drv, output, specified, install, .. } in self.flake_packages(target, needed)? {
+                    let own = output.filter(|_| specified == Some(true)).map(|name| vec![name]).or(install);
+                    paths.push((drv, typed.map(|(_, names)| named(names)).or(own).unwrap_or_default()));
+                }
             } else if file.is_some() && !target.contains('/') {
                 attributes.push(target);
             } else {
-                paths.push(store_path(target)?);
+                paths.push(match target.rsplit_once(['^', '!']).filter(|(drv, _)| drv.ends_with(".drv")) {
+                    Some((drv, names)) => (store_path(drv)?, named(names)),
+                    None => (store_path(target)?, Vec::new()),
+                });
             }
         }
         if let Some(file) = file.filter(|_| !attributes.is_empty() || targets.is_empty()) {

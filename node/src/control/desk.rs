@@ -194,6 +194,12 @@ impl Desk {
         let mut problems = Vec::from_iter(self.own.ended().map(str::to_owned));
         problems.extend(self.own.objection(Duration::MAX).map(|reason| format!("not signing yet: {reason}")));
         problems.extend(book.storage().failure());
+        problems.extend(trust.doubled.iter().cloned());
+        let caches = self.reporter.cache.stats();
+        let over = [("narinfo", caches.narinfo), ("nar", caches.nar)].into_iter();
+        problems.extend(over.filter(|(_, cache)| cache.pinned > cache.budget).map(|(name, _)| {
+            format!("pinned items pass `cache.{name}_budget`; raise it, or run `attest cache unpin`")
+        }));
         let full = trust.signers.iter().filter(|signer| !book.has_room(signer.key.id()));
         problems.extend(full.map(|signer| {
             format!(

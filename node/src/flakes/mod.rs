@@ -27,7 +27,7 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::{Value, json};
 
 pub use self::{
-    client::{Disputed, Exported, Submitted},
+    client::{Disputed, Exported, Submitted, Undecided},
     report::{EvaluationReport, EvaluationVote},
     search::Hit,
 };

@@ -66,7 +66,7 @@ pub(crate) struct Found {
 }
 
 impl Found {
-    pub(super) fn new(trust: &Trust, flake: &Pin, answer: Answer, verdict: &EvaluationVerdict) -> Self {
+    pub(crate) fn new(trust: &Trust, flake: &Pin, answer: Answer, verdict: &EvaluationVerdict) -> Self {
         let vote = |ballot: &Ballot, discount: Option<String>| EvaluationVote {
             signer: spell(trust, ballot.signer),
             operator: trust.signer(ballot.signer).and_then(|signer| signer.operator.clone()),

@@ -11,8 +11,13 @@ use attest_protocol::nix::StorePath;
 use super::{Nix, printed};
 
 impl Nix {
-    /// The derivations of some attributes of a file, or of the whole file.
-    pub(crate) fn instantiate(&self, file: &Path, attributes: &[&str]) -> Result<Vec<StorePath>> {
+    /// The derivations of some attributes of a file, or of the whole file, each with the outputs
+    /// that its attribute chooses, if it does.
+    pub(crate) fn instantiate(
+        &self,
+        file: &Path,
+        attributes: &[&str],
+    ) -> Result<Vec<(StorePath, Vec<String>)>> {
         let mut command = self.command("nix-instantiate");
         // A leading dash would read as a flag.
         command.arg(if file.to_string_lossy().starts_with('-') {
@@ -20,7 +25,9 @@ impl Nix {
         } else {
             file.into()
         });
-        printed::paths(&self.output(command.args(attributes.iter().flat_map(|attribute| ["-A", attribute])))?)
+        printed::paths_with_outputs(
+            &self.output(command.args(attributes.iter().flat_map(|attribute| ["-A", attribute])))?,
+        )
     }
 
     /// The derivation of an expression.

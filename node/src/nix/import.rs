@@ -133,6 +133,8 @@ impl Nix {
                 "extra-trusted-public-keys",
                 &key,
             ]);
+            // A NAR begins only once the node has all of it, and the node keeps its own deadlines.
+            command.args(["--option", "stalled-download-timeout", "86400"]);
             // What Nix remembers of this cache may be from before a verdict.
             command.args([
                 "--option",

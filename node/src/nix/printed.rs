@@ -28,6 +28,12 @@ pub(super) fn paths<T: FromIterator<StorePath>>(text: &str) -> Result<T> {
     paths.collect::<Result<_, _>>().context("Nix gave something unexpected")
 }
 
+/// The same with those names. Nix leaves out a lone `out`.
+pub(super) fn paths_with_outputs(text: &str) -> Result<Vec<(StorePath, Vec<String>)>> {
+    let names = |line: &str| line.split(['!', ',']).skip(1).map(str::to_owned).collect();
+    Ok(paths::<Vec<_>>(text)?.into_iter().zip(text.lines().map(names)).collect())
+}
+
 /// What `nix-store --version` gives, without the program's name.
 pub(super) fn version(line: &str) -> String {
     let version = text::one_line(line.trim_start_matches("nix-store")).replace("(Nix) ", "");

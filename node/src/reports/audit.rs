@@ -4,14 +4,18 @@ use std::collections::BTreeSet;
 
 use anyhow::{Result, bail};
 use attest_protocol::{
+    limits::DEEP_PATHS,
     nix::StorePath,
     record::Contents,
-    trust::{DeepMemo, Discount, Status},
+    trust::{DeepMemo, Discount, Status, Trust},
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Reporter, output::spell};
-use crate::contents::Describer;
+use super::{
+    Reporter,
+    output::{spell, status_under},
+};
+use crate::{contents::Describer, storage::Storage};
 
 /// Every path of a closure.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -70,7 +74,7 @@ impl Reporter {
             },
         };
         let mut describer = Describer::new(&self.nix, self.book.storage(), &self.metrics);
-        let (mut paths, mut memo) = (Vec::new(), DeepMemo::default());
+        let (mut paths, mut memo, mut budget) = (Vec::new(), DeepMemo::default(), DEEP_PATHS);
         closure.iter().try_for_each(|info| describer.add(info).map(drop))?;
         self.book.read(|trust, storage| {
             for info in closure {
@@ -87,6 +91,9 @@ impl Reporter {
                     _ if local.proves_itself() => Finding::ContentAddressed,
                     _ if accepted.is_some_and(|contents| !same(contents)) => Finding::LocallyDifferent,
                     _ if here.nar_hash != info.nar_hash => Finding::LocallyDifferent,
+                    Status::Accepted if rests_on_dispute(trust, storage, &info.path, &mut budget)? => {
+                        Finding::Disputed
+                    }
                     Status::Accepted | Status::Pending => Finding::Pending,
                     Status::Disputed => Finding::Disputed,
                     Status::Unknown => Finding::Unknown,
@@ -115,4 +122,15 @@ impl Reporter {
             Ok(Audit { paths })
         })
     }
+}
+
+/// Whether a deep refusal is for more than missing votes. Finding out walks all of a path's inputs,
+/// so it is done only while `budget` has paths left.
+fn rests_on_dispute(trust: &Trust, storage: &Storage, path: &StorePath, budget: &mut usize) -> Result<bool> {
+    if *budget == 0 {
+        return Ok(false);
+    }
+    let deep = trust.deep(path, storage)?;
+    *budget = budget.saturating_sub(deep.checked);
+    Ok(deep.weakest.is_some_and(|link| status_under(&link.reason) == Status::Disputed))
 }

@@ -15,7 +15,10 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Reporter, Subject, floating::votes_if_floating};
+use super::{
+    Reporter, Subject,
+    floating::{used, votes_if_floating},
+};
 use crate::{contents::Describer, storage::Storage};
 
 /// Why two results of one output differ.
@@ -198,7 +201,10 @@ fn trace(trust: &Trust, storage: &Storage, pair: [&Votes; 2], paths: usize) -> R
         if !seen.insert(path.clone()) {
             continue;
         }
-        let results = results(trust, storage, &path)?;
+        let mut results = results(trust, storage, &path)?;
+        if *sides[1].path() != path {
+            results.extend(self::results(trust, storage, sides[1].path())?);
+        }
         match sides.map(|side| results.iter().find(|result| result.contents().path == side)) {
             [Some(a), Some(b)] => match self::cause([a, b]) {
                 (Cause::Own, _) => {
@@ -220,21 +226,22 @@ fn cause([a, b]: [&Votes; 2]) -> (Cause, Vec<[Mapping; 2]>) {
     }
     // One pair of builds with equal inputs is enough to show that the output differs in itself.
     let pairs = a.votes.iter().take(16).flat_map(|x| b.votes.iter().take(16).map(move |y| (x, y)));
-    let each = pairs.map(|(x, y)| differing(x.attestation().inputs.iter(), y.attestation().inputs.iter()));
+    let each = pairs.map(|(x, y)| differing(used(x), used(y)));
     let below = each.min_by_key(Vec::len).unwrap_or_default();
     (if below.is_empty() { Cause::Own } else { Cause::Inputs }, below)
 }
 
+/// Pairs by path, or else by name, since a floating output's path differs with its contents.
 fn differing<'a>(
     a: impl Iterator<Item = &'a Mapping>,
     b: impl Iterator<Item = &'a Mapping>,
 ) -> Vec<[Mapping; 2]> {
-    let first: BTreeMap<_, _> = a.map(|mapping| (mapping.path(), mapping)).collect();
-    b.filter_map(|second| {
-        first
-            .get(second.path())
-            .filter(|first| **first != second)
-            .map(|first| [(*first).clone(), second.clone()])
-    })
-    .collect()
+    let mut first: BTreeMap<_, _> = a.map(|mapping| (mapping.path(), mapping)).collect();
+    let by_path: Vec<_> = b.map(|second| (first.remove(second.path()), second)).collect();
+    let by_name: BTreeMap<_, _> = first.into_iter().map(|(path, mapping)| (path.name(), mapping)).collect();
+    let pair = |(first, second): (Option<&Mapping>, &Mapping)| {
+        let first = first.or_else(|| by_name.get(second.path().name()).copied())?;
+        (first.cas() != second.cas()).then(|| [first.clone(), second.clone()])
+    };
+    by_path.into_iter().filter_map(pair).collect()
 }

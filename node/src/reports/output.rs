@@ -182,14 +182,8 @@ pub(crate) fn report(
     if deep || trust.policy().deep() {
         let deep = trust.deep(out, evidence)?;
         if report.cas.is_some() && !deep.accepted {
-            let undecided = |reason: &Weakness| {
-                matches!(
-                    reason,
-                    Weakness::NotAccepted(Status::Pending | Status::Unknown) | Weakness::TooLarge
-                )
-            };
-            let pending = deep.weakest.as_ref().is_none_or(|link| undecided(&link.reason));
-            (report.status, report.cas) = (if pending { Status::Pending } else { Status::Disputed }, None);
+            let status = deep.weakest.as_ref().map_or(Status::Pending, |link| status_under(&link.reason));
+            (report.status, report.cas) = (status, None);
         }
         report.deep = Some(DeepReport {
             accepted: deep.accepted,
@@ -205,6 +199,14 @@ pub(crate) fn report(
         (report.status, report.cas) = (Status::Disputed, None);
     }
     Ok(report)
+}
+
+/// The deep verdict on an accepted output that has this weakest link: whether votes are only missing.
+pub(super) fn status_under(weakness: &Weakness) -> Status {
+    match weakness {
+        Weakness::NotAccepted(Status::Pending | Status::Unknown) | Weakness::TooLarge => Status::Pending,
+        _ => Status::Disputed,
+    }
 }
 
 pub(super) fn vote_report(trust: &Trust, vote: &Vote, discount: Option<String>) -> VoteReport {

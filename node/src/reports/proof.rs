@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeSet, path::Path};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
     flake::Question,
     limits::PROOF_BYTES,
     log::Log,
     nix::StorePath,
-    trust::{Evaluations, Policy, Proof, Trust},
+    trust::{Evaluations, Policy, Proof, Status, Trust},
 };
 use serde::{Deserialize, Serialize};
 
@@ -64,7 +64,7 @@ impl Reporter {
         questions: Vec<Question>,
         deep: bool,
     ) -> Result<Vec<u8>> {
-        let outs = self.outs(targets)?;
+        let outs = self.provable(targets)?;
         self.book.read(|trust, storage| {
             let (mut needed, mut named) = (BTreeSet::new(), BTreeSet::new());
             for question in &questions {
@@ -95,5 +95,34 @@ impl Reporter {
                 signers.into_iter().filter_map(|signer| storage.log(signer).fork().cloned()).collect();
             Ok(Proof::new(outs, pages, forks).with_questions(questions).to_bytes()?)
         })
+    }
+
+    /// The paths that a proof is to name. Each is judged alone, so none is named whose acceptance
+    /// would read as a yes to a target that has none.
+    fn provable(&self, targets: &[StorePath]) -> Result<Vec<StorePath>> {
+        let mut outs = Vec::new();
+        for target in targets {
+            let (subjects, before) = (self.subjects(std::slice::from_ref(target))?, outs.len());
+            let reports = self.reports(subjects.clone(), false)?;
+            for (Subject { out, cas, .. }, report) in subjects.into_iter().zip(reports) {
+                match out {
+                    None if report.status != Status::Accepted => {
+                        bail!(
+                            "{target} is {}, and a floating output has no path to prove until it is accepted",
+                            report.status
+                        )
+                    }
+                    None => outs.extend(report.out),
+                    Some(_)
+                        if cas.is_some() && report.votes.first().map(|vote| &vote.cas) != cas.as_ref() => {}
+                    Some(out) => outs.push(out),
+                }
+            }
+            ensure!(
+                outs.len() > before,
+                "{target} is no output's leading result; name the output, which `attest query` shows"
+            );
+        }
+        Ok(outs)
     }
 }

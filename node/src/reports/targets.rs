@@ -24,14 +24,34 @@ type Outputs = Vec<(String, Option<StorePath>)>;
 
 impl Reporter {
     pub(crate) fn query(&self, targets: &[StorePath], deep: bool) -> Result<Vec<OutputReport>> {
-        self.reports(self.subjects(targets)?, deep)
+        let mut reports = Vec::new();
+        for target in targets {
+            let mut own = self.reports(self.subjects(std::slice::from_ref(target))?, deep)?;
+            // A `$cas` can be an output too. Only a quorum adds to an answer on that, and never for the worse.
+            if !target.is_derivation() && self.has_votes(target)? {
+                let mut others = self.mapping_to(target)?;
+                others.retain(|other| other.out.as_ref() != Some(target));
+                let mut others = self.reports(others, deep)?;
+                others.retain(|other| other.status == Status::Accepted);
+                own.retain(|itself| others.is_empty() || itself.status != Status::Unknown);
+                own.append(&mut others);
+            }
+            reports.append(&mut own);
+        }
+        Ok(reports)
     }
 
     pub(crate) fn reports(&self, subjects: Vec<Subject>, deep: bool) -> Result<Vec<OutputReport>> {
         let mut reports = Vec::new();
         for subject in subjects {
             let mut report = self.book.read(|trust, storage| {
-                super::floating::complete(trust, storage, report(trust, storage, subject, deep)?, deep)
+                super::floating::complete(
+                    trust,
+                    storage,
+                    &self.nix,
+                    report(trust, storage, subject, deep)?,
+                    deep,
+                )
             })?;
             if let Some(drv) = &report.drv {
                 report.failures = self.failures(drv)?;
@@ -54,8 +74,11 @@ impl Reporter {
     pub(crate) fn subjects(&self, targets: &[StorePath]) -> Result<Vec<Subject>> {
         let mut subjects = Vec::new();
         for target in targets {
-            let by_cas =
-                if target.is_derivation() { self.outputs_of(target)? } else { self.mapping_to(target)? };
+            let by_cas = match target.is_derivation() {
+                true => self.outputs_of(target)?,
+                false if self.has_votes(target)? => Vec::new(),
+                false => self.mapping_to(target)?,
+            };
             let itself =
                 by_cas.is_empty().then(|| Subject { out: Some(target.clone()), ..Subject::default() });
             subjects.extend(by_cas.into_iter().chain(itself));
@@ -162,10 +185,11 @@ impl Reporter {
         })
     }
 
+    fn has_votes(&self, path: &StorePath) -> Result<bool> {
+        Ok(self.book.storage().votes(path.digest())?.iter().any(|vote| vote.contents().out() == path))
+    }
+
     fn mapping_to(&self, cas: &StorePath) -> Result<Vec<Subject>> {
-        if !self.book.storage().votes(cas.digest())?.is_empty() {
-            return Ok(Vec::new());
-        }
         let mut outs = BTreeSet::new();
         self.each_attestation(Name::Cas, cas, |_, _, _, attestation| {
             let mapped = attestation.outputs.iter().filter(|output| output.contents.path.cas() == *cas);

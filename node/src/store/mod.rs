@@ -8,7 +8,12 @@ mod fetch;
 mod gc;
 mod tuning;
 
-use std::{collections::BTreeSet, path::Path, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap, HashSet},
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Result, bail};
 use attest_protocol::{
@@ -33,6 +38,7 @@ const SWEEP_EVERY: Duration = Duration::from_secs(6 * 3600);
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Call {
     Accepted(Vec<StorePath>),
+    Derivation(StorePath),
     Offered(Vec<StorePath>),
     Trouble(Vec<StorePath>),
     Sweep,
@@ -79,11 +85,8 @@ pub(crate) async fn answer(desk: &Arc<Desk>, call: Call) -> Result<Value> {
     }
     blocking(move || {
         match call {
-            Call::Accepted(outs) => {
-                return Ok(to_value(
-                    outs.iter().map(|out| accepted(&desk, out)).collect::<Result<Vec<_>>>()?,
-                )?);
-            }
+            Call::Accepted(outs) => return Ok(to_value(obtainable(&desk, &outs)?)?),
+            Call::Derivation(target) => return Ok(to_value(desk.reporter.derivation_of(&target)?)?),
             Call::Offered(paths) => return Ok(to_value(offered(&desk, paths)?)?),
             Call::Trouble(paths) => {
                 return Ok(to_value(paths.iter().find_map(|path| cache.trouble(path.digest())))?);
@@ -118,6 +121,24 @@ pub(crate) fn refuse_derived<'a>(
         }
         None => Ok(()),
     }
+}
+
+/// The accepted results, but for those that refer to a path that is neither served nor in the store.
+fn obtainable(desk: &Desk, outs: &[StorePath]) -> Result<Vec<Option<Accepted>>> {
+    let results = outs.iter().map(|out| accepted(desk, out)).collect::<Result<Vec<_>>>()?;
+    let Offered { served, refused } =
+        offered(desk, results.iter().flatten().map(|it| it.cas.clone()).collect())?;
+    let mut referrers: HashMap<&StorePath, Vec<&StorePath>> = HashMap::new();
+    for info in &served {
+        info.dependencies().for_each(|path| referrers.entry(path).or_default().push(&info.path));
+    }
+    let missing = desk.reporter.nix.missing(&refused)?;
+    let (mut next, mut lacking) = (Vec::from_iter(&missing), HashSet::new());
+    while let Some(path) = next.pop() {
+        lacking.insert(path);
+        next.extend(referrers.remove(path).into_iter().flatten());
+    }
+    Ok(results.into_iter().map(|result| result.filter(|it| !lacking.contains(&it.cas))).collect())
 }
 
 fn accepted(desk: &Desk, out: &StorePath) -> Result<Option<Accepted>> {

@@ -22,6 +22,7 @@ pub(super) struct Gauges {
     signers: IntGaugeVec,
     votes: IntGaugeVec,
     last_entry: IntGaugeVec,
+    disputed_evaluations: IntGauge,
     unreachable: IntGauge,
     survey_lag: IntGauge,
     backlog: IntGauge,
@@ -46,6 +47,10 @@ impl Gauges {
                 "last_entry_timestamp_seconds",
                 "When an operator that can vote last built or evaluated, by its own word, or 0.",
                 "operator",
+            )?,
+            disputed_evaluations: gauge(
+                "disputed_evaluations",
+                "Flake attributes whose meaning is disputed.",
             )?,
             unreachable: gauge("unreachable_rules", "Rules that too few able operators remain to meet.")?,
             survey_lag: gauge("survey_lag_entries", "Stored entries that the counts do not cover yet.")?,
@@ -73,6 +78,7 @@ impl Gauges {
         self.database.set(signed(storage.disk_bytes()));
         self.backlog.set(signed(Glance::take(&web.desk, None, 0)?.waiting as u64));
         self.unwritable.set(storage.has_failed().into());
+        self.disputed_evaluations.set(signed(web.survey.disputed_evaluations()?.len() as u64));
         self.survey_lag.set(signed(web.survey.lag().entries));
 
         let trust = web.book.read(|trust, _| trust.clone());

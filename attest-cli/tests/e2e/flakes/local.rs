@@ -56,9 +56,11 @@ fn a_dirty_tree_is_evaluated_locally_and_says_so() {
 }
 
 #[test]
-fn a_search_reads_legacy_packages_beside_packages() {
+fn a_search_reads_legacy_packages_beside_packages_and_a_nested_set_by_name() {
     let net = net();
     let (user, mut flake) = (crate::easy_user(&net, "user"), Flake::new(&net, "repo", ""));
+    user.attest(&["search", &flake.pinned(), "inner"]).ok().says("FLAKE#SET");
+    user.attest(&["search", &flake.at("set"), "inner"]).ok().prints("set.inner");
     let file = format!("{}/flake.nix", flake.folder);
     fs::write(&file, fs::read_to_string(&file).unwrap().replace("set.inner", "inner")).unwrap();
     flake.commit();
@@ -82,5 +84,5 @@ fn a_bad_reference_or_attribute_gets_one_clear_line() {
     for (target, words) in cases {
         user.attest(&["query", &target]).refuses(&[words]);
     }
-    user.attest(&["search", &flake.at("hello"), "word"]).refuses(&["give the flake alone"]);
+    user.attest(&["eval", "export", &flake.at("hello")]).refuses(&["give the flake alone"]);
 }

@@ -46,7 +46,7 @@ fn a_fresh_node_installs_a_pinned_attribute_after_the_repository_is_deleted() {
     }
     fresh.attest(&["query", &flake.at("helo")]).refuses(&["has no attribute", "attest search"]);
     fresh.attest(&["query", &flake.at("tool")]).exits(3).says("cannot fetch");
-    fresh.attest(&["fetch", &flake.at("tool")]).exits(1).says("no accepted evaluation");
+    fresh.attest(&["fetch", &flake.at("tool")]).exits(3).says("no accepted evaluation");
 
     let out = result["out"].as_str().unwrap();
     fresh.attest(&["fetch", &hello]).ok().prints(out);
@@ -97,10 +97,31 @@ fn one_command_attests_a_release_that_can_be_searched_and_proven_without_its_sou
 #[test]
 fn evaluations_that_differ_are_disputed() {
     let net = net();
-    let (user, _builders) = employing(&net, [NixVersion::Reference, NixVersion::Current]);
+    let (user, builders) = employing(&net, [NixVersion::Reference, NixVersion::Current]);
     let flake = Flake::new(&net, "repo", r#"odd = mk "odd" "" "echo ${builtins.nixVersion} > $out";"#);
     submit(&user, &flake.at("odd")).exits(4).prints("alice evaluated it to").prints("bob evaluated it to");
     let result = user.attest(&["query", &flake.at("odd"), "--json"]).exits(4).json()["results"][0].take();
     assert!(result["cas"].is_null() && result["out"].is_null());
     user.attest(&["fetch", &flake.at("odd")]).fails().says("disputed");
+    wait_until("it is counted", || user.metric("attest_disputed_evaluations") == 1.0);
+    assert!(user.http("GET", "disputes").text().contains(&format!("packages.{}.odd", system())));
+    user.attest(&["trust", "remove", builders[0].key()]).ok();
+    assert_eq!(user.metric("attest_disputed_evaluations"), 0.0);
+}
+
+#[test]
+fn fetching_an_attribute_takes_the_outputs_that_nix_would() {
+    let net = net();
+    let (user, _builders) = employing(&net, [NixVersion::System]);
+    let split = r#"split = derivation ((mk "split" "" "echo > $out; echo > $dev").drvAttrs // { outputs = [ "out" "dev" ]; });
+        installed = self.packages.SYSTEM.split // { meta.outputsToInstall = [ "dev" ]; };
+        specified = self.packages.SYSTEM.split.dev // { outputSpecified = true; };"#;
+    let flake = Flake::new(&net, "repo", &split.replace("SYSTEM", &system()));
+    submit(&user, &flake.at("*")).ok();
+    let fetched = |attribute| {
+        let paths = user.attest(&["fetch", &flake.at(attribute)]).ok().text();
+        Vec::from_iter(paths.lines().map(|path| &path[44..])).join(" ")
+    };
+    assert_eq!(["split", "installed^*"].map(fetched), ["split split-dev"; 2]);
+    assert_eq!(["split^dev", "installed", "specified"].map(fetched), ["split-dev"; 3]);
 }

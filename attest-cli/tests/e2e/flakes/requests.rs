@@ -106,6 +106,18 @@ fn an_error_that_nix_cannot_catch_costs_only_its_own_package() {
     builder.attest(&["eval", "retract", &flake.at("aborted")]).refuses(&["no standing evaluation"]);
     flake.delete();
     user.attest(&["query", &flake.at("hello"), &flake.at("tool")]).ok();
+    user.attest(&["query", &flake.at("*")]).ok().says("left out 2");
+}
+
+#[test]
+fn a_flake_whose_sources_pass_the_closure_limit_is_refused() {
+    let net = net();
+    let (user, [builder]) = employing(&net, [NixVersion::System]);
+    builder.attest(&["disallow", user.key()]).ok();
+    builder.allow(user.key());
+    builder.set("limits.closure_size", "100 kB");
+    builder.attest(&["status"]).ok();
+    submit(&user, &Flake::new(&net, "repo", "").publish().at("hello")).exits(3).says("limits.closure_size");
 }
 
 #[test]

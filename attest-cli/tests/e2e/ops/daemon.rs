@@ -23,6 +23,9 @@ fn an_unprivileged_builder_attests_through_a_daemon_also_a_rebuild_that_differs(
     let split = net
         .define(r#"mk "split" { outputs = [ "out" "dev" ]; } "echo > $out; head -c 9 /dev/urandom > $dev""#);
     [&differing, &split].into_iter().for_each(|package| carol.store.build(package));
+    carol.trust(other.key());
+    carol.quorum(1);
+    carol.peer(other.address());
     let _processes = start_behind_daemon(&net, &carol);
 
     user.submit(&words).ok();
@@ -34,6 +37,12 @@ fn an_unprivileged_builder_attests_through_a_daemon_also_a_rebuild_that_differs(
     user.await_status(&split.out, "accepted");
     carol.attest(&["doctor"]).prints("this node's builds run in it");
 
+    // The daemon takes no key from a user whom it does not trust.
+    let own = net.sample("self");
+    other.submit_with(&own, &[]).ok();
+    carol.await_status(&own.out, "accepted");
+    run(&mut unprivileged(&net, &carol, &["fetch", &own.out])).refuses(&["trusted-users", carol.cache_key()]);
+
     drop(other);
     net.store("laptop").install(&user, &words.out).ok();
 }
@@ -44,33 +53,39 @@ fn start_behind_daemon(net: &Net, node: &Node) -> [Running; 2] {
     node.store.configure("trusted-users =\nsandbox = true");
     let as_root = net.path().metadata().unwrap().uid() == 0;
     let mut daemon = if as_root { daemon_with_a_build_user(node) } else { node.store.command("nix-daemon") };
+    daemon.env("NIX_STATE_DIR", folder.join("state"));
     let daemon =
         Running::start(daemon.env("NIX_REMOTE", node.store.uri()).env("NIX_DAEMON_SOCKET_PATH", &socket));
     wait_until("the daemon listens", || socket.exists());
     node.set("nix.store", format!("unix://{}?root={}", socket.display(), node.store.uri()));
 
-    let mut command = node.command(&["node"]);
     if as_root {
         // Root's build folder may be closed to others.
-        let attest = net.path().join("attest");
-        crate::install_program(env!("CARGO_BIN_EXE_attest").as_ref(), &attest);
+        crate::install_program(env!("CARGO_BIN_EXE_attest").as_ref(), &net.path().join("attest"));
         fs::set_permissions(net.path(), fs::Permissions::from_mode(0o755)).unwrap();
         let own = folder.join("nobody");
         fs::create_dir(&own).unwrap();
         run(Command::new("chown").args(["-R", &format!("{NOBODY}:{NOBODY}")]).arg(node.home()).arg(&own))
             .ok();
-        command = node.store.command("setpriv");
-        command.args(["--reuid", NOBODY, "--regid", NOBODY, "--clear-groups"]).arg(attest);
-        command.arg("--home").arg(node.home()).arg("node");
-        command.envs(["HOME", "XDG_CACHE_HOME", "TMPDIR", "NIX_REMOTE"].map(|name| (name, &own)));
     }
-    let mut process = Running::start(&mut command);
+    let mut process = Running::start(&mut unprivileged(net, node, &["node"]));
     wait_until("the node is healthy", || {
         assert!(!process.has_ended(), "{}", process.stderr());
         node.is_healthy()
     });
     assert_ne!(fs::metadata(format!("/proc/{}", process.pid())).unwrap().uid(), 0);
     [process, daemon]
+}
+
+fn unprivileged(net: &Net, node: &Node, args: &[&str]) -> Command {
+    if net.path().metadata().unwrap().uid() != 0 {
+        return node.command(args);
+    }
+    let (mut command, own) = (node.store.command("setpriv"), node.store.folder().join("nobody"));
+    command.args(["--reuid", NOBODY, "--regid", NOBODY, "--clear-groups"]).arg(net.path().join("attest"));
+    command.arg("--home").arg(node.home()).args(args);
+    command.envs(["HOME", "XDG_CACHE_HOME", "TMPDIR", "NIX_REMOTE"].map(|name| (name, &own)));
+    command
 }
 
 /// The build user exists only in the daemon's own namespaces, which also hold all that Nix kills in

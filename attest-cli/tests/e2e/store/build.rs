@@ -162,3 +162,56 @@ fn a_cut_off_above_a_guess_is_marked_as_derived() {
     assert_eq!((out(&guessed), &guessed["derived"]), (out(&before), &true.into()));
     assert_ne!(out(&build(&node, &new, &[])), out(&before));
 }
+
+#[test]
+fn an_accepted_result_whose_references_cannot_be_had_is_built_instead() {
+    let net = net();
+    let ((user, _builder), greeting) = (pair(&net), net.sample("greeting"));
+    user.submit(&greeting).ok();
+    let built = build(&user, &greeting, &[]);
+    assert_eq!(
+        (out(&built), strings(&built["built"]).len()),
+        (&*super::accepted_cas(&user, &greeting.out), 2)
+    );
+}
+
+#[test]
+fn a_build_takes_a_cas_or_an_output_that_is_not_installed() {
+    let net = net();
+    let ((user, _builder), [words, own]) = (pair(&net), ["words", "self"].map(|name| net.sample(name)));
+    user.submit(&words).ok();
+    let (accepted, local) = (super::accepted_cas(&user, &words.out), build(&user, &own, &[]));
+    for (target, cas) in [(&*words.out, &*accepted), (&accepted, &accepted), (out(&local), out(&local))] {
+        assert_eq!(user.attest(&["build", target]).ok().text(), cas);
+    }
+}
+
+#[test]
+fn a_half_written_path_is_not_taken_for_a_result() {
+    let net = net();
+    let (node, words) = (net.node("solo").init(), net.sample("words"));
+    let first = build(&node, &words, &[]);
+    node.attest(&["gc", "--older-than", "0s"]).ok();
+    node.store.nix_store(&["--gc"]).ok();
+    assert!(!node.store.has(out(&first)));
+    for leftover in ["", ".lock"] {
+        std::fs::write(node.store.real(&format!("{}{leftover}", out(&first))), "").unwrap();
+    }
+    assert_eq!(out(&build(&node, &words, &[])), out(&first));
+    assert!(node.store.has(out(&first)));
+}
+
+#[test]
+fn a_guess_that_the_network_confirms_is_no_longer_marked() {
+    let net = net();
+    let ((user, _builder), [old, new]) = (pair(&net), ["old", "new"].map(|word| chain(&net, 3, "a", word)));
+    build(&user, &old, &[]);
+    let above =
+        net.define(&format!(r#"mk "above" {{ }} "echo ${{(import {} {{ }}).package}} > $out""#, new.file));
+    let on_top = build(&user, &above, &["--assume-agnostic"]);
+    let resolved = strings(&on_top["built"]).pop().unwrap();
+    user.attest(&["submit", resolved]).refuses(&["--assume-agnostic"]);
+    user.submit_with(&new, &["--closure", "--wait"]).ok();
+    assert_eq!(strings(&build(&user, &new, &[])["built"]), [""; 0]);
+    user.attest(&["submit", resolved]).ok();
+}

@@ -60,7 +60,7 @@ fn a_hot_set_survives_a_hundred_thousand_one_off_requests() {
     tune(&user, &["set-budget", "narinfo", "500"]);
     tune(&user, &["reset"]);
     let (hot, cold) = claims.split_at(400);
-    let mut asked = 0;
+    let (mut asked, mut memory) = (0, Vec::new());
     for (round, cold) in cold.chunks(100).enumerate() {
         // Of each round's 2,000 one-off requests, 100 are for accepted paths.
         let mut paths: Vec<_> =
@@ -69,7 +69,12 @@ fn a_hot_set_survives_a_hundred_thousand_one_off_requests() {
         assert_eq!(ask_all(&user, &paths), 500);
         asked += hot.len();
         assert!(user.metric("attest_cache_size{cache=\"narinfo\"}") <= 500.0);
+        let status = fs::read_to_string(format!("/proc/{}/status", user.pid())).unwrap();
+        let kilobytes = status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.strip_suffix("kB"));
+        memory.push(kilobytes.unwrap().trim().parse::<u64>().unwrap());
     }
+    // Had each of the last 80,000 requests left 100 bytes, it would show.
+    assert!(memory[49] < memory[9] + 8000, "{memory:?}");
     let end = stats(&user, "narinfo");
     assert!(end["hits"].as_f64().unwrap() > 0.9 * asked as f64, "{end}");
     assert_eq!((&end["size"], &end["evictions"]), (&400.into(), &0.into()));
@@ -124,9 +129,12 @@ fn answers_are_equal_with_the_caches_on_and_off_under_random_votes_and_policy_ed
             }
         }
         for claim in claims.iter().step_by(2) {
-            let [cached, plain] =
-                nodes.each_ref().map(|node| node.narinfo(&claim.out).map(|found| found.url().to_owned()));
+            let [cached, plain] = nodes.each_ref().map(|node| {
+                let text = node.http("GET", &format!("{}.narinfo", &claim.out[11..43])).text();
+                Vec::from_iter(text.lines().filter(|line| !line.starts_with("Sig:")).map(str::to_owned))
+            });
             assert_eq!(cached, plain);
+            let cached = cached.iter().find_map(|line| Some(line.strip_prefix("URL: ")?.to_owned()));
             seen.insert((claim.out.clone(), cached.clone()));
             urls.extend(cached.filter(|url| !urls.contains(url)));
         }
@@ -202,6 +210,12 @@ fn a_pinned_path_of_the_store_outlasts_its_collection() {
     user.submit(&words).ok();
     user.store.build(&words);
     tune(&user, &["pin", &words.out]);
+    let (size, config) = (stats(&user, "nar")["size"].take(), user.home().join("config.toml"));
+    tune(&user, &["set-budget", "nar", "0"]);
+    tune(&user, &["set-budget", "nar", "1000000"]);
+    wait_until("it is held again", || stats(&user, "nar")["size"] == size);
+    fs::write(&config, fs::read_to_string(&config).unwrap().replace("= 1000000", "= 8")).unwrap();
+    wait_until("the node objects", || user.attest(&["doctor"]).stdout.contains("pass `cache.nar_budget`"));
     builder.stop();
     user.store.nix_store(&["--gc"]).ok();
     assert!(!user.store.has(&words.out) && nar(&user, &words.out) == builder.store.nar(&words.out));

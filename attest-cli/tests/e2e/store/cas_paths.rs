@@ -99,3 +99,17 @@ fn an_output_whose_files_fall_out_of_order_when_rewritten_gets_a_clear_error() {
     user.attest(&["fetch", &package.out]).ok();
     user.attest(&[&["build"], &package.target()[..]].concat()).exits(1).says("cannot be rewritten safely");
 }
+
+#[test]
+fn fetching_takes_only_the_outputs_that_a_target_chooses() {
+    let net = net();
+    let (user, _builders) = net.cluster::<2>();
+    let split = net.define(r#"mk "split" { outputs = [ "out" "dev" "debug" ]; } "echo > $out; echo > $dev; head -c 9 /dev/urandom > $debug""#);
+    user.submit(&split).exits(4);
+    user.await_status(&split.out, "accepted");
+    user.attest(&["fetch", &split.drv]).exits(4);
+    assert!(user.attest(&["fetch", "-f", &split.file, "package.dev"]).ok().text().ends_with("-split-dev"));
+    assert_eq!(user.attest(&["fetch", &format!("{}^out", split.drv)]).ok().text(), split.out);
+    user.attest(&["fetch", &format!("{}^out,doc", split.drv)])
+        .refuses(&["no output `doc`", "debug, dev, out"]);
+}

@@ -85,6 +85,7 @@ fn stock_nix_installs_floating_outputs_without_building_once_they_have_a_quorum(
     let policy = std::fs::read_to_string(user.home().join("policy.toml")).unwrap();
     user.replace_policy(&format!("deep = true\n{policy}"));
     user.attest(&["status"]).ok();
+    results(&user, &["query"], &file, "deferred", 0);
     install(&net.store_with("careful", NixVersion::Current), &user, &file, "top.all").ok();
 
     // With no inputs to fill in, a derivation is its own resolved form.
@@ -157,6 +158,35 @@ fn a_disputed_floating_output_can_be_compared_and_retracted() {
     let drv = disputed["drv"].as_str().unwrap();
 
     user.attest(&["diff", drv]).exits(4).prints("dice");
+    let proof = net.path().join("proof").display().to_string();
+    user.attest(&["proof", "export", drv, "--output", &proof]).refuses(&["is disputed"]);
     builders[0].attest(&["retract", drv]).ok();
     user.await_status(drv, "pending");
+}
+
+#[test]
+fn a_floating_input_that_differs_is_named_by_a_deep_query_and_by_diff() {
+    let net = net();
+    let user = node(&net, "user", NixVersion::System, false);
+    let builders = ["alice", "bob"].map(|name| node(&net, name, NixVersion::System, true));
+    builders.iter().for_each(|builder| user.employ(builder));
+    let file = net.define(
+        r#"let float = { __contentAddressed = true; outputHashMode = "recursive"; outputHashAlgo = "sha256"; }; in
+        words // rec {
+          noise = mk "noise" float "head -c 16 /dev/urandom > $out";
+          steady = mk "steady" float "test -e ${noise}; echo same > $out";
+          copy = mk "copy" float "cat ${noise} > $out";
+        }"#,
+    );
+    results(&user, &["submit", "--wait"], &file, "steady", 0);
+    let weakest = |code| {
+        results(&user, &["query", "--deep"], &file, "steady", code).remove(0)["deep"]["weakest"].take()
+    };
+    assert!(weakest(3).as_str().unwrap().ends_with("-noise.drv"));
+
+    results(&user, &["submit", "--wait"], &file, "copy", 4);
+    let diff = user.attest(&["diff", "-f", &file.file, "package.copy"]);
+    assert!(diff.exits(4).prints("-noise").stdout.contains("inputs"), "{}", diff.stdout);
+    results(&user, &["submit", "--wait"], &file, "noise", 4);
+    assert!(weakest(4).as_str().unwrap().ends_with("-noise.drv"));
 }

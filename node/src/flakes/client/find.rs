@@ -122,9 +122,7 @@ impl Client {
             None => match self.lock(target) {
                 Ok(locked) => {
                     let (answers, lasting) = self.evaluate(target, &locked)?;
-                    memo.iter()
-                        .filter(|_| lasting && locked.pin.is_ok())
-                        .for_each(|memo| memo.write(&answers));
+                    memo.iter().filter(|_| locked.pin.is_ok()).for_each(|memo| memo.write(&answers, lasting));
                     answers
                 }
                 Err(error) if attested.is_empty() => return Err(error),

@@ -1,7 +1,7 @@
 //! This machine's own evaluations of locked flakes, misses included, a file to a question.
 //!
-//! A file is a version byte, a BLAKE3 hash, and the answers that it covers. The hash covers the
-//! question too. Any other file is as good as none, and is made again.
+//! A file is a version byte, a BLAKE3 hash, and the answers that it covers with the time at which
+//! they lapse, if they do. The hash covers the question too. Any other file is as good as none, and is made again.
 
 use std::{
     fs::{self, File},
@@ -15,12 +15,14 @@ use attest_protocol::{
     flake::{Answer, Question},
 };
 
-use crate::{Home, files};
+use crate::{Home, clock, files};
 
 const VERSION: u8 = 1;
 /// Bytes in all files, each counted as at least a block. Those unused for longest give way.
 const BUDGET: u64 = 64 << 20;
 const BLOCK: u64 = 16 << 10;
+/// How long answers hold in which a package failed for what may be this machine's own reason.
+const DOUBTFUL_SECONDS: u64 = 3600;
 
 pub(super) struct Memo {
     folder: PathBuf,
@@ -35,14 +37,14 @@ impl Memo {
     pub(super) fn read(&self) -> Option<Vec<Answer>> {
         let bytes = files::read(&self.file(), BUDGET).ok()?;
         let (hash, body) = bytes.strip_prefix(&[VERSION])?.split_first_chunk::<32>()?;
-        let answers = (self.hash(body) == *hash).then(|| decode(body).ok())??;
+        let (answers, lapses): (_, Option<u64>) = (self.hash(body) == *hash).then(|| decode(body).ok())??;
         drop(File::open(self.file()).and_then(|file| file.set_modified(SystemTime::now())));
-        Some(answers)
+        lapses.is_none_or(|lapses| clock::now() < lapses).then_some(answers)
     }
 
     /// The answer does not depend on this, so a failure is no error.
-    pub(super) fn write(&self, answers: &[Answer]) {
-        let body = encode(&answers);
+    pub(super) fn write(&self, answers: &[Answer], lasting: bool) {
+        let body = encode(&(answers, (!lasting).then(|| clock::now() + DOUBTFUL_SECONDS)));
         let bytes = [&[VERSION][..], self.hash(&body).as_bytes(), &body].concat();
         let save =
             || files::make_private(&self.folder).and_then(|()| files::replace(&self.file(), &bytes, 0o600));

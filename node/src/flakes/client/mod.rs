@@ -35,6 +35,13 @@ use crate::{Client, client::is_flake, control, reports::OutputReport, storage::s
 #[error("builders' evaluations of {0} are disputed; see their votes with `attest query`")]
 pub struct Disputed(String);
 
+/// An attribute has too few evaluations, and its flake cannot be had.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0} has no accepted evaluation, and cannot be fetched here; trust its builders, or `attest submit` it"
+)]
+pub struct Undecided(String);
+
 /// A request that has been made.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -139,9 +146,14 @@ impl Client {
         crate::client::write_proof(to, &BASE64_STANDARD.decode(encoded)?)
     }
 
-    /// The packages of a flake whose attribute, name or description has every word, in any case.
+    /// The packages of a flake, or of `FLAKE#SET`, whose attribute, name or description has every
+    /// word, in any case.
     pub fn search(&self, flake: &str, words: &[String]) -> Result<Vec<Hit>> {
         let words: Vec<String> = words.iter().map(|word| word.to_lowercase()).collect();
+        if let Some((flake, set)) = flake.trim().split_once('#').filter(|(_, set)| !set.is_empty()) {
+            let set = self.locate(flake, Selector { all: true, ..Selector::parse(set)? })?;
+            return self.hits(self.find(&set)?, &words);
+        }
         let target = self.whole(flake)?;
         let (mut hits, whole): (Vec<Hit>, bool) = match target.pin.clone() {
             Some(flake) => self.ask_flakes(Call::Search { flake, words: words.clone() })?,
@@ -158,19 +170,26 @@ impl Client {
                 return Ok(hits);
             }
         };
-        let is_hit = |found: &Found| {
+        all.retain(|found| found.report.local);
+        hits.extend(self.hits(all, &words)?);
+        Ok(BTreeMap::from_iter(hits.into_iter().map(|hit| (hit.attribute.clone(), hit)))
+            .into_values()
+            .collect())
+    }
+
+    fn hits(&self, mut all: Vec<Found>, words: &[String]) -> Result<Vec<Hit>> {
+        all.retain(|found| {
             found
                 .package()
-                .is_some_and(|package| search::matches(&searchable(&found.attribute, package), &words))
-        };
-        all.retain(|found| found.report.local && is_hit(found));
-        let mut merged: BTreeMap<_, _> = hits.drain(..).map(|hit| (hit.attribute.clone(), hit)).collect();
+                .is_some_and(|package| search::matches(&searchable(&found.attribute, package), words))
+        });
         let packages = all.iter().filter_map(|found| Some((found, found.package()?)));
-        for ((found, package), outputs) in packages.zip(self.outputs(&all, false)?) {
-            let hit = Hit::new(&found.attribute, package, found.report.status, &outputs);
-            merged.insert(hit.attribute.clone(), hit);
-        }
-        Ok(merged.into_values().collect())
+        let judged = packages.zip(self.outputs(&all, false)?);
+        Ok(judged
+            .map(|((found, package), outputs)| {
+                Hit::new(&found.attribute, package, found.report.status, &outputs)
+            })
+            .collect())
     }
 
     /// Takes back this node's evaluations of `FLAKE#ATTR`. Returns how many.
@@ -183,15 +202,17 @@ impl Client {
 
     /// The derivations of `FLAKE#ATTR`. Only if `needed` must their files be in the store.
     pub(crate) fn flake_derivations(&self, typed: &str, needed: bool) -> Result<Vec<StorePath>> {
+        Ok(self.flake_packages(typed, needed)?.into_iter().map(|package| package.drv).collect())
+    }
+
+    /// The same, with all that their attributes say.
+    pub(crate) fn flake_packages(&self, typed: &str, needed: bool) -> Result<Vec<Package>> {
         let target = self.target(typed)?;
         let all = self.find(&target)?;
         if all.iter().any(|found| found.outcome.is_none() && found.report.status == Status::Disputed) {
             bail!(Disputed(target.to_string()));
         }
-        ensure!(
-            !all.iter().any(Found::is_open),
-            "{target} has no accepted evaluation, and cannot be fetched here; trust its builders, or `attest submit` it"
-        );
+        ensure!(!all.iter().any(Found::is_open), Undecided(target.to_string()));
         let packages: Vec<_> =
             all.iter().filter_map(|found| Some((&found.attribute, found.package()?))).collect();
         // The node has only the file to tell it the outputs of what was evaluated here.
@@ -203,7 +224,7 @@ impl Client {
                 Err(anyhow::anyhow!("{target} does not give {drv} here, and no peer has it"))
             })?;
         }
-        Ok(packages.into_iter().map(|(_, package)| package.drv.clone()).collect())
+        Ok(packages.into_iter().map(|(_, package)| package.clone()).collect())
     }
 
     /// The flake attributes among some targets, and the paths that the others mean.

@@ -230,8 +230,8 @@ impl Evaluator {
 
     fn start(&self, command: &mut Command) -> Result<Child> {
         let Some(cell) = &self.cell else { return self.nix.spawn(command) };
-        let owner = thread::current().id();
-        let start = || confine::this_thread(cell).and_then(|()| self.nix.spawn_for(owner, command));
+        let (owner, programs) = (thread::current().id(), confine::programs(&self.nix, cell)?);
+        let start = || confine::this_thread(cell, programs).and_then(|()| self.nix.spawn_for(owner, command));
         thread::scope(|scope| scope.spawn(start).join()).map_err(|_| anyhow!("cannot confine Nix"))?
     }
 }

@@ -70,6 +70,13 @@ impl Aliases {
         (alias.version == VERSION).then_some(alias)
     }
 
+    /// A derivation whose build gave this `$cas`. Nix knows of none, since no derivation names it.
+    pub(super) fn maker_of(&self, cas: &StorePath) -> Option<StorePath> {
+        let mut all =
+            fs::read_dir(&self.folder).ok()?.filter_map(|file| self.get(file.ok()?.file_name().to_str()?));
+        all.find(|alias| alias.outputs.values().any(|made| made.cas == *cas)).map(|alias| alias.original)
+    }
+
     pub(super) fn put(&self, key: &str, alias: &Alias) -> Result<()> {
         let bytes = serde_json::to_vec(alias)?;
         let save = || {

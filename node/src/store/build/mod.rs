@@ -104,7 +104,14 @@ impl Client {
     ) -> Result<BuildReport> {
         options.out_link.as_deref().map_or(Ok(()), check_link)?;
         let (nix, online) = (self.nix()?, self.reload()?);
-        let drv = if target.is_derivation() { Some(target.clone()) } else { nix.deriver(target) };
+        let drv = match target.is_derivation() {
+            true => Some(target.clone()),
+            false => Aliases::open(&self.home)?.maker_of(target),
+        };
+        let drv = match drv {
+            None if online => Some(self.ask(Call::Derivation(target.clone()))?),
+            drv => drv.or_else(|| nix.deriver(target)),
+        };
         let drv = drv.with_context(|| {
             format!("no derivation is known for {target}; name its .drv, or use -f FILE ATTR")
         })?;

@@ -115,6 +115,9 @@ impl Run<'_> {
             // A real build of guessed inputs is still a guess at this derivation.
             let guessed = fixed.is_none() && inputs.iter().flatten().any(|(_, made)| made.derived);
             outputs.values_mut().for_each(|made| made.derived |= guessed);
+            for made in outputs.values().filter(|made| !made.derived) {
+                self.aliases.mark(&made.cas, false)?;
+            }
             return finish((outputs, how));
         }
         match (resolved.zip(inputs), fixed) {
@@ -139,7 +142,12 @@ impl Run<'_> {
     }
 
     fn has(&self, path: &StorePath) -> bool {
-        self.nix.real(path).symlink_metadata().is_ok()
+        let real = self.nix.real(path);
+        // A lock file outlasts an interrupted copy or build. Only then is Nix asked, which is slow.
+        let is_locked = || real.with_file_name(format!("{}.lock", path.base_name())).exists();
+        let is_valid =
+            || self.nix.missing(std::slice::from_ref(path)).is_ok_and(|missing| missing.is_empty());
+        real.symlink_metadata().is_ok() && (!is_locked() || is_valid())
     }
 
     fn local(&self, original: &Derivation, subject: &Derivation) -> Option<(Outputs, How)> {

@@ -45,7 +45,7 @@ pub(super) fn outputs(web: &Web, params: &Params) -> Result<Shown, Refusal> {
 }
 
 pub(super) fn disputes(web: &Web, params: &Params) -> Result<Shown, Refusal> {
-    let page = web.disputes(params)?;
+    let (page, attributes) = (web.disputes(params)?, web.survey.disputed_evaluations()?);
     let body = html! {
         h1 { "Disputes" }
         p.lead { "Outputs for which trusted builders got different results. One is still accepted if a quorum outvotes the rest." }
@@ -69,6 +69,20 @@ pub(super) fn disputes(web: &Web, params: &Params) -> Result<Shown, Refusal> {
             }
         }
         (more(params, page.next.as_deref()))
+        @if !attributes.is_empty() {
+            p.lead { "Flake attributes that trusted builders evaluated differently." }
+            section.card {
+                @for report in &attributes {
+                    article.dispute {
+                        div.heading { h2 { (report.attribute) } (badge(report.status)) }
+                        @for vote in report.votes.iter().filter(|vote| vote.discount.is_none()) {
+                            p { (vote.operator.as_deref().unwrap_or_default()) " got " code { (vote.result) } }
+                        }
+                        p.note { "of the flake " code { (report.flake) } }
+                    }
+                }
+            }
+        }
     };
     Ok(Shown::Page { title: "Disputes".into(), body })
 }

@@ -11,7 +11,14 @@ use std::{
 };
 
 use anyhow::Result;
-use attest_protocol::{KeyId, ReadError, nix::StorePath, record::Entry, text, trust::Trust};
+use attest_protocol::{
+    KeyId, ReadError,
+    flake::{Attribute, Pin},
+    nix::StorePath,
+    record::Entry,
+    text,
+    trust::{Status, Trust},
+};
 use parking_lot::RwLock;
 use serde::Serialize;
 
@@ -20,7 +27,12 @@ pub(super) use self::{
     row::{Counter, DAY, Filter, Row},
     search::After,
 };
-use crate::{book::Book, metrics::Metrics, pipe::blocking};
+use crate::{
+    book::Book,
+    flakes::{EvaluationReport, Found},
+    metrics::Metrics,
+    pipe::blocking,
+};
 
 /// How often an idle walker looks for news.
 const IDLE: Duration = Duration::from_millis(250);
@@ -30,6 +42,8 @@ const BULK: u64 = 1024;
 const AFTER_ERROR: Duration = Duration::from_secs(60);
 /// Signers whose descriptions of one output are looked at.
 const DESCRIBERS: usize = 64;
+/// Attributes whose evaluations are judged for one page or scrape.
+const CONTESTED: usize = 1024;
 
 pub(super) struct Survey {
     book: Arc<Book>,
@@ -109,6 +123,21 @@ impl Survey {
             counts[usize::from(!reproduced)] = outputs;
         }
         Ok(days)
+    }
+
+    /// The flake attributes that are disputed now, among the first so many on which evaluations differ.
+    pub(super) fn disputed_evaluations(&self) -> Result<Vec<EvaluationReport>, ReadError> {
+        let mut disputed = Vec::new();
+        for row in self.book.storage().derived().after(row::CONTESTED, &[]).take(CONTESTED) {
+            let (flake, attribute): (Pin, Attribute) = row?;
+            disputed.extend(self.book.read(|trust, storage| {
+                let verdict = trust.evaluation(&flake, &attribute, storage)?;
+                let report = || Found::new(trust, &flake, verdict.answer(attribute), &verdict).report;
+                Ok::<_, ReadError>((verdict.status == Status::Disputed).then(report))
+            })?);
+        }
+        disputed.sort_by(|a, b| (&a.flake, &a.attribute).cmp(&(&b.flake, &b.attribute)));
+        Ok(disputed)
     }
 
     /// What a trusted signer's evaluation says that an output is, with that signer's operator.

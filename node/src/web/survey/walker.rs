@@ -17,11 +17,11 @@ use attest_protocol::{
     log::{Hash, Log},
     nix::StorePath,
     record::Entry,
-    trust::Trust,
+    trust::{Evaluations, Trust},
 };
 use serde::{Deserialize, Serialize};
 
-use super::row::{self, Counter, NAMES, ROWS, Row, STATE, place};
+use super::row::{self, CONTESTED, Counter, NAMES, ROWS, Row, STATE, place};
 use crate::{book::Book, clock, storage::derived::Changes};
 
 /// The layout of the rows. A change makes them anew at the next start.
@@ -183,6 +183,12 @@ impl<'a> Step<'a> {
                 for out in described.iter().flat_map(|package| package.outputs.values().flatten()) {
                     let key = [&row::descriptions(out.digest())[..], &signer.0].concat();
                     self.changes.put(key, &(signer, position));
+                }
+                let ballots = self.book.storage().ballots(&evaluation.flake, &evaluation.attribute)?;
+                if ballots.iter().any(|other| other.evaluation.outcome != evaluation.outcome) {
+                    let subject = (evaluation.flake, evaluation.attribute);
+                    self.changes
+                        .put([CONTESTED, blake3::hash(&encode(&subject)).as_bytes()].concat(), &subject);
                 }
                 return Ok(evaluation.time);
             }
