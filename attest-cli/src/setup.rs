@@ -47,9 +47,14 @@ pub(crate) fn edit(home: &Home, client: &Client, edit: Edit) -> Result<Exit> {
 }
 
 pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result<Exit> {
-    let before = trust_report(home, client)?;
+    // A broken policy is for the edit to report, so this client's warnings are dropped.
+    let before = trust_report(home, &Client::new(home.clone())).ok();
     let by_rotation = |key: &PublicKey| {
-        before.signers.iter().find(|signer| signer.key.id() == key.id() && signer.predecessor.is_some())
+        before
+            .as_ref()?
+            .signers
+            .iter()
+            .find(|signer| signer.key.id() == key.id() && signer.predecessor.is_some())
     };
     let edits = match change {
         args::Trust::Add { key: text, operator, until } => {
@@ -70,12 +75,13 @@ pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result
         }
         args::Trust::Quorum { quorum } => vec![Edit::Quorum(quorum)],
         args::Trust::Show(format) => {
+            let report = trust_report(home, client)?;
             if format.json {
-                print::json(&before)?
+                print::json(&report)?
             } else {
-                status::print_trust(&before)
+                status::print_trust(&report)
             }
-            before.doubled.iter().for_each(|doubled| print::warn(doubled));
+            report.doubled.iter().for_each(|doubled| print::warn(doubled));
             return Ok(Exit::Done);
         }
     };
@@ -88,7 +94,8 @@ pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result
             rule.rule
         ));
     }
-    for (was, is) in before.rules.iter().zip(&report.rules).filter(|(was, is)| was.rule != is.rule) {
+    let earlier = before.iter().flat_map(|before| &before.rules);
+    for (was, is) in earlier.zip(&report.rules).filter(|(was, is)| was.rule != is.rule) {
         // A group or a package rule does not take the operator back when it gets a new key.
         if was.package.is_some() || was.rule.matches(" of ").count() > 1 {
             note!("The rule for {} is now {}.", is.package.as_deref().unwrap_or("everything"), is.rule);
