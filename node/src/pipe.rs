@@ -1,6 +1,11 @@
-//! Between async tasks and blocking work. Hashing and disk reads never run on an async thread.
+//! Pipes between threads, and between async tasks and blocking work.
+//! Hashing and disk reads never run on an async thread.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::{
+    io::{self, ErrorKind, Read, Write},
+    sync::mpsc as threads,
+    thread,
+};
 
 use bytes::{Buf, Bytes};
 use tokio::sync::mpsc;
@@ -48,6 +53,42 @@ impl Write for Writer {
         let taken = bytes.len().min(CHUNK - self.held.len());
         self.held.extend_from_slice(&bytes[..taken]);
         Ok(taken)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Passes about `size` bytes from `write` to `sink`, each on its own thread if that is worth a thread.
+pub(crate) fn beside(
+    size: u64,
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()> + Send,
+    sink: &mut dyn Write,
+) -> io::Result<()> {
+    if size < (DEPTH * CHUNK) as u64 {
+        return write(sink);
+    }
+    let ((full, filled), (emptied, empty)) = (threads::sync_channel(DEPTH), threads::channel());
+    thread::scope(|scope| {
+        let reader = scope.spawn(move || write(&mut Handover { full, empty }));
+        let written = filled
+            .into_iter()
+            .try_for_each(|chunk: Vec<u8>| sink.write_all(&chunk).map(|()| drop(emptied.send(chunk))));
+        written.and(reader.join().unwrap_or_else(|_| Err(io::Error::other("the reader crashed"))))
+    })
+}
+
+struct Handover {
+    full: threads::SyncSender<Vec<u8>>,
+    empty: threads::Receiver<Vec<u8>>,
+}
+
+impl Write for Handover {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let mut chunk = self.empty.try_recv().unwrap_or_default();
+        bytes.clone_into(&mut chunk);
+        self.full.send(chunk).map(|()| bytes.len()).map_err(|_| ErrorKind::BrokenPipe.into())
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -9,7 +9,10 @@ use std::{
 use attest_protocol::nix::PathInfo;
 use sha2::{Digest, Sha256};
 
-use crate::{nix::tree, pipe::CHUNK};
+use crate::{
+    nix::tree,
+    pipe::{self, CHUNK},
+};
 
 pub(crate) struct Nar {
     info: PathInfo,
@@ -103,7 +106,8 @@ impl Nar {
 /// Writes a NAR as [`checked`] does, and returns its BLAKE3 hash.
 pub(super) fn fingerprint(info: &PathInfo, sink: &mut dyn Write, bytes: &Bytes) -> io::Result<blake3::Hash> {
     let mut hashed = Hashed { sink, hasher: blake3::Hasher::new() };
-    checked(info, &mut hashed, |sink| bytes.write(sink)).map(|()| hashed.hasher.finalize())
+    pipe::beside(info.nar_size, |sink| checked(info, sink, |sink| bytes.write(sink)), &mut hashed)?;
+    Ok(hashed.hasher.finalize())
 }
 
 struct Hashed<'a> {

@@ -8,14 +8,14 @@ use std::{
         fs::MetadataExt,
     },
     path::Path,
-    sync::mpsc,
-    thread,
 };
 
 use attest_protocol::{
     limits::NAR_DEPTH,
     nix::nar::{Event, Writer},
 };
+
+use crate::pipe;
 
 const BUFFER: usize = 128 << 10;
 
@@ -47,34 +47,7 @@ pub(crate) fn dump(root: &Path, sink: &mut dyn Write) -> io::Result<()> {
 
 /// The same, with the reading on a thread of its own, for a sink that has much to do.
 pub(crate) fn dump_beside(root: &Path, nar_size: u64, sink: &mut dyn Write) -> io::Result<()> {
-    if nar_size < 8 * BUFFER as u64 {
-        return dump(root, sink);
-    }
-    let ((full, filled), (emptied, empty)) = (mpsc::sync_channel(4), mpsc::channel());
-    thread::scope(|scope| {
-        let reader = scope.spawn(move || dump(root, &mut Handover { full, empty }));
-        let written = filled
-            .into_iter()
-            .try_for_each(|chunk: Vec<u8>| sink.write_all(&chunk).map(|()| drop(emptied.send(chunk))));
-        written.and(reader.join().unwrap_or_else(|_| Err(io::Error::other("the reader crashed"))))
-    })
-}
-
-struct Handover {
-    full: mpsc::SyncSender<Vec<u8>>,
-    empty: mpsc::Receiver<Vec<u8>>,
-}
-
-impl Write for Handover {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let mut chunk = self.empty.try_recv().unwrap_or_default();
-        bytes.clone_into(&mut chunk);
-        self.full.send(chunk).map(|()| bytes.len()).map_err(|_| io::ErrorKind::BrokenPipe.into())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
+    pipe::beside(nar_size, |sink| dump(root, sink), sink)
 }
 
 /// A hash of the tree's inodes and their change times. No write to the tree leaves it as it was.

@@ -54,7 +54,22 @@ pub(crate) fn large_nar(bench: &Bench) {
     };
     let ours = format!("{}/{}", node.url(), node.narinfo(&package.out).must("get the narinfo").url());
     let theirs = format!("{}/nar/{}", nginx.url(), file.display());
-    let first = speed(&ours);
+    let unseen = || {
+        // A new change time makes the node forget that it has checked this file.
+        let real = node.store.real(&package.out);
+        fs::metadata(&real)
+            .and_then(|file| fs::set_permissions(&real, file.permissions()))
+            .must("touch the file");
+        speed(&ours)
+    };
+    let label = format!("A {megabytes} MB NAR from the local store");
+    rates(
+        &format!("{label}, the first time"),
+        beside(bench, 7, unseen, || speed(&theirs)),
+        "MB/s",
+        "nginx",
+        "",
+    );
     let hot = net.path().join("hot");
     fs::write(&hot, &package.out["/nix/store/".len()..][..32]).must("write a sample");
     let during = thread::scope(|scope| {
@@ -65,11 +80,11 @@ pub(crate) fn large_nar(bench: &Bench) {
         loaded.join().ok().must("run wrk").p99_ms
     });
     rates(
-        &format!("A {megabytes} MB NAR from the local store"),
+        &format!("{label}, sent before"),
         beside(bench, 7, || speed(&ours), || speed(&theirs)),
         "MB/s",
         "nginx",
-        &format!(" ({first:.0} the first time); narinfo p99 {during:.1} ms meanwhile"),
+        &format!("; narinfo p99 {during:.1} ms meanwhile"),
     );
 }
 
