@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail};
 use attest_protocol::{nix::StorePath, text};
 use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, kill_process_group, waitid};
 
 use super::Nix;
 
@@ -21,9 +21,32 @@ const OUTPUT_BYTES: u64 = 256 << 20;
 /// Paths on one command line, well within the kernel's limit.
 pub(super) const PATHS_PER_CALL: usize = 4000;
 
+/// How to end a Nix process early.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Ending {
+    /// Nix stops its builds and cleans up.
+    Ask,
+    /// For an evaluation: Nix ignores SIGTERM while it computes.
+    Kill,
+    /// The same, with all that it started. It must lead a process group.
+    KillGroup,
+}
+
+impl Ending {
+    /// The process must not have been waited for, so that the id is still its own.
+    pub(super) fn apply(self, pid: Pid) {
+        // It may have ended by itself.
+        let _ = match self {
+            Self::Ask => kill_process(pid, Signal::TERM),
+            Self::Kill => kill_process(pid, Signal::KILL),
+            Self::KillGroup => kill_process_group(pid, Signal::KILL),
+        };
+    }
+}
+
 /// The running Nix processes with the threads that started them, or `None` once they have been told to stop.
 #[derive(Debug)]
-pub(super) struct Children(Mutex<Option<HashMap<Pid, ThreadId>>>);
+pub(super) struct Children(Mutex<Option<HashMap<Pid, (ThreadId, Ending)>>>);
 
 impl Default for Children {
     fn default() -> Self {
@@ -38,9 +61,8 @@ impl Children {
 
     pub(super) fn stop(&self) {
         let mut children = self.0.lock();
-        for (pid, _) in children.take().into_iter().flatten() {
-            // It may have ended by itself.
-            let _ = kill_process(pid, Signal::TERM);
+        for (pid, (_, ending)) in children.take().into_iter().flatten() {
+            ending.apply(pid);
         }
     }
 }
@@ -80,8 +102,10 @@ impl io::Write for Tail {
 impl Nix {
     /// Ends the Nix processes that one thread has running.
     pub(crate) fn interrupt(&self, thread: ThreadId) {
-        for (pid, _) in self.children.0.lock().iter().flatten().filter(|(_, parent)| **parent == thread) {
-            let _ = kill_process(*pid, Signal::TERM);
+        for (pid, (owner, ending)) in self.children.0.lock().iter().flatten() {
+            if *owner == thread {
+                ending.apply(*pid);
+            }
         }
     }
 
@@ -115,11 +139,11 @@ impl Nix {
     }
 
     pub(super) fn spawn(&self, command: &mut Command) -> Result<Child> {
-        self.spawn_for(thread::current().id(), command)
+        self.spawn_for(thread::current().id(), Ending::Ask, command)
     }
 
-    /// Starts Nix as part of another thread's work.
-    pub(super) fn spawn_for(&self, owner: ThreadId, command: &mut Command) -> Result<Child> {
+    /// Starts Nix as part of a thread's work.
+    pub(super) fn spawn_for(&self, owner: ThreadId, ending: Ending, command: &mut Command) -> Result<Child> {
         let mut children = self.children.0.lock();
         let children = children.as_mut().context("the node is stopping")?;
         let child = command.spawn().map_err(|error| {
@@ -133,7 +157,7 @@ impl Nix {
                 _ => anyhow!("cannot start `{program}`: {error}"),
             }
         })?;
-        children.insert(Pid::from_child(&child), owner);
+        children.insert(Pid::from_child(&child), (owner, ending));
         Ok(child)
     }
 

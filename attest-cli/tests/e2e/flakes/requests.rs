@@ -1,9 +1,12 @@
 //! What a request can and cannot make a builder do.
 
-use std::fs;
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use attest_protocol::wire::{Ask, Reply};
-use attest_testnet::{MockPeer, NixVersion, Node, Running, wait_until};
+use attest_testnet::{MockPeer, NixVersion, Node, wait_for, wait_until};
 
 use super::fixture::{Flake, employing, submit};
 use crate::net;
@@ -120,18 +123,42 @@ fn a_flake_whose_sources_pass_the_closure_limit_is_refused() {
     submit(&user, &Flake::new(&net, "repo", "").publish().at("hello")).exits(3).says("limits.closure_size");
 }
 
+/// A process's parent and its processor time in hundredths of a second, while it runs.
+fn running(process: &Path) -> Option<(u32, u64)> {
+    let stat = fs::read_to_string(process.join("stat")).ok()?;
+    let fields: Vec<_> = stat.rsplit_once(") ")?.1.split(' ').collect();
+    (fields[0] != "Z").then(|| (fields[1].parse().unwrap(), fields[11].parse().unwrap()))
+}
+
+/// Waits until a child of the node is well into a computation, where Nix ignores SIGTERM.
+fn busy_child(node: &Node) -> PathBuf {
+    let find = || {
+        let mut processes = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path());
+        processes.find(|process| running(process).is_some_and(|(by, time)| by == node.pid() && time >= 100))
+    };
+    wait_for("Nix is computing", find)
+}
+
 #[test]
-fn cancelling_stops_a_confined_evaluation() {
+fn cancelling_or_stopping_ends_an_evaluation_in_the_middle_of_a_computation() {
     let net = net();
-    let (user, [builder]) = employing(&net, [NixVersion::System]);
+    let (user, [mut builder]) = employing(&net, [NixVersion::System]);
+    let endless = "endless = let f = n: if n == 0 then 1 else f (n - 1) + f (n - 1); in f 60;";
+    let flake = Flake::new(&net, "repo", endless);
+    let published = flake.publish();
     builder.attest(&["disallow", user.key()]).ok();
     builder.allow(user.key());
-    let endless = "endless = let f = n: if n == 0 then 1 else f (n - 1) + f (n - 1); in f 60;";
-    let published = Flake::new(&net, "repo", endless).publish();
-    let waiting = Running::start(&mut user.command(&["submit", &published.at("endless"), "--wait"]));
-    wait_until("it is being evaluated", || waiting.stderr().contains("evaluating"));
+    user.attest(&["submit", &published.at("endless")]).ok();
+    let confined = busy_child(&builder);
     builder.attest(&["jobs", "cancel", "--all"]).ok();
+    wait_until("Nix has ended with its job", || running(&confined).is_none());
     submit(&user, &published.at("hello")).ok();
+
+    builder.attest(&["allow", user.key(), "--local-flakes"]).ok();
+    user.attest(&["submit", &flake.at("endless")]).ok();
+    let unconfined = busy_child(&builder);
+    builder.stop();
+    wait_until("Nix has ended with its node", || running(&unconfined).is_none());
 }
 
 #[test]

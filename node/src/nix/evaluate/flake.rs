@@ -19,14 +19,14 @@ use attest_protocol::{
     nix::StorePath,
     record::Outcome,
 };
-use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, kill_process_group, prlimit};
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
 use super::confine;
 use crate::{
     flakes::{Config, Locked},
     nix::{
         Nix, printed,
-        process::{Tail, cause},
+        process::{Ending, Tail, cause},
     },
 };
 
@@ -166,7 +166,7 @@ impl Evaluator {
             for setting in ["allow-import-from-derivation", "accept-flake-config", "use-registries"] {
                 command.args(["--option", setting, "false"]);
             }
-            // A group of its own, so that a time-out also ends the `git` that it started.
+            // A group of its own, so that ending it also ends the `git` that it started.
             command.env("GIT_TERMINAL_PROMPT", "0").process_group(0);
         }
         // Nix starts with a heap of up to 384 MiB, which alone would pass a low limit.
@@ -203,12 +203,7 @@ impl Evaluator {
         });
         let results = results.recv_timeout(timeout);
         if results.is_err() {
-            // It has not been waited for, so the id is still its own.
-            let _ = if self.unattended {
-                kill_process_group(pid, Signal::KILL)
-            } else {
-                kill_process(pid, Signal::KILL)
-            };
+            self.ending().apply(pid);
         }
         let status = self.nix.wait(child)?;
         let Ok(results) = results else {
@@ -228,10 +223,16 @@ impl Evaluator {
         }
     }
 
+    fn ending(&self) -> Ending {
+        if self.unattended { Ending::KillGroup } else { Ending::Kill }
+    }
+
     fn start(&self, command: &mut Command) -> Result<Child> {
-        let Some(cell) = &self.cell else { return self.nix.spawn(command) };
-        let (owner, programs) = (thread::current().id(), confine::programs(&self.nix, cell)?);
-        let start = || confine::this_thread(cell, programs).and_then(|()| self.nix.spawn_for(owner, command));
+        let owner = thread::current().id();
+        let mut spawn = || self.nix.spawn_for(owner, self.ending(), command);
+        let Some(cell) = &self.cell else { return spawn() };
+        let programs = confine::programs(&self.nix, cell)?;
+        let start = || confine::this_thread(cell, programs).and_then(|()| spawn());
         thread::scope(|scope| scope.spawn(start).join()).map_err(|_| anyhow!("cannot confine Nix"))?
     }
 }
