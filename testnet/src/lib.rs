@@ -22,6 +22,7 @@ mod package;
 mod run;
 pub mod sim;
 mod store;
+mod usage;
 mod wait;
 
 pub use http::Response;
@@ -33,4 +34,5 @@ pub use node::Node;
 pub use package::Package;
 pub use run::{Ran, Running, run, server};
 pub use store::{NixVersion, Store};
+pub use usage::Usage;
 pub use wait::{Must, wait_for, wait_until, wait_until_held_at};

@@ -7,7 +7,7 @@ use std::{
     time::Instant,
 };
 
-use attest_testnet::{Must, Node};
+use attest_testnet::{Must, Node, Usage};
 
 use crate::Bench;
 
@@ -67,8 +67,8 @@ pub(crate) fn peak_mb(node: &Node) -> f64 {
 
 /// The processor time that a node has used.
 pub(crate) fn cpu_seconds(node: &Node) -> f64 {
-    let stat = fs::read_to_string(format!("/proc/{}/stat", node.pid())).must("read a node's times");
-    stat.split(' ').skip(13).take(2).filter_map(|ticks| ticks.parse::<f64>().ok()).sum::<f64>() / 100.0
+    let usage = Usage::of(node.pid()).must("read a node's times");
+    usage.user_seconds + usage.system_seconds
 }
 
 /// What `wrk` saw.

@@ -1,12 +1,9 @@
 //! What a request can and cannot make a builder do.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::fs;
 
 use attest_protocol::wire::{Ask, Reply};
-use attest_testnet::{MockPeer, NixVersion, Node, wait_for, wait_until};
+use attest_testnet::{MockPeer, NixVersion, Node, Running, Usage, wait_for, wait_until};
 
 use super::fixture::{Flake, employing, submit};
 use crate::net;
@@ -123,20 +120,13 @@ fn a_flake_whose_sources_pass_the_closure_limit_is_refused() {
     submit(&user, &Flake::new(&net, "repo", "").publish().at("hello")).exits(3).says("limits.closure_size");
 }
 
-/// A process's parent and its processor time in hundredths of a second, while it runs.
-fn running(process: &Path) -> Option<(u32, u64)> {
-    let stat = fs::read_to_string(process.join("stat")).ok()?;
-    let fields: Vec<_> = stat.rsplit_once(") ")?.1.split(' ').collect();
-    (fields[0] != "Z").then(|| (fields[1].parse().unwrap(), fields[11].parse().unwrap()))
-}
-
 /// Waits until a child of the node is well into a computation, where Nix ignores SIGTERM.
-fn busy_child(node: &Node) -> PathBuf {
-    let find = || {
-        let mut processes = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path());
-        processes.find(|process| running(process).is_some_and(|(by, time)| by == node.pid() && time >= 100))
-    };
-    wait_for("Nix is computing", find)
+fn busy_child(node: &Node) -> u32 {
+    let busy = |usage: Usage| usage.parent == node.pid() && usage.user_seconds >= 1.0;
+    wait_for("Nix is computing", || {
+        let names = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.file_name());
+        names.filter_map(|name| name.to_str()?.parse().ok()).find(|pid| Usage::of(*pid).is_some_and(busy))
+    })
 }
 
 #[test]
@@ -148,17 +138,18 @@ fn cancelling_or_stopping_ends_an_evaluation_in_the_middle_of_a_computation() {
     let published = flake.publish();
     builder.attest(&["disallow", user.key()]).ok();
     builder.allow(user.key());
-    user.attest(&["submit", &published.at("endless")]).ok();
+    let waiting = Running::start(&mut user.command(&["submit", &published.at("endless"), "--wait"]));
+    wait_until("it is being evaluated", || waiting.stderr().contains("evaluating"));
     let confined = busy_child(&builder);
     builder.attest(&["jobs", "cancel", "--all"]).ok();
-    wait_until("Nix has ended with its job", || running(&confined).is_none());
+    wait_until("Nix has ended with its job", || Usage::of(confined).is_none());
     submit(&user, &published.at("hello")).ok();
 
     builder.attest(&["allow", user.key(), "--local-flakes"]).ok();
     user.attest(&["submit", &flake.at("endless")]).ok();
     let unconfined = busy_child(&builder);
     builder.stop();
-    wait_until("Nix has ended with its node", || running(&unconfined).is_none());
+    wait_until("Nix has ended with its node", || Usage::of(unconfined).is_none());
 }
 
 #[test]
