@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 
+use attest_protocol::limits::NAR_DEPTH;
 use attest_testnet::{Claim, MockPeer, made_up_path, run, wait_until};
 
 use super::capped;
@@ -22,6 +23,19 @@ fn a_settings_file_of_a_gigabyte_is_not_read() {
     wait_until("the node says so", || node.log().contains("last good policy"));
     assert!(node.narinfo(&claim.out).is_some());
     node.attest(&["trust", "quorum", "2"]).refuses(&["policy.toml", "limit"]);
+}
+
+#[test]
+fn a_tree_on_disk_that_nests_too_deep_is_not_hashed() {
+    let net = net();
+    let node = capped(&net, |_| {});
+    let cas = |levels: usize| {
+        let package = net.define(&format!(r#"mk "deep" {{ }} "mkdir -p $out{}""#, "/d".repeat(levels - 1)));
+        node.store.build(&package);
+        node.attest(&["cas", "--nix-store", &node.store.uri(), &package.out])
+    };
+    cas(NAR_DEPTH).ok();
+    cas(NAR_DEPTH + 1).refuses(&[&format!("limit of {NAR_DEPTH} directory levels")]);
 }
 
 #[test]
