@@ -28,6 +28,7 @@ mod quorum;
 mod restore;
 mod revocation;
 mod sandbox;
+mod shared_store;
 mod store;
 mod stored;
 mod web;

@@ -32,18 +32,18 @@ impl Builder {
         let mut failures = 0;
         loop {
             let turn = self.preparing.acquire().await?;
-            let (nix, drvs) = (self.parts.nix.clone(), request.plain());
-            let whole = blocking(move || nix.missing(&drvs)).await?.is_empty();
-            let spool = Spool::for_checked(&self.parts.scratch)?;
-            let fetched = if whole { Ok(None) } else { self.fetch(request, peer, &spool).await.map(Some) };
-            match fetched {
+            match self.hold(request, peer).await {
                 Ok(closure) => {
-                    let (this, request) = (self.clone(), request.clone());
-                    return blocking(move || this.import(&request, &spool, closure)).await;
+                    let (this, id) = (self.clone(), request.id());
+                    return blocking(move || {
+                        evidence::check_sandbox(&this.parts)?;
+                        Plan::new(&this.parts.nix, &this.parts.about, &closure, this.queue.unfinished(id))
+                    })
+                    .await;
                 }
                 Err(error) if error.is::<Refusal>() || peer == self.parts.network.id() => return Err(error),
                 Err(error) => {
-                    drop((turn, spool));
+                    drop(turn);
                     tokio::time::sleep(Duration::from_millis(500)).await;
                     failures += u32::from(peers.borrow().connected.contains_key(&peer));
                     ensure!(failures < ATTEMPTS, "cannot fetch the closure: {error:#}");
@@ -53,20 +53,23 @@ impl Builder {
         }
     }
 
-    fn import(
-        &self,
-        request: &Signed<Request>,
-        spool: &Spool,
-        fetched: Option<Vec<PathInfo>>,
-    ) -> Result<Plan> {
-        let (nix, root) = (&self.parts.nix, self.root(request.id()));
-        fetched.as_ref().map_or(Ok(()), |closure| nix.import(spool, closure, &root))?;
-        let closure = nix.closure(&request.plain())?;
-        if fetched.is_none() {
-            nix.import(spool, &closure, &root)?;
-        }
-        evidence::check_sandbox(&self.parts)?;
-        Plan::new(nix, &self.parts.about, &closure, self.queue.unfinished(request.id()))
+    /// One try at making the closure valid and rooted. Nothing roots the paths that the store had at
+    /// the start, so a garbage collection can spoil it.
+    async fn hold(&self, request: &Signed<Request>, peer: PeerId) -> Result<Vec<PathInfo>> {
+        let (nix, drvs) = (self.parts.nix.clone(), request.plain());
+        let whole = blocking(move || nix.missing(&drvs)).await?.is_empty();
+        let spool = Spool::for_checked(&self.parts.scratch)?;
+        let fetched = if whole { None } else { Some(self.fetch(request, peer, &spool).await?) };
+        let (nix, drvs, root) = (self.parts.nix.clone(), request.plain(), self.root(request.id()));
+        blocking(move || {
+            fetched.as_ref().map_or(Ok(()), |closure| nix.import(&spool, closure, &root))?;
+            let closure = nix.closure(&drvs)?;
+            if fetched.is_none() {
+                nix.import(&spool, &closure, &root)?;
+            }
+            Ok(closure)
+        })
+        .await
     }
 
     /// Fills the spool. An error of type [`Refusal`] is final.

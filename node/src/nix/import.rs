@@ -6,7 +6,7 @@ use std::{
     io::Write,
     net::SocketAddr,
     path::{Path, PathBuf},
-    process::Stdio,
+    process::{Command, Stdio},
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -94,7 +94,8 @@ impl Nix {
         let mut command = self.command("nix");
         // Only a self-referring `$cas` needs this, and a daemon grants it only to a trusted user.
         command.args(["--option", "extra-trusted-public-keys", &spool.key.public().to_string()]);
-        self.output(command.args(["copy", "--from", &spool.url(), &holder.to_string()])).map_err(|error| {
+        command.args(["copy", "--from", &spool.url(), &holder.to_string()]);
+        self.copy_in(&mut command, closure).map_err(|error| {
             match error.to_string().contains("signature") {
                 true => anyhow!("the Nix daemon takes a self-referring $cas only from a trusted user; run this as root, or join `trusted-users`"),
                 false => error,
@@ -117,12 +118,14 @@ impl Nix {
         self.import(&spool, &[closure, &[file]].concat(), link)
     }
 
-    /// Installs paths from one binary cache, whatever `nix.conf` lists, and builds nothing.
+    /// Installs paths from one binary cache, whatever `nix.conf` lists, and builds nothing. `served`
+    /// is what the cache has of their closure.
     pub(crate) fn substitute(
         &self,
         cache: SocketAddr,
         key: &PublicKey,
         paths: &[StorePath],
+        served: &[PathInfo],
         link: &Path,
     ) -> Result<()> {
         let (url, key) = (format!("http://{cache}"), key.to_string());
@@ -162,10 +165,29 @@ impl Nix {
             ]);
             // A daemon ignores an untrusted user's substituters, and still takes a copy that it can check.
             if self.output(realise.args(paths())).is_err() {
-                self.output(command("nix").args(["copy", "--from", &url]).args(paths()))?;
+                self.copy_in(command("nix").args(["copy", "--from", &url]).args(paths()), served)?;
             }
         }
         self.root(link, paths)
+    }
+
+    /// Runs a `nix copy` that adds what the store lacks of `closure`.
+    ///
+    /// When another process adds one of the paths first, Nix 2.8 leaves its NAR unread and takes the
+    /// NAR's first word for the next path (NixOS/nix#6730). The copy is then run again, for as long
+    /// as the store gains paths.
+    fn copy_in(&self, copy: &mut Command, closure: &[PathInfo]) -> Result<()> {
+        let mut lacked = usize::MAX;
+        loop {
+            let error = match self.output(copy) {
+                Err(error) if error.to_string().contains("'nix-archive-1'") => error,
+                ended => return ended.map(drop),
+            };
+            let paths: Vec<_> = closure.iter().map(|info| info.path.clone()).collect();
+            let lacks = self.missing(&paths)?.len();
+            ensure!(lacks < lacked, error);
+            lacked = lacks;
+        }
     }
 
     /// Copies paths, dependencies first, into a private store.

@@ -39,8 +39,8 @@ impl Client {
             });
         }
         let all: Vec<StorePath> = served.iter().map(|info| info.path.clone()).collect();
-        if let Err(error) = nix.substitute(address, &identity.cache_key, paths, &held.path().join("fetched"))
-        {
+        let link = held.path().join("fetched");
+        if let Err(error) = nix.substitute(address, &identity.cache_key, paths, &served, &link) {
             let trouble: Option<String> = self.ask(Call::Trouble(all))?;
             return Err(match trouble {
                 Some(trouble) => anyhow!(trouble),

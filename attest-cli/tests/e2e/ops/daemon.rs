@@ -6,9 +6,13 @@ use std::{
     process::Command,
 };
 
-use attest_testnet::{Net, Node, Running, run, wait_until};
+use attest_testnet::{Net, NixVersion, Node, Running, run, wait_until};
 
-use crate::{net, votes};
+use crate::{
+    net,
+    shared_store::{overtake, package_with_a_source},
+    votes,
+};
 
 /// `nobody`, when the tests run as root. Any other user is unprivileged as it is.
 const NOBODY: &str = "65534";
@@ -45,6 +49,26 @@ fn an_unprivileged_builder_attests_through_a_daemon_also_a_rebuild_that_differs(
 
     drop(other);
     net.store("laptop").install(&user, &words.out).ok();
+}
+
+#[test]
+fn a_fetch_through_a_daemon_goes_on_when_another_process_adds_a_part_of_the_closure() {
+    let net = net();
+    let (user, [builder]) = net.cluster();
+    user.quorum(1);
+    let carol = net.node("carol").nix(NixVersion::Reference).init();
+    carol.store.configure(&format!("trusted-public-keys = {}", carol.cache_key()));
+    carol.trust(builder.key());
+    carol.quorum(1);
+    carol.peer(builder.address());
+    let _processes = start_behind_daemon(&net, &carol);
+    let (package, source) = package_with_a_source(&net, &user.store);
+    user.submit(&package).ok();
+    carol.await_status(&package.out, "accepted");
+
+    overtake(&mut unprivileged(&net, &carol, &["fetch", &package.out]), &source, &user.store, &carol.store)
+        .ok();
+    assert_eq!(carol.store.nar(&package.out), builder.store.nar(&package.out));
 }
 
 /// The daemon and the node. Only the daemon may write the store.
