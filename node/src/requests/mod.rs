@@ -6,7 +6,7 @@ mod progress;
 mod supply;
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     num::NonZeroUsize,
     path::PathBuf,
     sync::Arc,
@@ -148,7 +148,8 @@ impl Requests {
             closure.iter().map(|info| &info.path),
         )?;
         let mut derivations: Vec<StorePath> = closure.iter().map(|info| info.path.clone()).collect();
-        derivations.retain(|path| path.is_derivation() && (whole_closure || drvs.contains(path)));
+        let named = HashSet::<_>::from_iter(drvs);
+        derivations.retain(|path| path.is_derivation() && (whole_closure || named.contains(path)));
         let tickets = flakes.iter().map(Job::ticket).collect::<Result<Vec<_>, _>>()?;
         derivations.extend(tickets.iter().cloned());
         derivations.sort();
