@@ -98,8 +98,13 @@ fn a_request_too_large_for_one_message_is_refused_and_the_node_still_starts() {
         r#"derivation {{ name = "{}-${{toString n}}"; system = "none"; builder = "none"; }}"#,
         "x".repeat(195)
     );
-    std::fs::write(&file, format!("builtins.genList (n: {each}) 19000")).unwrap();
-    node.store.configure("fsync-metadata = false");
+    let list = |from, count| format!("map (n: {each}) (builtins.genList (n: {from} + n) {count})");
+    // Nix is slow to write so many, and on a busy machine one call for all would pass for a hang.
+    for from in (0..19000).step_by(3800) {
+        let args = ["--store", &node.store.uri(), "--expr", &list(from, 3800)];
+        run(node.store.command("nix-instantiate").args(args)).ok();
+    }
+    std::fs::write(&file, list(0, 19000)).unwrap();
     node.attest(&["submit", "-f", file.to_str().unwrap()]).refuses(&["bytes", "fewer at a time"]);
     node.stop();
     node.start();
