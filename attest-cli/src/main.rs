@@ -8,14 +8,15 @@ mod audit;
 mod db;
 mod diff;
 mod flakes;
+mod init;
 mod keys;
 mod ops;
 mod proof;
 mod query;
-mod setup;
 mod status;
 mod store;
 mod submit;
+mod trust;
 
 use std::process::ExitCode;
 
@@ -72,15 +73,15 @@ fn run(cli: Cli) -> Result<Exit> {
 
 fn run_at(home: &Home, client: &Client, command: Command) -> Result<Exit> {
     match command {
-        Command::Init(init) => setup::init(home, init),
-        Command::Id(format) => setup::id(home, format.json),
-        Command::Trust(change) => setup::trust(home, client, change),
+        Command::Init(init) => init::init(home, init),
+        Command::Id(format) => init::id(home, format.json),
+        Command::Trust(change) => trust::trust(home, client, change),
         Command::Allow { key, local_flakes } => {
-            setup::edit(home, client, Edit::Allow(setup::key(&key)?, local_flakes))
+            trust::edit(home, client, Edit::Allow(trust::key(&key)?, local_flakes))
         }
-        Command::Disallow { key } => setup::edit(home, client, Edit::Disallow(setup::key(&key)?)),
-        Command::Peer(Peer::Add { multiaddr }) => setup::edit(home, client, Edit::AddPeer(multiaddr)),
-        Command::Peer(Peer::Remove { multiaddr }) => setup::edit(home, client, Edit::RemovePeer(multiaddr)),
+        Command::Disallow { key } => trust::edit(home, client, Edit::Disallow(trust::key(&key)?)),
+        Command::Peer(Peer::Add { multiaddr }) => trust::edit(home, client, Edit::AddPeer(multiaddr)),
+        Command::Peer(Peer::Remove { multiaddr }) => trust::edit(home, client, Edit::RemovePeer(multiaddr)),
         Command::Status(format) => status::status(client, format.json),
         Command::Submit(submit) => submit::submit(client, &submit),
         Command::Query(query) => query::query(client, &query),

@@ -1,8 +1,11 @@
 //! Results go to stdout and everything else to stderr. A closed pipe is no error.
 
-use std::fmt::Display;
+use std::{
+    fmt::Display,
+    io::{IsTerminal, Write},
+};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use attest_protocol::trust::Status;
 use console::{StyledObject, style};
 
@@ -24,6 +27,23 @@ macro_rules! note {
 
 pub(crate) fn warn(text: &str) {
     note!("{} {text}", style("warning:").for_stderr().yellow().bold());
+}
+
+/// Asks a question on the terminal, and returns the answer without the space around it.
+pub(crate) fn ask(question: &str) -> Result<String> {
+    ensure!(
+        std::io::stdin().is_terminal(),
+        "there is no terminal to ask on; read the above, then pass --yes"
+    );
+    let _ = write!(std::io::stderr(), "\n{question} ");
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    Ok(answer.trim().to_owned())
+}
+
+/// Asks a question whose answer is no unless the user says yes.
+pub(crate) fn confirm(question: &str) -> Result<bool> {
+    Ok(matches!(ask(&format!("{question} [y/N]"))?.to_lowercase().as_str(), "y" | "yes"))
 }
 
 pub(crate) fn json(value: &impl serde::Serialize) -> Result<()> {

@@ -1,10 +1,6 @@
 //! `invite` and `join`.
 
-use std::{
-    io::{IsTerminal, Write},
-    num::NonZeroU32,
-    path::Path,
-};
+use std::{num::NonZeroU32, path::Path};
 
 use anyhow::{Result, ensure};
 use attest_node::{
@@ -13,10 +9,10 @@ use attest_node::{
 };
 use console::style;
 
-use crate::{Exit, print, setup, status};
+use crate::{Exit, print, status, trust};
 
 pub(super) fn invite(home: &Home, client: &Client, quorum: Option<NonZeroU32>) -> Result<Exit> {
-    let trust = setup::trust_report(home, client)?;
+    let trust = trust::trust_report(home, client)?;
     say!("{}", home.invite(&trust, quorum)?);
     let is_plain = |rule: &attest_node::reports::RuleReport| {
         rule.package.is_none() && rule.max_dissent.is_none() && rule.rule.matches(" of ").count() <= 1
@@ -36,7 +32,10 @@ pub(super) fn join(home: &Home, client: &Client, file: &Path, yes: bool) -> Resu
         return Ok(Exit::Done);
     }
     show(&joining);
-    ensure!(yes || agrees()?, "nothing was changed");
+    ensure!(
+        yes || print::confirm("Such a quorum can put any program on this machine. Join?")?,
+        "nothing was changed"
+    );
     home.edit(&joining.edits)?;
     let next = if client.reload()? { "attest doctor" } else { "attest node" };
     note!("\nJoined. Next: `{next}`. To let this node ask for builds, each builder runs:");
@@ -66,15 +65,4 @@ fn show(joining: &Joining) {
             "  the invite's lower quorum of {lower} is not taken; `attest trust quorum {lower}` would set it"
         );
     }
-}
-
-fn agrees() -> Result<bool> {
-    ensure!(
-        std::io::stdin().is_terminal(),
-        "there is no terminal to ask on; read the above, then pass --yes"
-    );
-    let _ = write!(std::io::stderr(), "\nSuch a quorum can put any program on this machine. Join? [y/N] ");
-    let mut answer = String::new();
-    std::io::stdin().read_line(&mut answer)?;
-    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }
