@@ -30,6 +30,7 @@ pub mod reports;
 mod requests;
 mod run;
 mod settings;
+pub mod setup;
 mod storage;
 pub mod store;
 mod web;

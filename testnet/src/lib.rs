@@ -13,6 +13,7 @@
 //! ```
 
 mod http;
+pub mod machine;
 mod mock;
 mod namespace;
 mod net;
@@ -22,6 +23,7 @@ mod package;
 mod run;
 pub mod sim;
 mod store;
+pub mod system;
 mod usage;
 mod wait;
 

@@ -9,6 +9,8 @@ mod joining;
 mod nat;
 mod rebuild;
 mod service;
+mod setup;
+mod stopped;
 
 use std::{
     fs,

@@ -1,0 +1,1 @@
+//! Nix while the node is stopped.

@@ -1,0 +1,1 @@
+//! From an ordinary Nix to a running node, and back.

@@ -1,0 +1,1 @@
+//! A machine with a Nix daemon and an unprivileged user.
