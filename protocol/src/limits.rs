@@ -26,6 +26,8 @@ pub const OUTPUTS: usize = 1024;
 pub const REQUEST_DERIVATIONS: usize = 32_768;
 /// Logs that one node follows.
 pub const SIGNERS: usize = 4096;
+/// Keys of binary caches in one policy, counting a key once for each of its URLs.
+pub const CACHES: usize = 256;
 /// Attestations of one output that count for each signer: the first ones in its log.
 pub const VOTES_PER_SIGNER: usize = 64;
 /// Directory levels in a NAR. It bounds recursion; recent Nix stops at 64.

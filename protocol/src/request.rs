@@ -165,7 +165,8 @@ pub enum Stage {
         /// The end of the build's log.
         log_tail: String,
     },
-    /// A flake's job has ended, well or not.
+    /// A flake's job has ended, well or not. For a derivation, its fixed output is at the builder and
+    /// matches its hash, so it was not built and needs no vote.
     Ended {
         /// The size of the builder's log, which then held all that came of the job.
         log_size: u64,

@@ -29,6 +29,18 @@ impl PathInfo {
     pub fn dependencies(&self) -> impl Iterator<Item = &StorePath> {
         self.references.iter().filter(|reference| **reference != self.path)
     }
+
+    /// Whether both say the same in all that Nix signs, which leaves out the content address.
+    pub fn same_bytes(&self, other: &Self) -> bool {
+        (&self.path, self.nar_hash, self.nar_size, &self.references)
+            == (&other.path, other.nar_hash, other.nar_size, &other.references)
+    }
+
+    /// The text that a binary cache signs.
+    pub(crate) fn fingerprint(&self) -> String {
+        let references = Vec::from_iter(self.references.iter().map(ToString::to_string)).join(",");
+        format!("1;{};{};{};{references}", self.path, self.nar_hash, self.nar_size)
+    }
 }
 
 /// A narinfo file.
@@ -97,6 +109,16 @@ impl NarInfo {
     /// How the NAR is compressed, in Nix's words.
     pub fn compression(&self) -> &str {
         self.0.compression().as_str()
+    }
+
+    /// The derivation that it names. No signature covers that.
+    pub fn deriver(&self) -> Option<StorePath> {
+        self.0.deriver().cloned().map(StorePath).filter(StorePath::is_derivation)
+    }
+
+    /// Its signatures, each as `name:base64`. They are not checked.
+    pub fn signatures(&self) -> Vec<String> {
+        self.0.signatures().iter().map(|signature| signature.to_nix_string()).collect()
     }
 
     /// Whether Nix would find it signed by `key`.

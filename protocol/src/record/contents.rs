@@ -55,8 +55,8 @@ impl<'de> Deserialize<'de> for Mapping {
     }
 }
 
-/// A path's contents, in its own form and in its content-addressed one. Two votes agree when
-/// these are equal.
+/// A path's contents, in its own form and in its content-addressed one. Votes agree on an output when
+/// its own form is equal, and on its `$cas` when all of this is.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Contents {
     /// `$out` and `$cas`.
@@ -94,6 +94,12 @@ impl Contents {
             references: self.references.iter().map(|reference| reference.path().clone()).collect(),
             ca: None,
         }
+    }
+
+    /// Whether its own form is that of `info`.
+    pub fn has_bytes(&self, info: &PathInfo) -> bool {
+        (self.out(), self.nar_hash, self.nar_size) == (&info.path, info.nar_hash, info.nar_size)
+            && self.references.iter().map(Mapping::path).eq(&info.references)
     }
 
     pub(super) fn check(&self) -> Result<(), DecodeError> {

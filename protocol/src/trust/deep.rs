@@ -1,19 +1,23 @@
 //! Deep verdicts: an output is only as good as what it was built from.
 //!
-//! A vote counts deeply if each of its inputs is deeply accepted at the `$cas` that the vote
-//! records. An output is deeply accepted if it is accepted, and the votes for that result which
-//! count deeply still meet its rule. [`Graph`] computes that; this file asks and explains.
+//! A vote counts deeply if each of its inputs, at the `$cas` that the vote records, is deeply accepted
+//! or was built by the same operator in a vote that counts deeply itself. To trust an operator's vote
+//! is already to trust its builds. An output is deeply accepted if it is accepted, and the votes for
+//! its bytes which count deeply still meet its rule. [`Graph`] computes that; this file asks and explains.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{HashMap, HashSet, VecDeque},
     fmt,
 };
 
 use super::{
     Evidence, Status, Trust,
-    graph::{Graph, Input, Known, ROOT, Scope},
+    graph::{Graph, Input, Known, ROOT, Recipe, Scope},
 };
-use crate::{ReadError, limits, nix::StorePath};
+use crate::{
+    ReadError, limits,
+    nix::{Digest, StorePath},
+};
 
 /// The verdict on an output and on all that went into it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -56,6 +60,10 @@ pub enum Weakness {
     TooLarge,
     /// It is deeply accepted, and stays so if any this many operators are lost.
     Margin(u64),
+    /// Its quorum needs a cache's signature, which names no inputs.
+    TooFewBuilds,
+    /// Its bytes are accepted, and it has no `$cas` to compare with the one that a builder used.
+    NoCas,
 }
 
 impl fmt::Display for Weakness {
@@ -73,6 +81,10 @@ impl fmt::Display for Weakness {
                 limits::DEEP_PATHS,
                 limits::DEEP_INPUTS
             ),
+            Self::TooFewBuilds => {
+                f.write_str("has no quorum of builds, and a cache's signature names no inputs")
+            }
+            Self::NoCas => f.write_str("has no agreed $cas to compare; `attest fetch --cas` computes it"),
             Self::Margin(0) => f.write_str("has no operator to spare"),
             Self::Margin(1) => f.write_str("has 1 operator to spare"),
             Self::Margin(spare) => write!(f, "has {spare} operators to spare"),
@@ -94,11 +106,13 @@ impl DeepMemo {
 impl Trust {
     /// The deep verdict on an output, with its weakest link.
     pub fn deep(&self, out: &StorePath, evidence: &impl Evidence) -> Result<DeepVerdict, ReadError> {
-        let explore = |scope| Graph::explore(self, out, evidence, scope, &Known::new());
-        let graph = match explore(Scope::All)? {
-            Some(graph) => Some(graph),
-            None => explore(Scope::Agreed)?.filter(|graph| graph.nodes[ROOT].deep),
-        };
+        let (known, mut graph) = (Known::new(), None);
+        for scope in [Scope::All, Scope::SamePaths, Scope::SameInputs] {
+            if graph.is_none() {
+                graph = Graph::explore(self, out, evidence, scope, &known)?
+                    .filter(|graph| scope == Scope::All || graph.nodes[ROOT].deep);
+            }
+        }
         let Some(graph) = graph else {
             let link = Link { path: out.clone(), chain: vec![out.clone()], reason: Weakness::TooLarge };
             return Ok(DeepVerdict { accepted: false, checked: 1, weakest: Some(link) });
@@ -116,26 +130,27 @@ impl Trust {
         evidence: &impl Evidence,
         memo: &mut DeepMemo,
     ) -> Result<bool, ReadError> {
-        if let Some(known) = memo.0.get(out) {
-            return Ok(known.is_some());
+        if let Some(known) = memo.0.get(out).filter(|known| known.deep || known.complete) {
+            return Ok(known.deep);
         }
-        for scope in [Scope::Agreed, Scope::All] {
+        for scope in [Scope::SamePaths, Scope::All, Scope::SameInputs] {
             let Some(graph) = Graph::explore(self, out, evidence, scope, &memo.0)? else { continue };
-            if memo.0.len() + graph.nodes.len() > limits::DEEP_PATHS {
+            let (deep, settled) = (graph.nodes[ROOT].deep, graph.into_settled(scope));
+            if memo.0.len() + settled.len() > limits::DEEP_PATHS {
                 memo.clear();
             }
+            memo.0.extend(settled);
             // A refusal is final only once every vote has been heard.
-            let settled = graph.nodes.iter().filter(|node| node.deep || scope == Scope::All);
-            memo.0.extend(settled.map(|node| (node.path.clone(), node.cas.filter(|_| node.deep))));
-            if graph.nodes[ROOT].deep {
-                return Ok(true);
+            if deep || scope == Scope::All {
+                return Ok(deep);
             }
         }
         Ok(false)
     }
 }
 
-/// Among the paths that the counted votes rest on, the nearest with the fewest operators to spare.
+/// Among the deeply accepted paths that the counted votes rest on, the nearest with the fewest
+/// operators to spare.
 fn thinnest(graph: &Graph) -> Option<Link> {
     let mut parents = HashMap::from([(ROOT, None)]);
     let mut queue = VecDeque::from([ROOT]);
@@ -143,10 +158,13 @@ fn thinnest(graph: &Graph) -> Option<Link> {
     while let Some(index) = queue.pop_front() {
         let node = &graph.nodes[index];
         let spare = node.rule.spare(&node.counted);
-        if weakest.is_none_or(|(least, _)| spare < least) {
+        if node.deep && weakest.is_none_or(|(least, _)| spare < least) {
             weakest = Some((spare, index));
         }
-        for input in graph.recipes_of(index).filter(|recipe| recipe.unmet == 0).flat_map(|r| &r.inputs) {
+        let counts = |recipe: &&Recipe| {
+            (recipe.accepted || !node.deep) && recipe.operators.iter().any(|(_, unmet)| *unmet == 0)
+        };
+        for input in graph.recipes_of(index).filter(counts).flat_map(|recipe| &recipe.inputs) {
             parents.entry(input.node).or_insert_with(|| {
                 queue.push_back(input.node);
                 Some(index)
@@ -156,40 +174,66 @@ fn thinnest(graph: &Graph) -> Option<Link> {
     weakest.map(|(spare, index)| link(graph, &parents, index, Weakness::Margin(spare)))
 }
 
+/// The `$cas` at which an operator used a path.
+type Use<'a> = Option<(Digest, &'a str)>;
+
 /// Descends through refused inputs to one whose fault is its own. The best supported votes go
 /// first, so that a lone liar does not choose the explanation.
 fn root_of_refusal(graph: &Graph) -> Option<Link> {
-    let mut parents = HashMap::new();
-    let mut stack = vec![(None, ROOT, None)];
+    let (mut parents, mut visited) = (HashMap::new(), HashSet::new());
+    let mut stack: Vec<(_, _, Use)> = vec![(None, ROOT, None)];
     let mut revisited = None;
     while let Some((parent, index, used)) = stack.pop() {
-        let node = &graph.nodes[index];
-        let fault = match (node.cas, used) {
-            (None, _) => Some(Weakness::NotAccepted(node.status)),
-            (Some(cas), Some(used)) if cas != used => Some(Weakness::Differs {
-                used: node.path.with_digest(used),
-                accepted: node.path.with_digest(cas),
-            }),
-            _ => None,
+        let is_own = |recipe: &Recipe| {
+            used.is_some_and(|(cas, by)| recipe.cas == cas && recipe.operators.iter().any(|it| it.0 == by))
         };
-        if let Some(reason) = fault {
+        // An operator that built the path itself needs nothing of it but sound inputs.
+        let own = used.filter(|_| graph.recipes_of(index).any(is_own));
+        if let Some(reason) = own.is_none().then(|| fault(graph, index, used)).flatten() {
             let mut chain = parent.map(|parent| chain(graph, &parents, parent)).unwrap_or_default();
-            chain.push(node.path.clone());
-            return Some(Link { path: node.path.clone(), chain, reason });
+            chain.push(graph.nodes[index].path.clone());
+            return Some(Link { path: graph.nodes[index].path.clone(), chain, reason });
         }
-        if parents.contains_key(&index) {
+        if !visited.insert((index, own)) {
             revisited.get_or_insert(index);
             continue;
         }
-        parents.insert(index, parent);
-        for recipe in graph.recipes_of(index).rev() {
-            let mut refused: Vec<&Input> = recipe.inputs.iter().filter(|input| !graph.holds(input)).collect();
+        parents.entry(index).or_insert(parent);
+        for recipe in
+            graph.recipes_of(index).rev().filter(|it| if own.is_some() { is_own(it) } else { it.accepted })
+        {
+            let refused = recipe.operators.iter().find(|(_, unmet)| *unmet > 0).map(|(name, _)| *name);
+            let Some(operator) = own.map(|(_, by)| by).or(refused) else { continue };
+            let mut inputs: Vec<&Input> =
+                recipe.inputs.iter().filter(|it| !graph.holds(**it, operator)).collect();
             // Tampering is worse news than missing votes, so it goes on top of the stack.
-            refused.sort_by_key(|input| graph.nodes[input.node].cas.is_some_and(|cas| cas != input.cas));
-            stack.extend(refused.into_iter().map(|input| (Some(index), input.node, Some(input.cas))));
+            inputs.sort_by_key(|input| {
+                let accepted = graph.nodes[input.node].cas;
+                accepted != [None; 2] && !accepted.contains(&Some(input.cas))
+            });
+            stack.extend(
+                inputs.into_iter().map(|input| (Some(index), input.node, Some((input.cas, operator)))),
+            );
         }
     }
     revisited.map(|index| link(graph, &parents, index, Weakness::Cycle))
+}
+
+/// What is wrong with a path whatever its inputs are.
+fn fault(graph: &Graph, index: usize, used: Use) -> Option<Weakness> {
+    let node = &graph.nodes[index];
+    let builders = graph.recipes_of(index).filter(|recipe| recipe.accepted).flat_map(|it| &it.operators);
+    let unmatched = used.map(|(cas, _)| cas).filter(|cas| !node.cas.contains(&Some(*cas)));
+    match (unmatched, node.cas.into_iter().flatten().next()) {
+        _ if node.status != Status::Accepted => Some(Weakness::NotAccepted(node.status)),
+        (Some(used), Some(cas)) => Some(Weakness::Differs {
+            used: node.path.with_digest(used),
+            accepted: node.path.with_digest(cas),
+        }),
+        _ if !node.rule.is_met(&builders.map(|(name, _)| *name).collect()) => Some(Weakness::TooFewBuilds),
+        (Some(_), None) => Some(Weakness::NoCas),
+        (None, _) => None,
+    }
 }
 
 fn link(graph: &Graph, parents: &HashMap<usize, Option<usize>>, index: usize, reason: Weakness) -> Link {

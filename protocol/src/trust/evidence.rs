@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::{CacheSignature, Computed};
 use crate::{
     KeyId, ReadError, limits,
     nix::{AddressCheck, Digest},
@@ -18,6 +19,16 @@ pub trait Evidence {
 
     /// What is known against a key.
     fn standing(&self, signer: KeyId) -> Result<Standing, ReadError>;
+
+    /// The verified signatures of binary caches on paths with this hash part, at most one of each key.
+    fn signatures(&self, _out: Digest) -> Result<Vec<CacheSignature>, ReadError> {
+        Ok(Vec::new())
+    }
+
+    /// What the holder of this evidence last computed from the bytes of the path with this hash part.
+    fn computed(&self, _out: Digest) -> Result<Option<Computed>, ReadError> {
+        Ok(None)
+    }
 }
 
 /// Bounds what one signer can make a verdict read: its first

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
-use super::{Ballot, Evaluations, Evidence, Ration, Standing, Vote};
+use super::{Ballot, CacheSignature, Computed, Evaluations, Evidence, Ration, Standing, Vote};
 use crate::{
     KeyId, ReadError,
     log::{Extension, Fork, Hash, Head, Log},
@@ -20,6 +20,8 @@ pub struct Ledger {
     evaluations: BTreeMap<(Digest, Digest, KeyId), Filed<Evaluation>>,
     retractions: BTreeMap<(KeyId, u64), u64>,
     standings: BTreeMap<KeyId, Standing>,
+    signatures: BTreeMap<Digest, BTreeMap<KeyId, CacheSignature>>,
+    computed: BTreeMap<Digest, Computed>,
 }
 
 impl Ledger {
@@ -53,6 +55,16 @@ impl Ledger {
         }
     }
 
+    /// Adds a cache's signature, in place of that key's earlier one for the same hash part.
+    pub fn add_signature(&mut self, signature: CacheSignature) {
+        self.signatures.entry(signature.info().path.digest()).or_default().insert(signature.key(), signature);
+    }
+
+    /// Adds what was computed from a path's bytes, in place of an earlier result.
+    pub fn add_computed(&mut self, computed: Computed) {
+        self.computed.insert(computed.contents().out().digest(), computed);
+    }
+
     /// Adds a conviction.
     pub fn convict(&mut self, fork: &Fork) {
         self.standings.entry(fork.signer()).or_default().convicted = true;
@@ -76,6 +88,14 @@ impl Evidence for Ledger {
 
     fn standing(&self, signer: KeyId) -> Result<Standing, ReadError> {
         Ok(self.standings.get(&signer).cloned().unwrap_or_default())
+    }
+
+    fn signatures(&self, out: Digest) -> Result<Vec<CacheSignature>, ReadError> {
+        Ok(self.signatures.get(&out).into_iter().flat_map(BTreeMap::values).cloned().collect())
+    }
+
+    fn computed(&self, out: Digest) -> Result<Option<Computed>, ReadError> {
+        Ok(self.computed.get(&out).cloned())
     }
 }
 

@@ -4,6 +4,8 @@
 //! rotations and convictions. With the [`Evidence`] on an output, it gives a [`Verdict`], or a
 //! [`DeepVerdict`] that covers its inputs too. A [`Proof`] carries evidence to someone else.
 
+mod cache;
+mod computed;
 mod deep;
 mod evaluation;
 mod evidence;
@@ -15,6 +17,8 @@ mod rule;
 mod signers;
 mod verdict;
 
+pub use cache::{CacheSignature, CacheVoter, Confirmation, SignatureError};
+pub use computed::{CasMemo, Computed};
 pub use deep::{DeepMemo, DeepVerdict, Link, Weakness};
 pub use evaluation::{Ballot, EvaluationVerdict, Evaluations};
 pub use evidence::{Evidence, Ration, Standing, Vote};
@@ -23,4 +27,4 @@ pub use policy::Policy;
 pub use proof::Proof;
 pub use rule::Rule;
 pub use signers::{Discount, Signer, Trust};
-pub use verdict::{Status, Tally, Verdict, realisation::Realised};
+pub use verdict::{Agreement, Offer, Status, Tally, Verdict, realisation::Realised};

@@ -9,14 +9,19 @@ use serde::Deserialize;
 use serde_spanned::Spanned;
 use wildmatch::WildMatch;
 
-use super::rule::{Member, Rule};
+use super::{
+    CacheVoter,
+    rule::{Member, Rule},
+};
 use crate::{
-    PublicKey, limits,
+    KeyId, PublicKey, limits,
     text::{self, FileError},
 };
 
 /// Groups inside groups. It bounds the recursion over a rule.
 const GROUP_DEPTH: usize = 16;
+/// Puts a cache whose priority is not known after the public one, which has 40.
+const DEFAULT_PRIORITY: u32 = 50;
 const DEFAULT_QUORUM: NonZeroU32 = NonZeroU32::MIN.saturating_add(1);
 
 /// A checked policy.
@@ -27,6 +32,16 @@ pub struct Policy {
     main: Rule,
     packages: Vec<(WildMatch, Rule)>,
     deep: bool,
+    caches: Vec<CacheVoter>,
+    unconfirmed: Unconfirmed,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Unconfirmed {
+    #[default]
+    Refuse,
+    Serve,
 }
 
 #[derive(Debug, Clone)]
@@ -41,7 +56,8 @@ impl Policy {
     pub fn parse(text: &str) -> Result<Self, FileError> {
         let file: File = text::parse_toml(text)?;
         let signers = file.signers(text)?;
-        let names = Names::new(text, &file, &signers)?;
+        let caches = file.caches(text, &signers)?;
+        let names = Names::new(text, &file, &signers, &caches)?;
         let members = file.members.clone().unwrap_or_else(|| names.ungrouped());
         let main = names.rule(None, file.quorum.unwrap_or(DEFAULT_QUORUM), &members, file.max_dissent)?;
         let mut packages = Vec::new();
@@ -54,7 +70,8 @@ impl Policy {
         for group in &file.group {
             names.rule(None, group.quorum, std::slice::from_ref(&group.name), None)?;
         }
-        Ok(Self { signers, follow: file.follow.clone(), main, packages, deep: file.deep })
+        let (follow, deep, unconfirmed) = (file.follow.clone(), file.deep, file.unconfirmed);
+        Ok(Self { signers, follow, main, packages, deep, caches, unconfirmed })
     }
 
     /// The rule for a store path's name: the first package rule that matches it, with or without
@@ -85,6 +102,21 @@ impl Policy {
     pub fn deep(&self) -> bool {
         self.deep
     }
+
+    /// Whether a path without a quorum is served on a cache's signature, unless it is contradicted.
+    pub fn serves_unconfirmed(&self) -> bool {
+        self.unconfirmed == Unconfirmed::Serve
+    }
+
+    /// The keys of binary caches, in Nix's order of priority.
+    pub fn caches(&self) -> &[CacheVoter] {
+        &self.caches
+    }
+
+    /// Takes the vote from a cache's key, because it signs for a party that has a vote already.
+    pub fn bar_cache(&mut self, key: KeyId) {
+        self.caches.iter_mut().filter(|cache| cache.key.id() == key).for_each(|cache| cache.barred = true);
+    }
 }
 
 #[derive(Deserialize)]
@@ -98,9 +130,13 @@ struct File {
     #[serde(default)]
     deep: bool,
     #[serde(default)]
+    unconfirmed: Unconfirmed,
+    #[serde(default)]
     follow: Vec<PublicKey>,
     #[serde(default)]
     signer: Vec<FileSigner>,
+    #[serde(default)]
+    cache: Vec<FileCache>,
     #[serde(default)]
     group: Vec<FileGroup>,
     #[serde(default)]
@@ -113,6 +149,15 @@ struct FileSigner {
     key: Spanned<PublicKey>,
     operator: Option<Spanned<String>>,
     until: Option<u64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct FileCache {
+    url: Spanned<String>,
+    key: Spanned<PublicKey>,
+    operator: Option<Spanned<String>>,
+    priority: Option<u32>,
 }
 
 #[derive(Deserialize)]
@@ -161,6 +206,45 @@ impl File {
         }
         Ok(listed)
     }
+
+    fn caches(&self, text: &str, signers: &[Listed]) -> Result<Vec<CacheVoter>, FileError> {
+        let mut caches: Vec<CacheVoter> = Vec::new();
+        for cache in &self.cache {
+            let refuse = |problem: String| Err(FileError::at(text, cache.key.span(), problem));
+            if caches.len() == limits::CACHES {
+                return refuse(format!("a policy has at most {} caches", limits::CACHES));
+            }
+            let key = cache.key.get_ref().clone();
+            let as_signer = signers.iter().find(|it| it.key.id() == key.id()).map(|it| &it.operator);
+            let known = as_signer.or(caches.iter().find(|it| it.key.id() == key.id()).map(|it| &it.operator));
+            let named = cache.operator.as_ref().map(|name| checked_name(text, name)).transpose()?;
+            if let Some(known) = known.filter(|known| named.is_some_and(|named| named != *known)) {
+                return refuse(format!("this key already votes for `{known}`, and a key has one vote"));
+            }
+            let operator = named.or(known.map(String::as_str)).unwrap_or(CacheVoter::SHARED_OPERATOR);
+            let (url, priority) = checked_url(text, &cache.url)?;
+            caches.push(CacheVoter {
+                url,
+                operator: operator.to_owned(),
+                priority: cache.priority.or(priority).unwrap_or(DEFAULT_PRIORITY),
+                barred: key.name().ends_with(CacheVoter::NODE_SUFFIX),
+                key,
+            });
+        }
+        caches.sort_by_key(|cache| cache.priority);
+        Ok(caches)
+    }
+}
+
+/// A cache's URL, and the priority that its query gives it, as in Nix's `substituters`.
+fn checked_url(text: &str, url: &Spanned<String>) -> Result<(String, Option<u32>), FileError> {
+    let (base, query) = url.get_ref().trim().split_once('?').unwrap_or((url.get_ref().trim(), ""));
+    let rest = base.strip_prefix("https://").or(base.strip_prefix("http://")).unwrap_or_default();
+    if rest.is_empty() || rest.starts_with(['/', ':']) || !rest.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(FileError::at(text, url.span(), "a cache's URL looks like https://cache.example.org"));
+    }
+    let priority = query.split('&').find_map(|pair| pair.strip_prefix("priority=")?.parse().ok());
+    Ok((base.trim_end_matches('/').to_owned(), priority))
 }
 
 fn checked_name<'a>(text: &str, name: &'a Spanned<String>) -> Result<&'a str, FileError> {
@@ -181,8 +265,14 @@ struct Names<'a> {
 }
 
 impl<'a> Names<'a> {
-    fn new(text: &'a str, file: &'a File, signers: &'a [Listed]) -> Result<Self, FileError> {
-        let operators: BTreeSet<&str> = signers.iter().map(|signer| signer.operator.as_str()).collect();
+    fn new(
+        text: &'a str,
+        file: &'a File,
+        signers: &'a [Listed],
+        caches: &'a [CacheVoter],
+    ) -> Result<Self, FileError> {
+        let mut operators: BTreeSet<&str> = signers.iter().map(|signer| signer.operator.as_str()).collect();
+        operators.extend(caches.iter().map(|cache| cache.operator.as_str()));
         let mut groups = BTreeMap::new();
         for group in &file.group {
             let name = checked_name(text, &group.name)?;

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Evidence, Ledger, Trust};
+use super::{CacheSignature, Evidence, Ledger, Trust};
 use crate::{
     DecodeError, KeyId, ReadError,
     codec::{self, bounded},
@@ -32,12 +32,15 @@ pub struct Proof {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[serde(deserialize_with = "bounded::<_, _, { limits::QUESTIONS }>")]
     questions: Vec<Question>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(deserialize_with = "bounded::<_, _, { limits::PROOF_PAGES }>")]
+    signatures: Vec<CacheSignature>,
 }
 
 impl Proof {
     /// A proof for `targets`, from pages that hold their [`Trust::needed_entries`].
     pub fn new(targets: Vec<StorePath>, pages: Vec<Page>, forks: Vec<Fork>) -> Self {
-        Self { targets, pages, forks, questions: Vec::new() }
+        Self { targets, pages, forks, questions: Vec::new(), signatures: Vec::new() }
     }
 
     /// The same for flake attributes too, from pages that hold their [`Trust::needed_evaluations`]
@@ -45,6 +48,12 @@ impl Proof {
     #[must_use]
     pub fn with_questions(self, questions: Vec<Question>) -> Self {
         Self { questions, ..self }
+    }
+
+    /// The same with caches' signatures on its outputs.
+    #[must_use]
+    pub fn with_signatures(self, signatures: Vec<CacheSignature>) -> Self {
+        Self { signatures, ..self }
     }
 
     /// The file's bytes. Fails for a proof that [`Proof::parse`] would refuse.
@@ -92,7 +101,7 @@ impl Proof {
         distinct.into_values().collect()
     }
 
-    /// Checks every page, and gives the evidence for [`Trust::new`] and for verdicts.
+    /// Checks every page and signature, and gives the evidence for [`Trust::new`] and for verdicts.
     pub fn verify(&self) -> Result<Ledger, DecodeError> {
         let mut ledger = Ledger::default();
         let (mut roots, mut entries) = (BTreeMap::new(), BTreeMap::new());
@@ -112,6 +121,15 @@ impl Proof {
             if !consistent {
                 return Err(refuse(&format!("it contradicts an earlier page, so {signer} forked its log")));
             }
+        }
+        for signature in &self.signatures {
+            if !signature.is_valid() {
+                return Err(DecodeError(format!(
+                    "a cache's signature on {} is not valid",
+                    signature.info().path
+                )));
+            }
+            ledger.add_signature(signature.clone());
         }
         self.forks.iter().for_each(|fork| ledger.convict(fork));
         Ok(ledger)

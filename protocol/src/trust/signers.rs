@@ -5,7 +5,7 @@ use std::{
     fmt,
 };
 
-use super::{Evidence, Policy, Standing};
+use super::{CacheVoter, Evidence, Policy, Standing};
 use crate::{KeyId, PublicKey, ReadError, limits};
 
 /// Why a vote does not count.
@@ -157,7 +157,18 @@ impl Trust {
         self.signers()
             .filter(|signer| signer.can_vote())
             .filter_map(|signer| signer.operator.as_deref())
+            .chain(self.caches().map(|cache| cache.operator.as_str()))
             .collect()
+    }
+
+    /// The caches whose signatures count, in Nix's order of priority. A key that also signs a log
+    /// counts only while all of that log does, since a signature has no position in it.
+    pub fn caches(&self) -> impl Iterator<Item = &CacheVoter> {
+        let stands = |cache: &&CacheVoter| {
+            self.signer(cache.key.id())
+                .is_none_or(|signer| signer.can_vote() && signer.operator.as_ref() == Some(&cache.operator))
+        };
+        self.policy.caches().iter().filter(|cache| !cache.barred).filter(stands)
     }
 
     /// The operator for whom a log's entry counts, or why it counts for no one.

@@ -1,20 +1,19 @@
 //! The verdict on one output.
+//!
+//! Votes agree on two levels. An [`Agreement`] is on the output's own bytes, and decides the status.
+//! A [`Tally`] is on all of [`Contents`], `$cas` included, which also commits to the closure.
 
+mod count;
+mod offer;
 pub(super) mod realisation;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    fmt,
-};
+use std::{collections::BTreeSet, fmt};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Discount, Evidence, Rule, Trust, Vote};
-use crate::{
-    ReadError,
-    nix::{Digest, StorePath},
-    record::Contents,
-};
+pub use self::offer::Offer;
+use super::{CacheSignature, CacheVoter, Discount, Rule, Vote};
+use crate::{nix::PathInfo, record::Contents};
 
 /// What the votes on an output amount to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -41,7 +40,7 @@ impl fmt::Display for Status {
     }
 }
 
-/// The counted votes for one result. There is at least one.
+/// The counted builds that gave equal whole [`Contents`]. There is at least one.
 #[derive(Debug, Clone)]
 pub struct Tally<'a> {
     votes: Vec<(&'a str, Vote)>,
@@ -69,17 +68,51 @@ impl<'a> Tally<'a> {
     }
 }
 
+/// The counted votes for the same own bytes. There is at least one. Its builds may differ in `$cas`.
+#[derive(Debug, Clone)]
+pub struct Agreement<'a> {
+    info: PathInfo,
+    built: Vec<(&'a str, Vote)>,
+    signed: Vec<(&'a CacheVoter, CacheSignature)>,
+}
+
+impl<'a> Agreement<'a> {
+    /// The path, NAR hash, size and references. It has no content address.
+    pub fn info(&self) -> &PathInfo {
+        &self.info
+    }
+
+    /// The builds that gave these bytes, with their operators.
+    pub fn built(&self) -> &[(&'a str, Vote)] {
+        &self.built
+    }
+
+    /// The caches that signed these bytes, in order of priority.
+    pub fn signed(&self) -> &[(&'a CacheVoter, CacheSignature)] {
+        &self.signed
+    }
+
+    /// Who stands behind it, each once.
+    pub fn operators(&self) -> BTreeSet<&'a str> {
+        let caches = self.signed.iter().map(|(cache, _)| cache.operator.as_str());
+        self.built.iter().map(|(operator, _)| *operator).chain(caches).collect()
+    }
+}
+
 /// All that is known of one output under one policy.
 #[derive(Debug, Clone)]
 pub struct Verdict<'a> {
     status: Status,
     rule: &'a Rule,
+    results: Vec<Agreement<'a>>,
     tallies: Vec<Tally<'a>>,
     uncounted: Vec<(Discount, Vote)>,
+    signatures: Vec<(&'a CacheVoter, CacheSignature)>,
+    serves_unconfirmed: bool,
 }
 
 impl<'a> Verdict<'a> {
-    /// The outcome.
+    /// The outcome, by the output's own bytes.
     pub fn status(&self) -> Status {
         self.status
     }
@@ -89,119 +122,62 @@ impl<'a> Verdict<'a> {
         self.rule
     }
 
-    /// The accepted result, if there is one.
-    pub fn accepted(&self) -> Option<&Tally<'a>> {
-        self.tallies.first().filter(|_| self.status == Status::Accepted)
+    /// The accepted bytes, if there are any.
+    pub fn accepted_bytes(&self) -> Option<&Agreement<'a>> {
+        self.results.first().filter(|_| self.status == Status::Accepted)
     }
 
-    /// Every result with counted votes, the one closest to a quorum first.
+    /// The accepted result with its `$cas`, if a quorum of builds gave all of it, and no other quorum
+    /// gave another `$cas`. An output can be accepted without this: see [`Self::accepted_bytes`].
+    pub fn accepted(&self) -> Option<&Tally<'a>> {
+        let bytes = self.accepted_bytes()?.info();
+        let mut met = (self.tallies.iter())
+            .filter(|tally| tally.contents().has_bytes(bytes) && self.rule.is_met(&tally.operators()));
+        met.next().filter(|_| met.next().is_none())
+    }
+
+    /// Every version of the bytes that has counted votes, the one closest to a quorum first.
+    pub fn results(&self) -> &[Agreement<'a>] {
+        &self.results
+    }
+
+    /// The counted builds by their whole contents, in the order of [`Self::results`], and within one of
+    /// those the closest to a quorum first. Each is only its own voters' word.
     pub fn tallies(&self) -> &[Tally<'a>] {
         &self.tallies
     }
 
-    /// The votes that do not count, each with the reason.
+    /// The builds that do not count, each with the reason.
     pub fn uncounted(&self) -> &[(Discount, Vote)] {
         &self.uncounted
     }
 
+    /// The signatures of trusted caches in order of priority, whether or not the rule has a seat for them.
+    pub fn signatures(&self) -> &[(&'a CacheVoter, CacheSignature)] {
+        &self.signatures
+    }
+
     /// How many more operators the leading result needs.
     pub fn missing(&self) -> u64 {
-        self.rule.missing(&self.tallies.first().map(Tally::operators).unwrap_or_default())
+        self.rule.missing(&self.results.first().map(Agreement::operators).unwrap_or_default())
     }
 
     /// Whether the output could yet be accepted if the `awaited` operators all voted one way.
     pub fn is_reachable(&self, awaited: &BTreeSet<&str>) -> bool {
         let with_awaited =
-            |tally: &Tally| self.rule.is_met(&tally.operators().union(awaited).copied().collect());
-        let sound = |index: usize| self.dissent_allowed(index) && self.quorums().all(|other| other == index);
-        let could_win = |(index, tally)| with_awaited(tally) && sound(index);
-        self.tallies.iter().enumerate().any(could_win) || (self.rule.is_met(awaited) && sound(usize::MAX))
+            |result: &Agreement| self.rule.is_met(&result.operators().union(awaited).copied().collect());
+        let could_win = |result: &Agreement| with_awaited(result) && self.is_unopposed(Some(&result.info));
+        self.results.iter().any(could_win) || (self.rule.is_met(awaited) && self.is_unopposed(None))
     }
 
-    fn quorums(&self) -> impl Iterator<Item = usize> {
-        (0..self.tallies.len()).filter(|index| self.rule.is_met(&self.tallies[*index].operators()))
-    }
-
-    /// Whether few enough operators voted for results other than the one at `index`.
-    fn dissent_allowed(&self, index: usize) -> bool {
-        self.rule.max_dissent().is_none_or(|limit| {
-            let others = self.tallies.iter().enumerate().filter(|(other, _)| *other != index);
-            others.flat_map(|(_, tally)| tally.operators()).collect::<BTreeSet<_>>().len() <= limit as usize
-        })
-    }
-}
-
-impl Trust {
-    /// The verdict on an output.
-    pub fn verdict(&self, out: &StorePath, evidence: &impl Evidence) -> Result<Verdict<'_>, ReadError> {
-        self.count(out, evidence.votes(out.digest())?, evidence)
-    }
-
-    /// The accepted output with this hash part, which is all that Nix gives when it asks.
-    ///
-    /// Names choose rules, so an operator that a package rule trusts alone could claim any hash
-    /// part under that package's name. What the main rule accepts therefore comes first.
-    pub fn accepted(&self, out: Digest, evidence: &impl Evidence) -> Result<Option<Tally<'_>>, ReadError> {
-        self.accepted_among(evidence.votes(out)?, evidence)
-    }
-
-    /// The same, for a caller that has read [`Evidence::votes`] already.
-    pub fn accepted_among(
-        &self,
-        votes: Vec<Vote>,
-        evidence: &impl Evidence,
-    ) -> Result<Option<Tally<'_>>, ReadError> {
-        let mut by_path: BTreeMap<StorePath, Vec<Vote>> = BTreeMap::new();
-        for vote in votes {
-            by_path.entry(vote.contents().out().clone()).or_default().push(vote);
-        }
-        let (mut by_main, mut by_package) = (Vec::new(), Vec::new());
-        for (path, votes) in by_path {
-            let verdict = self.count(&path, votes, evidence)?;
-            let found = if verdict.rule.package().is_none() { &mut by_main } else { &mut by_package };
-            found.extend(verdict.tallies.into_iter().next().filter(|_| verdict.status == Status::Accepted));
-        }
-        let mut found = if by_main.is_empty() { by_package } else { by_main };
-        Ok(found.pop().filter(|_| found.is_empty()))
-    }
-
-    fn count(
-        &self,
-        out: &StorePath,
-        mut votes: Vec<Vote>,
-        evidence: &impl Evidence,
-    ) -> Result<Verdict<'_>, ReadError> {
-        let rule = self.policy().rule_for(out.name());
-        let seats = rule.operators();
-        let (mut tallies, mut uncounted) = (Vec::<Tally>::new(), Vec::new());
-        votes.retain(|vote| vote.contents().out() == out);
-        votes.sort_by(|a, b| {
-            (a.contents(), a.signer(), a.position()).cmp(&(b.contents(), b.signer(), b.position()))
-        });
-        for vote in votes {
-            match self.weigh(vote.signer(), vote.position(), evidence)? {
-                Err(discount) => uncounted.push((discount, vote)),
-                Ok(operator) if !seats.contains(&operator) => uncounted.push((Discount::OutsideRule, vote)),
-                Ok(operator) => {
-                    match tallies.last_mut().filter(|tally| tally.contents() == vote.contents()) {
-                        Some(tally) => tally.votes.push((operator, vote)),
-                        None => tallies.push(Tally { votes: vec![(operator, vote)] }),
-                    }
-                }
-            }
-        }
-        tallies.iter_mut().for_each(|tally| tally.votes.sort_by_key(|(operator, _)| *operator));
-        tallies.sort_by_cached_key(|tally| {
-            let operators = tally.operators();
-            (rule.missing(&operators), std::cmp::Reverse(operators.len()))
-        });
-        let mut verdict = Verdict { status: Status::Unknown, rule, tallies, uncounted };
-        verdict.status = match (verdict.tallies.len(), verdict.quorums().count()) {
-            (0, _) => Status::Unknown,
-            (1, 0) => Status::Pending,
-            (_, 1) if verdict.dissent_allowed(0) => Status::Accepted,
-            _ => Status::Disputed,
+    /// Whether other bytes than these have no quorum, and no more votes than `max_dissent` allows.
+    fn is_unopposed(&self, bytes: Option<&PathInfo>) -> bool {
+        let others = || {
+            let other = |result: &&Agreement| !bytes.is_some_and(|bytes| bytes.same_bytes(&result.info));
+            self.results.iter().filter(other).map(Agreement::operators)
         };
-        Ok(verdict)
+        let dissent = || others().flatten().collect::<BTreeSet<_>>().len();
+        !others().any(|operators| self.rule.is_met(&operators))
+            && self.rule.max_dissent().is_none_or(|limit| dissent() <= limit as usize)
     }
 }

@@ -5,8 +5,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Evidence, Status, Trust, Vote};
-use crate::{ReadError, nix::StorePath, record::Contents};
+use super::Status;
+use crate::{
+    ReadError,
+    nix::{PathInfo, StorePath},
+    record::Contents,
+    trust::{Evidence, Trust, Vote},
+};
 
 /// What the votes on one output of a floating derivation amount to.
 #[derive(Debug, Clone)]
@@ -20,11 +25,22 @@ pub struct Realised<'a> {
     pub missing: u64,
     /// Whether votes for one `$cas` name different paths.
     pub paths_differ: bool,
+    /// Whether a quorum gave all that the first vote says, `$cas` included.
+    whole: bool,
 }
 
 impl Realised<'_> {
-    /// The accepted result, if there is one.
+    /// The accepted path and its bytes, if there are any.
+    pub fn accepted_bytes(&self) -> Option<PathInfo> {
+        self.leading().map(Contents::info)
+    }
+
+    /// The accepted result with its `$cas`, if a quorum gave all of it.
     pub fn accepted(&self) -> Option<&Contents> {
+        self.leading().filter(|_| self.whole)
+    }
+
+    fn leading(&self) -> Option<&Contents> {
         self.votes.first().filter(|_| self.status == Status::Accepted).map(|(_, vote)| vote.contents())
     }
 }
@@ -33,8 +49,13 @@ impl Trust {
     /// Counts votes that are all on one output of one floating derivation. The main rule applies:
     /// a voter names the path, so a package rule would be the voter's choice.
     pub fn realised(&self, votes: Vec<Vote>, evidence: &impl Evidence) -> Result<Realised<'_>, ReadError> {
-        let mut counted =
-            Realised { status: Status::Unknown, votes: Vec::new(), missing: 0, paths_differ: false };
+        let mut counted = Realised {
+            status: Status::Unknown,
+            votes: Vec::new(),
+            missing: 0,
+            paths_differ: false,
+            whole: false,
+        };
         let Some(rule) = self.policy().rules().next() else { return Ok(counted) };
         let seats = rule.operators();
         for vote in votes {
@@ -43,35 +64,56 @@ impl Trust {
                 operator.filter(|operator| seats.contains(operator)).map(|operator| (operator, vote)),
             );
         }
-        let mut by_result: BTreeMap<Contents, BTreeSet<&str>> = BTreeMap::new();
-        let mut by_cas: BTreeMap<StorePath, BTreeSet<&str>> = BTreeMap::new();
-        for (operator, vote) in &counted.votes {
-            by_result.entry(vote.contents().clone()).or_default().insert(operator);
-            by_cas.entry(vote.contents().path.cas()).or_default().insert(operator);
-        }
-        let missing = |vote: &Vote| {
-            by_result.get(vote.contents()).map_or(u64::MAX, |operators| rule.missing(operators))
+        let bytes = |vote: &Vote| {
+            let PathInfo { path, nar_hash, nar_size, references, .. } = vote.contents().info();
+            (path, nar_hash, nar_size, references)
         };
+        let by_bytes = operators_by(&counted.votes, bytes);
+        let by_contents = operators_by(&counted.votes, |vote| vote.contents().clone());
+        let lacking = |operators: Option<&BTreeSet<&str>>| operators.map_or(u64::MAX, |it| rule.missing(it));
+        let missing =
+            |vote: &Vote| (lacking(by_bytes.get(&bytes(vote))), lacking(by_contents.get(vote.contents())));
         counted.votes.sort_by_cached_key(|(operator, vote)| {
             (missing(vote), vote.contents().clone(), *operator, vote.signer(), vote.position())
         });
-        counted.missing =
-            counted.votes.first().map_or_else(|| rule.missing(&BTreeSet::new()), |(_, vote)| missing(vote));
-        let paths: BTreeSet<_> = by_result.keys().map(|contents| &contents.path).collect();
-        counted.paths_differ = paths.len() > by_cas.len();
-
-        let Some(leading) = counted.votes.first().map(|(_, vote)| vote.contents().path.cas()) else {
-            return Ok(counted);
+        let Some((_, first)) = counted.votes.first() else {
+            return Ok(Realised { missing: rule.missing(&BTreeSet::new()), ..counted });
         };
-        by_cas.remove(&leading);
-        let dissent = by_cas.values().flatten().collect::<BTreeSet<_>>().len();
-        let sound = !by_cas.values().any(|operators| rule.is_met(operators))
+        let (leading, (for_bytes, for_cas)) = (first.contents().info(), missing(first));
+        let has_quorum = |(contents, operators): &(&Contents, &BTreeSet<&str>)| {
+            contents.has_bytes(&leading) && rule.is_met(operators)
+        };
+        let whole = by_contents.iter().filter(has_quorum).count() == 1;
+        let paths: BTreeSet<_> = by_contents.keys().map(|contents| &contents.path).collect();
+        let addresses: BTreeSet<StorePath> = paths.iter().map(|path| path.cas()).collect();
+
+        // One voter's word on the `$cas` of accepted bytes must not explain a rival away.
+        let cas = Some(first.contents().path.cas()).filter(|_| for_cas == 0 || for_bytes > 0);
+        let mut rivals = counted.votes.clone();
+        rivals.retain(|(_, vote)| {
+            !vote.contents().has_bytes(&leading) && Some(vote.contents().path.cas()) != cas
+        });
+        let dissent = rivals.iter().map(|(operator, _)| operator).collect::<BTreeSet<_>>().len();
+        let by_cas = operators_by(&rivals, |vote| vote.contents().path.cas()).into_values();
+        let sound = !by_cas.chain(operators_by(&rivals, bytes).into_values()).any(|it| rule.is_met(&it))
             && rule.max_dissent().is_none_or(|limit| dissent <= limit as usize);
-        counted.status = match counted.missing {
+        let status = match for_bytes {
             0 if sound => Status::Accepted,
-            _ if by_cas.is_empty() => Status::Pending,
+            _ if rivals.is_empty() => Status::Pending,
             _ => Status::Disputed,
         };
-        Ok(counted)
+        let paths_differ = paths.len() > addresses.len();
+        Ok(Realised { status, missing: for_bytes, paths_differ, whole, ..counted })
     }
+}
+
+fn operators_by<'a, K: Ord>(
+    votes: &[(&'a str, Vote)],
+    key: impl Fn(&Vote) -> K,
+) -> BTreeMap<K, BTreeSet<&'a str>> {
+    let mut groups: BTreeMap<K, BTreeSet<&str>> = BTreeMap::new();
+    for (operator, vote) in votes {
+        groups.entry(key(vote)).or_default().insert(operator);
+    }
+    groups
 }

@@ -1,0 +1,153 @@
+//! From the votes on an output, or on a hash part, to a verdict.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+};
+
+use super::{Agreement, Status, Tally, Verdict};
+use crate::{
+    ReadError,
+    nix::{Digest, PathInfo, StorePath},
+    trust::{CacheSignature, Discount, Evidence, Rule, Trust, Vote},
+};
+
+impl Trust {
+    /// The verdict on an output.
+    pub fn verdict(&self, out: &StorePath, evidence: &impl Evidence) -> Result<Verdict<'_>, ReadError> {
+        self.count(out, evidence.votes(out.digest())?, &self.signatures(out.digest(), evidence)?, evidence)
+    }
+
+    /// The output with this hash part, if it is accepted and a quorum agrees on its `$cas` too.
+    pub fn accepted(&self, out: Digest, evidence: &impl Evidence) -> Result<Option<Tally<'_>>, ReadError> {
+        self.accepted_among(evidence.votes(out)?, evidence)
+    }
+
+    /// The same, for a caller that has read [`Evidence::votes`] already.
+    pub fn accepted_among(
+        &self,
+        votes: Vec<Vote>,
+        evidence: &impl Evidence,
+    ) -> Result<Option<Tally<'_>>, ReadError> {
+        let Some(out) = votes.first().map(|vote| vote.contents().out().digest()) else { return Ok(None) };
+        Ok(self.verdict_by_hash(out, votes, evidence)?.and_then(|verdict| verdict.accepted().cloned()))
+    }
+
+    /// The verdict on the path that a hash part stands for, which is all that Nix gives when it asks.
+    /// `votes` are its [`Evidence::votes`].
+    ///
+    /// Names choose rules, so an operator that a package rule trusts alone could claim any hash part
+    /// under that package's name. What the main rule accepts therefore comes first, then the path that
+    /// the first cache signed, and then what a package rule accepts.
+    pub fn verdict_by_hash(
+        &self,
+        out: Digest,
+        votes: Vec<Vote>,
+        evidence: &impl Evidence,
+    ) -> Result<Option<Verdict<'_>>, ReadError> {
+        let signatures = self.signatures(out, evidence)?;
+        let signed = |key| signatures.iter().find(|signature| signature.key() == key);
+        let cached = self.caches().find_map(|cache| signed(cache.key.id())).map(|it| &it.info().path);
+        let mut by_path: BTreeMap<StorePath, Vec<Vote>> = BTreeMap::new();
+        by_path.extend(signatures.iter().map(|signature| (signature.info().path.clone(), Vec::new())));
+        for vote in votes {
+            by_path.entry(vote.contents().out().clone()).or_default().push(vote);
+        }
+        let mut ranked = [Vec::new(), Vec::new(), Vec::new()];
+        for (path, votes) in by_path {
+            let verdict = self.count(&path, votes, &signatures, evidence)?;
+            match verdict.status {
+                Status::Accepted if verdict.rule.package().is_none() => ranked[0].push(verdict),
+                _ if cached == Some(&path) => ranked[1].push(verdict),
+                Status::Accepted => ranked[2].push(verdict),
+                _ => {}
+            }
+        }
+        let mut first = ranked.into_iter().find(|found| !found.is_empty()).unwrap_or_default();
+        Ok(first.pop().filter(|_| first.is_empty()))
+    }
+
+    /// A policy without caches does not pay for the look-up.
+    fn signatures(&self, out: Digest, evidence: &impl Evidence) -> Result<Vec<CacheSignature>, ReadError> {
+        if self.policy().caches().is_empty() { Ok(Vec::new()) } else { evidence.signatures(out) }
+    }
+
+    fn count(
+        &self,
+        out: &StorePath,
+        mut votes: Vec<Vote>,
+        signatures: &[CacheSignature],
+        evidence: &impl Evidence,
+    ) -> Result<Verdict<'_>, ReadError> {
+        let policy = self.policy();
+        let rule = policy.rule_for(out.name());
+        let seats = rule.operators();
+        let (mut tallies, mut uncounted) = (Vec::<Tally>::new(), Vec::new());
+        votes.retain(|vote| vote.contents().out() == out);
+        votes.sort_by(|a, b| {
+            (a.contents(), a.signer(), a.position()).cmp(&(b.contents(), b.signer(), b.position()))
+        });
+        for vote in votes {
+            match self.weigh(vote.signer(), vote.position(), evidence)? {
+                Err(discount) => uncounted.push((discount, vote)),
+                Ok(operator) if !seats.contains(&operator) => uncounted.push((Discount::OutsideRule, vote)),
+                Ok(operator) => {
+                    match tallies.last_mut().filter(|tally| tally.contents() == vote.contents()) {
+                        Some(tally) => tally.votes.push((operator, vote)),
+                        None => tallies.push(Tally { votes: vec![(operator, vote)] }),
+                    }
+                }
+            }
+        }
+        tallies.iter_mut().for_each(|tally| tally.votes.sort_by_key(|(operator, _)| *operator));
+        tallies.sort_by_cached_key(|tally| distance(rule, &tally.operators()));
+
+        let mut keys = BTreeSet::new();
+        let signed = self.caches().filter_map(|cache| {
+            let signature = signatures.iter().find(|it| it.key() == cache.key.id() && it.info().path == *out);
+            signature.filter(|it| keys.insert(it.key())).map(|it| (cache, it.clone()))
+        });
+        let signatures = Vec::from_iter(signed);
+
+        let mut results = Vec::new();
+        for tally in &tallies {
+            result_for(&mut results, tally.contents().info()).built.extend_from_slice(&tally.votes);
+        }
+        for vote in signatures.iter().filter(|(cache, _)| seats.contains(&cache.operator.as_str())) {
+            result_for(&mut results, PathInfo { ca: None, ..vote.1.info().clone() })
+                .signed
+                .push(vote.clone());
+        }
+        if results.len() > 1 {
+            results.sort_by_cached_key(|result| distance(rule, &result.operators()));
+            tallies.sort_by_cached_key(|it| results.iter().position(|of| it.contents().has_bytes(&of.info)));
+        }
+
+        let serves_unconfirmed = policy.serves_unconfirmed() && !policy.deep();
+        let status = Status::Unknown;
+        let mut verdict =
+            Verdict { status, rule, results, tallies, uncounted, signatures, serves_unconfirmed };
+        verdict.status = match &verdict.results[..] {
+            [] => Status::Unknown,
+            [first, ..] if verdict.missing() == 0 && verdict.is_unopposed(Some(&first.info)) => {
+                Status::Accepted
+            }
+            [_] => Status::Pending,
+            _ => Status::Disputed,
+        };
+        Ok(verdict)
+    }
+}
+
+/// Sorts the closest to a quorum first.
+fn distance(rule: &Rule, operators: &BTreeSet<&str>) -> (u64, Reverse<usize>) {
+    (rule.missing(operators), Reverse(operators.len()))
+}
+
+fn result_for<'r, 'a>(results: &'r mut Vec<Agreement<'a>>, info: PathInfo) -> &'r mut Agreement<'a> {
+    let index = results.iter().position(|result| result.info.same_bytes(&info)).unwrap_or_else(|| {
+        results.push(Agreement { info, built: Vec::new(), signed: Vec::new() });
+        results.len() - 1
+    });
+    &mut results[index]
+}

@@ -1,0 +1,57 @@
+//! What a verdict lets a node serve, and what builds say of a cache's bytes.
+
+use super::{Agreement, Verdict};
+use crate::{
+    nix::PathInfo,
+    trust::{CacheSignature, Confirmation},
+};
+
+/// Bytes that may be served.
+#[derive(Debug, Clone, Copy)]
+pub enum Offer<'a> {
+    /// They have a quorum. Under `deep = true` they must be deeply accepted too.
+    Accepted(&'a Agreement<'a>),
+    /// They have none, and the policy takes the first cache's word for them.
+    Unconfirmed(&'a CacheSignature),
+}
+
+impl Offer<'_> {
+    /// The path, NAR hash, size and references.
+    pub fn info(&self) -> &PathInfo {
+        match self {
+            Self::Accepted(result) => result.info(),
+            Self::Unconfirmed(signature) => signature.info(),
+        }
+    }
+}
+
+impl Verdict<'_> {
+    /// The bytes that may be served, if any. Contradicted bytes never are, even on a quorum of caches.
+    pub fn offer(&self) -> Option<Offer<'_>> {
+        let unconfirmed = || {
+            let (_, first) = self.signatures.first().filter(|_| self.serves_unconfirmed)?;
+            self.is_unopposed(Some(first.info())).then_some(Offer::Unconfirmed(first))
+        };
+        let offer = self.accepted_bytes().map(Offer::Accepted).or_else(unconfirmed)?;
+        (self.confirm(offer.info()) != Confirmation::Contradicted).then_some(offer)
+    }
+
+    /// What the counted builds say of the first cache's bytes, if a cache has signed any. Where other
+    /// caches' bytes are accepted and contradicted, that is the answer, since it withholds the path.
+    pub fn confirmation(&self) -> Option<Confirmation> {
+        let (_, first) = self.signatures.first()?;
+        let accepted = self.accepted_bytes().map(|result| self.confirm(result.info()));
+        Some(accepted.filter(|it| *it == Confirmation::Contradicted).unwrap_or(self.confirm(first.info())))
+    }
+
+    fn confirm(&self, bytes: &PathInfo) -> Confirmation {
+        let built = || self.results.iter().filter(|result| !result.built.is_empty());
+        match built().count() {
+            0 => Confirmation::Unconfirmed,
+            _ if built().any(|result| result.info.same_bytes(bytes)) => Confirmation::Reproduced,
+            _ if built().any(|result| result.built.len() > 1) => Confirmation::Contradicted,
+            1 => Confirmation::Differing,
+            _ => Confirmation::Unreproducible,
+        }
+    }
+}
