@@ -35,9 +35,9 @@ pub(crate) async fn serve(listener: TcpListener, desk: Arc<Desk>) -> Result<()> 
 async fn attend(connection: TcpStream, cache: Arc<Cache>, routes: Router) {
     drop(connection.set_nodelay(true));
     let (cache, routes) = (&cache, &TowerToHyperService::new(routes));
-    let answer = service_fn(|request| async move {
+    let answer = service_fn(|request: hyper::Request<_>| async move {
         match Cache::asked(&request) {
-            Some(digest) => Ok::<_, Infallible>(cache.narinfo(digest).await),
+            Some(digest) => Ok::<_, Infallible>(cache.narinfo(digest, request.headers()).await),
             None => routes.call(request).await,
         }
     });

@@ -33,6 +33,8 @@ mod settings;
 pub mod setup;
 mod storage;
 pub mod store;
+mod upstream;
+pub mod voters;
 mod web;
 
 pub use client::{Change, Client, Comparison, NotRunning, cas};

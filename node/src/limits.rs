@@ -15,6 +15,8 @@ pub(crate) const UPLOADS: (usize, usize) = (8, 32);
 pub(crate) const DOWNLOADS: usize = UPLOADS.0;
 /// NARs being sent over HTTP. More wait. Nix opens 25 connections.
 pub(crate) const HTTP_NARS: usize = 32;
+/// Paths that caches are being asked about, for Nix and for each command. More wait.
+pub(crate) const CACHE_QUESTIONS: usize = 32;
 /// Connections to the HTTP port. More wait to be accepted.
 pub(crate) const HTTP_CONNECTIONS: usize = 512;
 /// How long one of them may take to send its next request.

@@ -27,6 +27,7 @@ use crate::{
     requests::{self, Requests},
     settings::Settings,
     storage::{self, Storage},
+    voters::Voters,
 };
 
 /// How often the settings files are looked at. A control call looks at once.
@@ -74,7 +75,7 @@ pub fn run(home: &Home) -> Result<()> {
 async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result<End> {
     let mut signals =
         [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?];
-    let (config, policy, keys) = (home.config()?, home.policy()?, Keys::load(home)?);
+    let (config, policy, keys) = (home.config()?, home.policy_in_force()?, Keys::load(home)?);
     home.doubt_foreign_key(&config, &keys.signing)?;
     let (scratch, roots) = (home.data("tmp"), home.data("roots"));
     // A build that outlived a killed node may still be writing here.
@@ -88,7 +89,9 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     let own = Arc::new(OwnLog::open(home, keys.signing, book.clone(), network.clone())?);
     let settings = Arc::new(Settings::new(home.clone(), config.clone(), book.clone(), network.clone()));
     let kept = Arc::new(Kept::open(home.data("kept"))?);
+    let voters = Arc::new(Voters::new(book.clone(), nix.clone(), settings.clone(), &metrics)?);
     let cache = Cache::start(cache::Parts {
+        voters: voters.clone(),
         book: book.clone(),
         nix: nix.clone(),
         kept: kept.clone(),
@@ -148,7 +151,7 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     }
 
     let identity = home.identity()?;
-    let reporter = Reporter { book, nix, cache: cache.clone(), metrics: metrics.clone() };
+    let reporter = Reporter { book, nix, voters, cache: cache.clone(), metrics: metrics.clone() };
     let repair = tokio::sync::Notify::new();
     let desk =
         Desk { home: home.clone(), about, reporter, own, kept, network, settings, requests, builder, repair };

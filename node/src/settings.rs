@@ -51,7 +51,7 @@ impl Settings {
         }
         if policy.changed(&self.home.policy_file()) {
             let (home, book) = (self.home.clone(), self.book.clone());
-            let read = blocking(move || home.policy().map(|policy| book.set_policy(policy))).await;
+            let read = blocking(move || home.policy_in_force().map(|policy| book.set_policy(policy))).await;
             policy.note(read.map_err(|error| stays(&error, "policy")).and_then(|set| set));
         }
         [config, policy].into_iter().filter_map(|file| file.problem.clone()).collect()

@@ -15,7 +15,7 @@ use attest_protocol::{
     log::{Admission, Extension, Fork, Hash, Head, Log, VerifiedPage},
     record::Entry,
     sync::{Holdings, Tip},
-    trust::{Policy, Trust},
+    trust::{Evidence, Policy, Trust},
 };
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
@@ -80,6 +80,11 @@ impl Book {
     /// Rises after each change that could alter a verdict.
     pub(crate) fn generation(&self) -> u64 {
         self.changes.load(Ordering::SeqCst) + u64::from(self.storage.has_failed())
+    }
+
+    /// Says that evidence outside the logs has changed.
+    pub(crate) fn note_change(&self) {
+        self.changes.fetch_add(1, Ordering::SeqCst);
     }
 
     /// Wakes when the set of followed logs may have changed.
@@ -154,6 +159,8 @@ impl Book {
 
     /// The caller holds `writing`.
     fn append(&self, extension: &Extension) -> Result<()> {
+        // First, so that the synced append takes these notes to disk with it.
+        self.note_differing(extension)?;
         if extension.entries().any(|(_, entry)| Entry::may_revoke(entry)) {
             self.change_trust(None, || self.storage.append(extension))?;
         } else {
@@ -161,6 +168,26 @@ impl Book {
             self.changes.fetch_add(1, Ordering::SeqCst);
         }
         self.metrics.entries.inc_by(extension.entries().count() as u64);
+        Ok(())
+    }
+
+    /// Notes the new builds that differ from what a cache signed. Each may turn into a contradiction.
+    fn note_differing(&self, extension: &Extension) -> Result<()> {
+        if self.read(|trust, _| trust.policy().caches().is_empty()) {
+            return Ok(());
+        }
+        for (_, entry) in extension.entries() {
+            let Ok(Entry::Attestation(attestation)) = Entry::parse(entry) else { continue };
+            for contents in attestation.outputs.iter().map(|output| &output.contents) {
+                let signatures = self.storage.signatures(contents.out().digest())?;
+                if signatures
+                    .iter()
+                    .any(|it| it.info().path == *contents.out() && !contents.has_bytes(it.info()))
+                {
+                    self.storage.note_differing(contents.out())?;
+                }
+            }
+        }
         Ok(())
     }
 

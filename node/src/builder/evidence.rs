@@ -12,7 +12,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use attest_protocol::nix::{StorePath, cas};
 
 use super::{
@@ -59,28 +59,9 @@ pub(super) fn build(job: &mut Job) -> Result<(Option<String>, String)> {
     if proven { Ok((None, check.log)) } else { job.build_apart() }
 }
 
-/// Fails if builds in this store run without the sandbox. A daemon ignores an untrusted user's
-/// settings, so the only way to know is to look: in the sandbox, a builder is process 1.
+/// Fails if builds in this store run without the sandbox.
 pub(super) fn check_sandbox(parts: &Parts) -> Result<()> {
-    if parts.nix.is_relocated() {
-        return Ok(());
-    }
-    let nonce = hex::encode(crate::home::random::<8>()?);
-    let probe = parts.nix.instantiate_expression(&format!(
-        r#"derivation {{ name = "attest-sandbox-probe"; system = builtins.currentSystem; nonce = "{nonce}";
-            builder = "/bin/sh"; args = [ "-c" "[ $$ != 1 ] && echo > $out" ]; }}"#
-    ))?;
-    let (work, wanted) =
-        (Scratch::new(&parts.scratch)?, Vec::from_iter(probe.into_iter().map(|drv| (drv, Vec::new()))));
-    let timeout = std::time::Duration::from_secs(60);
-    let ran = parts.nix.realise(&wanted, Mode::Build, &work.path().join("probe"), work.path(), timeout)?;
-    match ran.error {
-        None => {
-            bail!("this builder's Nix runs builds outside the sandbox; set `sandbox = true` in its nix.conf")
-        }
-        Some(error) if ran.built.is_empty() => bail!("this builder's Nix cannot build: {error}"),
-        Some(_) => Ok(()),
-    }
+    parts.nix.check_sandbox(Scratch::new(&parts.scratch)?.path())
 }
 
 impl Job<'_> {

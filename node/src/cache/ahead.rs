@@ -157,7 +157,7 @@ impl Cache {
             if found.info().nar_size <= LARGEST
                 && self.parts.nix.real(&found.info().path).symlink_metadata().is_err()
             {
-                left.push((found.contents().blanked_hash, found.into_wanted()));
+                left.push((found.key(), found.into_wanted()));
             }
         }
         left.sort_by(|(_, a), (_, b)| a.info.path.name().cmp(b.info.path.name()));

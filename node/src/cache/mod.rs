@@ -1,5 +1,6 @@
 //! The binary cache: which paths may be served, and where their bytes come from.
 
+mod address;
 mod ahead;
 mod catalog;
 mod config;
@@ -23,7 +24,7 @@ use anyhow::Result;
 use attest_protocol::{
     SecretKey,
     nix::{Digest, NarHash},
-    trust::DeepMemo,
+    trust::{CasMemo, DeepMemo},
 };
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -34,18 +35,18 @@ use self::{
     upkeep::Figures,
 };
 pub(crate) use self::{
+    catalog::Backing,
     config::Config,
-    mirror::Mirror,
     nar::Nar,
     packed::Outgoing,
     realisations::floating_votes,
-    routes::routes,
+    routes::{nar_name, routes},
     sources::{Unrewritable, is_canonical, receive},
 };
 pub use self::{tiered::CacheStats, upkeep::Caches};
 use crate::{
     book::Book, crew::Crew, home::Home, kept::Kept, limits, metrics::Metrics, network::Network, nix::Nix,
-    settings::Settings,
+    settings::Settings, voters::Voters,
 };
 
 /// Local NARs that have been sent, and reasons why NARs could not be served. The oldest goes.
@@ -55,6 +56,7 @@ const REMEMBERED: NonZeroUsize = NonZeroUsize::MIN.saturating_add(1023);
 pub(crate) struct Parts {
     pub book: Arc<Book>,
     pub nix: Nix,
+    pub voters: Arc<Voters>,
     pub kept: Arc<Kept>,
     pub network: Network,
     pub settings: Arc<Settings>,
@@ -74,11 +76,14 @@ pub(crate) struct Cache {
     figures: Figures,
     /// Deep verdicts, with the generation of the book that they hold for.
     deep: Mutex<(u64, DeepMemo)>,
+    /// The same for closures with a computed `$cas`.
+    closures: Mutex<(u64, CasMemo)>,
     /// What sending a local NAR last showed, with the stamp that its files had.
     seen: Arc<Mutex<LruCache<NarHash, (u64, nar::Seen)>>>,
     /// Why a NAR was last 404. Nix does not pass the reason on, so `attest fetch` asks.
     troubles: Mutex<LruCache<Digest, String>>,
     readers: Crew,
+    questions: Semaphore,
     downloads: Semaphore,
     responses: Arc<Semaphore>,
 }
@@ -94,9 +99,11 @@ impl Cache {
             demand: Demand::new(),
             figures: Figures::new(&parts.metrics)?,
             deep: Mutex::default(),
+            closures: Mutex::default(),
             seen: Arc::new(Mutex::new(LruCache::new(REMEMBERED))),
             troubles: Mutex::new(LruCache::new(REMEMBERED)),
             readers: Crew::new(),
+            questions: Semaphore::new(limits::CACHE_QUESTIONS),
             downloads: Semaphore::new(limits::DOWNLOADS),
             responses: Arc::new(Semaphore::new(limits::HTTP_NARS)),
             parts,

@@ -34,12 +34,12 @@ impl Cache {
 
     fn realised(&self, key: Digest, output: &str, fits: impl Fn(&Floating) -> bool) -> Option<StorePath> {
         let fits = |attestation: &Attestation| attestation.floating.as_ref().is_some_and(&fits);
-        let contents = self.parts.book.read(|trust, storage| {
+        let info = self.parts.book.read(|trust, storage| {
             let votes = floating_votes(storage, (Name::Realised, key), output, fits).ok()?;
-            trust.realised(votes, storage).ok()?.accepted().cloned()
+            trust.realised(votes, storage).ok()?.accepted_bytes()
         })?;
-        let served = self.servable(contents.out().digest()).ok()??;
-        (*served.contents() == contents).then(|| contents.out().clone())
+        let served = self.servable(info.path.digest()).ok()??;
+        served.info().same_bytes(&info).then_some(info.path)
     }
 }
 

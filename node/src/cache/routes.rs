@@ -8,13 +8,20 @@ use axum::{
     Router,
     body::{Body, Bytes},
     extract::{Path, State},
-    http::{HeaderValue, Method, Request, StatusCode, header},
+    http::{HeaderMap, HeaderValue, Method, Request, StatusCode, header},
     response::{IntoResponse, Response},
     routing::get,
 };
 
-use super::{Cache, catalog::Servable};
-use crate::pipe::{self, blocking};
+use super::{
+    Cache,
+    catalog::{Backing, Servable},
+};
+use crate::{
+    pipe::{self, blocking},
+    upstream::USER_AGENT,
+    voters::Voters,
+};
 
 /// The public cache has priority 40, and Nix asks the lower number first.
 const CACHE_INFO: &str = "StoreDir: /nix/store\nWantMassQuery: 1\nPriority: 10\n";
@@ -48,9 +55,10 @@ impl Cache {
         file.parse().ok().filter(|_| matches!(*request.method(), Method::GET | Method::HEAD))
     }
 
-    pub(crate) async fn narinfo(self: &Arc<Self>, digest: Digest) -> Response {
+    pub(crate) async fn narinfo(self: &Arc<Self>, digest: Digest, headers: &HeaderMap) -> Response {
         let mut reply = self.cached_reply(digest);
         if reply.is_none() {
+            self.consult(digest, headers, Voters::consult_by_hash).await;
             let this = self.clone();
             reply = self.readers.run(move || this.sign_reply(digest)).await;
         }
@@ -64,6 +72,24 @@ impl Cache {
         let mut response = Response::new(Body::from(reply));
         response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("text/x-nix-narinfo"));
         response
+    }
+
+    /// Asks the caches that vote, unless it is another node that asks this one.
+    async fn consult(
+        &self,
+        digest: Digest,
+        headers: &HeaderMap,
+        ask: fn(&Voters, Digest) -> anyhow::Result<()>,
+    ) {
+        let voters = &self.parts.voters;
+        if voters.exist() && headers.get(header::USER_AGENT).is_none_or(|agent| agent != USER_AGENT) {
+            let (_turn, voters) = (self.questions.acquire().await, voters.clone());
+            drop(
+                blocking(move || ask(&voters, digest))
+                    .await
+                    .inspect_err(|error| tracing::error!("{error:#}")),
+            );
+        }
     }
 
     fn cached_reply(&self, digest: Digest) -> Option<Bytes> {
@@ -83,9 +109,13 @@ impl Cache {
         let found = self.servable(digest).inspect_err(|error| tracing::error!("{error}")).ok().flatten();
         let bytes = found.and_then(|found| {
             let url = format!("nar/{}", nar_name(found.info()));
-            Some(Bytes::from(
-                NarInfo::signed(found.info(), found.deriver(), &url, &self.parts.key).ok()?.to_bytes(),
-            ))
+            let narinfo = match found.backing() {
+                Backing::Address => NarInfo::unsigned(found.info(), &url),
+                Backing::Quorum | Backing::Cache => {
+                    NarInfo::signed(found.info(), found.deriver(), &url, &self.parts.key)
+                }
+            };
+            Some(Bytes::from(narinfo.ok()?.to_bytes()))
         });
         let mut replies = self.replies.lock();
         match &bytes {
@@ -107,10 +137,18 @@ async fn realisation(find: impl FnOnce() -> Option<Vec<u8>> + Send + 'static) ->
 }
 
 /// The verdict is read again here, because Nix remembers a narinfo for 30 days.
-async fn nar(State(cache): State<Arc<Cache>>, method: Method, Path(file): Path<String>) -> Response {
+async fn nar(
+    State(cache): State<Arc<Cache>>,
+    method: Method,
+    headers: HeaderMap,
+    Path(file): Path<String>,
+) -> Response {
     let Some(digest) = digest_in(&file) else { return not_found("no such file") };
+    // The signature behind that narinfo may have been forgotten since.
+    cache.consult(digest, &headers, Voters::consult_by_hash).await;
     let current = async || look_up(&cache, digest).await.filter(|found| nar_name(found.info()) == file);
     let Some(found) = current().await else { return not_found("not accepted") };
+    let (asked, is_unconfirmed) = (headers, found.backing() == Backing::Cache);
     let headers = [
         (header::CONTENT_TYPE, "application/x-nix-nar".to_owned()),
         (header::CONTENT_LENGTH, found.info().nar_size.to_string()),
@@ -124,6 +162,9 @@ async fn nar(State(cache): State<Arc<Cache>>, method: Method, Path(file): Path<S
         Ok(nar) => nar,
         Err(error) => {
             tracing::warn!("{error:#}");
+            if is_unconfirmed {
+                cache.consult(digest, &asked, Voters::consult_again).await;
+            }
             cache.troubles.lock().put(digest, format!("{error:#}"));
             return not_found(&format!("{error:#}"));
         }
@@ -152,7 +193,7 @@ async fn look_up(cache: &Arc<Cache>, digest: Digest) -> Option<Servable> {
 }
 
 /// It names the path, for the verdict, and the version, so that the URL never changes its meaning.
-fn nar_name(info: &PathInfo) -> String {
+pub(crate) fn nar_name(info: &PathInfo) -> String {
     format!("{}-{}.nar", info.path.digest(), info.nar_hash.to_string().trim_start_matches("sha256:"))
 }
 

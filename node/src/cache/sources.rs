@@ -13,6 +13,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
     KeyId,
+    log::Hash,
     nix::{PathInfo, StorePath, cas::Patch, nar::Reader},
     record::Contents,
     trust::Evidence,
@@ -24,13 +25,14 @@ use tempfile::NamedTempFile;
 
 use super::{
     Cache, Nar,
-    mirror::Asked,
+    mirror::{self, Asked},
     nar::{self, Bytes, Seen},
 };
 use crate::{
     network::{Network, Refusal},
     nix::tree,
     pipe::{CHUNK, blocking},
+    upstream::Upstream,
 };
 
 /// A local NAR up to this size is hashed before its first byte is sent, which is quicker than
@@ -45,10 +47,17 @@ const RELATIVES: usize = 4;
 #[derive(Clone)]
 pub(super) struct Wanted {
     pub info: PathInfo,
-    /// The vote behind it. `info` is then of its `$out` or of its `$cas`.
+    /// What helps to make it from other bytes. `info` is then of its `$out` or of its `$cas`.
     pub contents: Option<Contents>,
     /// Peers that run these keys are asked first.
     pub signers: Vec<KeyId>,
+}
+
+impl Wanted {
+    /// Its key in the disk cache. Without agreed or computed contents, only these very bytes share it.
+    pub(super) fn key(&self) -> Hash {
+        self.contents.as_ref().map_or(Hash(self.info.nar_hash.0), |contents| contents.blanked_hash)
+    }
 }
 
 /// The bytes are right, and no Nix would take them.
@@ -108,8 +117,7 @@ impl Cache {
 
     /// Puts a NAR in the disk cache, also one that the store holds, since Nix may collect that.
     pub(super) async fn shelve(self: &Arc<Self>, wanted: Wanted) -> Result<()> {
-        let key = wanted.contents.as_ref().map(|contents| contents.blanked_hash);
-        let Some(key) = key.filter(|_| self.stats().nar.budget > 0) else { return Ok(()) };
+        let Some(key) = Some(wanted.key()).filter(|_| self.stats().nar.budget > 0) else { return Ok(()) };
         let (this, nar) = (self.clone(), self.find(wanted.clone()).await?);
         blocking(move || {
             if this.shelf.items.lock().get(&key).is_none() {
@@ -163,11 +171,14 @@ impl Cache {
 
     /// From the disk cache, or by patching a relative in the store.
     fn made_here(&self, wanted: &Wanted) -> Result<Option<Nar>> {
-        let (info, Some(contents)) = (&wanted.info, &wanted.contents) else { return Ok(None) };
+        let (info, contents) = (&wanted.info, wanted.contents.as_ref());
         let convert = |from: &PathInfo, bytes: &Bytes| {
-            let patches = match from.path == *contents.out() && info.path != from.path {
-                true => vec![Patch::to_cas(&contents.path, contents.dependencies())],
-                false => Patch::between(from, info, &contents.references),
+            let patches = match contents {
+                Some(contents) if from.path == *contents.out() && info.path != from.path => {
+                    vec![Patch::to_cas(&contents.path, contents.dependencies())]
+                }
+                Some(contents) => Patch::between(from, info, &contents.references),
+                None => Vec::new(),
             };
             patches.iter().find_map(|patch| self.patched(patch, bytes, info).transpose()).transpose()
         };
@@ -175,7 +186,7 @@ impl Cache {
             self.figures.saved.with_label_values(&[how]).inc_by(info.nar_size);
             self.count_source("derived");
         };
-        let cached = match self.shelf.get(contents.blanked_hash) {
+        let cached = match self.shelf.get(wanted.key()) {
             Some((held, file)) if held.nar_hash == info.nar_hash => Some(Bytes::Kept(file)),
             Some((held, file)) => {
                 convert(&held, &Bytes::Kept(file))?.map(|spooled| Bytes::Spooled(spooled.into_file()))
@@ -187,6 +198,7 @@ impl Cache {
             found("cached");
             return Ok(Some(Nar::new(info.clone(), bytes)));
         }
+        let Some(contents) = contents else { return Ok(None) };
         for (relative, bytes) in self.relatives(info, contents) {
             if let Some(spooled) = convert(&relative, &bytes)? {
                 let same = relative.path == *contents.out() || relative.path == contents.path.cas();
@@ -245,9 +257,9 @@ impl Cache {
             self.parts.metrics.bad_nars.with_label_values(&[kind]).inc();
             tracing::warn!("passing over {source} for {}: {error:#}", info.path);
         };
-        for mirror in &self.parts.settings.config().cache.mirrors {
+        for mirror in &self.mirrors() {
             let (this, asked, wanted) = (self.clone(), mirror.clone(), info.clone());
-            match blocking(move || this.spool(|sink| asked.fetch(&wanted, sink))).await? {
+            match blocking(move || this.spool(|sink| mirror::fetch(&asked, &wanted, sink))).await? {
                 (spooled, Ok(Asked::Written)) => return Ok(spooled).inspect(|_| self.count_source("mirror")),
                 (_, Ok(Asked::Absent)) => {}
                 (_, Ok(Asked::Unreachable(error))) => {
@@ -276,8 +288,17 @@ impl Cache {
         )
     }
 
+    /// The mirrors of the settings, and then the caches of the policy.
+    pub(crate) fn mirrors(&self) -> Vec<Upstream> {
+        let mut mirrors =
+            [self.parts.settings.config().cache.mirrors.clone(), self.parts.voters.mirrors()].concat();
+        let mut seen = std::collections::HashSet::new();
+        mirrors.retain(|mirror| seen.insert(mirror.clone()));
+        mirrors
+    }
+
     /// A temporary file with what `write` wrote, and what `write` returned.
-    fn spool<T>(&self, write: impl FnOnce(&mut dyn Write) -> T) -> Result<(NamedTempFile, T)> {
+    pub(super) fn spool<T>(&self, write: impl FnOnce(&mut dyn Write) -> T) -> Result<(NamedTempFile, T)> {
         let spooled =
             NamedTempFile::new_in(self.parts.home.data("tmp")).context("cannot make a spool file")?;
         let mut sink = BufWriter::with_capacity(CHUNK, spooled);
@@ -287,11 +308,9 @@ impl Cache {
 
     /// Offers a checked NAR to the disk cache on its way out.
     fn serve_spooled(&self, wanted: &Wanted, spooled: NamedTempFile) -> Nar {
-        if let Some(key) = wanted.contents.as_ref().map(|contents| contents.blanked_hash) {
-            let wants = self.shelf.items.lock().wants(key);
-            if wants && self.shelf.make_space(self.parts.settings.config().cache.min_free.0) {
-                self.shelf.put(key, &wanted.info, spooled.path());
-            }
+        let wants = self.shelf.items.lock().wants(wanted.key());
+        if wants && self.shelf.make_space(self.parts.settings.config().cache.min_free.0) {
+            self.shelf.put(wanted.key(), &wanted.info, spooled.path());
         }
         let (size, file) = (wanted.info.nar_size, spooled.into_file());
         let mut bytes = vec![0; if size <= IN_MEMORY { size as usize } else { 0 }];

@@ -77,7 +77,8 @@ impl Cache {
     pub(crate) async fn pin(self: &Arc<Self>, path: StorePath) -> Result<()> {
         let this = self.clone();
         let found = blocking(move || {
-            let found = this.servable(path.digest())?.filter(|found| found.info().path == path);
+            this.parts.voters.consult(std::slice::from_ref(&path))?;
+            let found = this.servable_path(&path)?;
             let found = found.with_context(|| format!("{path} is not accepted, so there is nothing to pin; see `attest query`"))?;
             let (storage, Caches { narinfo, nar }) = (this.parts.book.storage(), this.stats());
             if storage.get::<Pin>(&path.digest().0)?.is_none() {
@@ -86,7 +87,7 @@ impl Cache {
                 let fits = fits(narinfo, 1) && fits(nar, found.info().nar_size);
                 ensure!(fits, "{path} does not fit beside what is pinned; raise the budget with `attest cache set-budget`");
             }
-            storage.put(&path.digest().0, &Pin { nar: found.contents().blanked_hash, path })?;
+            storage.put(&path.digest().0, &Pin { nar: found.key(), path })?;
             this.load_pins()?;
             this.sign_reply(found.info().path.digest());
             anyhow::Ok(found)

@@ -190,11 +190,13 @@ impl Desk {
             builder: false,
             problem: peer.problem.clone(),
         });
-        let trust = book.read(|trust, storage| TrustReport::new(trust, Some(storage)));
+        let mut trust = book.read(|trust, storage| TrustReport::new(trust, Some(storage)));
         let mut problems = Vec::from_iter(self.own.ended().map(str::to_owned));
         problems.extend(self.own.objection(Duration::MAX).map(|reason| format!("not signing yet: {reason}")));
         problems.extend(book.storage().failure());
         problems.extend(trust.doubled.iter().cloned());
+        let contradicted = self.reporter.voters.contradicted()?.to_vec();
+        problems.extend(self.reporter.cache_problems(&mut trust.caches, &contradicted));
         let caches = self.reporter.cache.stats();
         let over = [("narinfo", caches.narinfo), ("nar", caches.nar)].into_iter();
         problems.extend(over.filter(|(_, cache)| cache.pinned > cache.budget).map(|(name, _)| {
@@ -225,6 +227,7 @@ impl Desk {
             trust,
             builder,
             problems,
+            contradicted,
         })
     }
 }

@@ -3,12 +3,15 @@
 use std::fs::File;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use attest_protocol::{PublicKey, trust::Policy};
+use attest_protocol::{
+    PublicKey,
+    trust::{Ledger, Policy, Trust},
+};
 use libp2p::PeerId;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, KeyMut, Table, Value, value, visit_mut::VisitMut};
 
 use super::{Config, Home, Keys, comments};
-use crate::{files, network::Address};
+use crate::{files, network::Address, upstream::Upstream, voters};
 
 /// One change to a home's settings.
 #[derive(Debug, Clone)]
@@ -32,6 +35,26 @@ pub enum Edit {
     AddPeer(String),
     /// Stops dialling a multiaddr.
     RemovePeer(String),
+    /// Counts a binary cache's signatures, and takes bytes from it. What is not given stays as it is.
+    TrustCache {
+        /// Its http or https URL.
+        url: String,
+        /// The key that signs its narinfo files.
+        key: PublicKey,
+        /// Whom it votes for, if not for `caches`.
+        operator: Option<String>,
+        /// Its place in Nix's order.
+        priority: Option<u32>,
+    },
+    /// Sets whether a path without a quorum is served on a cache's signature.
+    ServeUnconfirmed(bool),
+    /// Rests the package of this name on one operator, ahead of all other package rules.
+    Except {
+        /// The pattern of the package's name.
+        package: String,
+        /// The operator.
+        operator: String,
+    },
 }
 
 impl Home {
@@ -99,14 +122,45 @@ impl Edit {
                 }
             }
             Self::Follow(key) => {
-                remove_signer(file, key)?;
+                remove_voter(file, "signer", key)?;
                 unfollow(file, key);
                 comments::push(list(file, "follow")?, key.to_string());
             }
             Self::Distrust(key) => ensure!(
-                remove_signer(file, key)? | unfollow(file, key),
+                remove_voter(file, "signer", key)? | remove_voter(file, "cache", key)? | unfollow(file, key),
                 "{key} is not in the policy; see `attest trust show`"
             ),
+            Self::TrustCache { url, key, operator, priority } => {
+                let (address, caches) =
+                    (Upstream::try_from(url.clone())?.to_string(), tables(file, "cache")?);
+                let is_it = |row: &Table| {
+                    let listed =
+                        row.get("url").and_then(|url| Upstream::try_from(url.as_str()?.to_owned()).ok());
+                    is_row_of(row, key) && listed.is_some_and(|listed| listed.to_string() == address)
+                };
+                if !caches.iter().any(is_it) {
+                    caches.push(Table::from_iter([("url", address.clone()), ("key", key.to_string())]));
+                }
+                // A key has one operator, at however many URLs.
+                for row in caches.iter_mut().filter(|row| is_row_of(row, key)) {
+                    operator.iter().for_each(|operator| set(row, "operator", operator.into()));
+                    if let Some(priority) = priority.or(voters::priority_in(url)).filter(|_| is_it(row)) {
+                        set(row, "priority", i64::from(priority).into());
+                    }
+                }
+            }
+            Self::ServeUnconfirmed(serve) => {
+                set(file, "unconfirmed", if *serve { "serve" } else { "refuse" }.into())
+            }
+            Self::Except { package, operator } => {
+                let (rules, members) = (tables(file, "package")?, Array::from_iter([operator]));
+                let mut rule = Table::from_iter([("name", Value::from(package)), ("quorum", 1.into())]);
+                rule.insert("members", value(members));
+                // Tables are written in the order of their positions, and the first rule that fits applies.
+                rule.set_position(rules.iter().filter_map(Table::position).min());
+                let later = std::mem::replace(rules, ArrayOfTables::from_iter([rule]));
+                rules.extend(later);
+            }
             Self::Quorum(quorum) => set(file, "quorum", i64::from(*quorum).into()),
             Self::Allow(key, local_flakes) => {
                 let allow = row(tables(file, "allow")?, key)?;
@@ -181,17 +235,22 @@ fn remove_row(file: &mut DocumentMut, name: &str, key: &PublicKey) -> Result<boo
 }
 
 /// A name in `members` that no key has would break the policy, and so leave the key trusted.
-fn remove_signer(file: &mut DocumentMut, key: &PublicKey) -> Result<bool> {
-    let operator = |signer: &Table| match signer.get("operator") {
-        Some(name) => Some(name.as_str()?.trim().to_owned()),
-        None => Some(signer.get("key")?.as_str()?.parse::<PublicKey>().ok()?.name().to_owned()),
+fn remove_voter(file: &mut DocumentMut, table: &str, key: &PublicKey) -> Result<bool> {
+    let operators = |file: &DocumentMut| {
+        let policy = Trust::new(Policy::parse(&file.to_string()).ok()?, &Ledger::default()).ok()?;
+        let signers =
+            policy.signers().filter_map(|signer| Some((signer.key.id(), signer.operator.clone()?, "signer")));
+        let caches =
+            policy.policy().caches().iter().map(|cache| (cache.key.id(), cache.operator.clone(), "cache"));
+        Some(Vec::from_iter(signers.chain(caches)))
     };
-    let name = tables(file, "signer")?.iter().find(|signer| is_row_of(signer, key)).and_then(operator);
-    let removed = remove_row(file, "signer", key)?;
-    if let Some(name) = name
-        && !tables(file, "signer")?.iter().any(|signer| operator(signer).as_ref() == Some(&name))
-    {
-        Unseat(&name).visit_document_mut(file);
+    let (gone, kept): (Vec<_>, Vec<_>) = operators(file)
+        .unwrap_or_default()
+        .into_iter()
+        .partition(|(id, _, of)| *id == key.id() && *of == table);
+    let removed = remove_row(file, table, key)?;
+    for (_, name, _) in gone.iter().filter(|(_, name, _)| !kept.iter().any(|(_, other, _)| other == name)) {
+        Unseat(name).visit_document_mut(file);
     }
     Ok(removed)
 }

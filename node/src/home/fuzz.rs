@@ -13,10 +13,10 @@ use libp2p::identity::Keypair;
 use super::{Config, Edit, Invite, config::parse_host_and_port, edit};
 use crate::{
     book::guard::read_mark,
-    cache::Mirror,
     fuzz::Target,
     network::{Address, Scope},
     peering::presence,
+    upstream::{Upstream, read_cache_info},
 };
 
 pub(crate) const TARGET: Target = Target { name: "home", seeds, run };
@@ -32,7 +32,8 @@ fn run(data: &[u8]) -> bool {
         policy(&text).is_some(),
         invite(&text).is_some(),
         address(&text).is_some(),
-        Mirror::try_from(text.to_string()).is_ok(),
+        Upstream::try_from(text.to_string()).is_ok(),
+        read_cache_info(data).is_ok(),
         parse_host_and_port(&text).is_ok(),
         read_mark(&text).is_some_and(|(_, signed)| signed.is_some()),
         !presence::read(&text).is_empty(),
@@ -110,6 +111,10 @@ fn seeds() -> Vec<Vec<u8>> {
         "/ip4/10.0.0.1/tcp/1".into(),
         "http://[::1]:1/c/".into(),
         "[::1]:1".into(),
+        "StoreDir: /nix/store\nPriority: 40\n".into(),
+        format!(
+            "unconfirmed = 'serve'\n[[cache]]\nurl = 'http://h?priority=1'\nkey = '{key}'\noperator = 'o'\n"
+        ),
         format!("1 2-3 {} 00004\n", key.id()),
         format!("attest peers 1\n{PEER}\n"),
     ];

@@ -8,6 +8,7 @@ mod evaluate;
 pub(crate) mod fuzz;
 mod import;
 mod printed;
+mod probe;
 mod process;
 mod query;
 pub(crate) mod tree;
@@ -29,6 +30,8 @@ use self::process::Children;
 pub(crate) use self::{
     build::{Mode, Ran},
     import::Spool,
+    printed::Registered,
+    probe::PROBE,
 };
 use crate::{files, limits};
 

@@ -20,6 +20,27 @@ pub(super) struct Listed {
     /// Whether the store built it itself.
     #[serde(default)]
     pub ultimate: bool,
+    #[serde(default)]
+    signatures: Vec<String>,
+    deriver: Option<String>,
+    ca: Option<serde_json::Value>,
+}
+
+/// What a store has registered for a path. None of it is checked.
+pub(crate) struct Registered {
+    pub info: PathInfo,
+    pub deriver: Option<StorePath>,
+    pub signatures: Vec<String>,
+}
+
+impl Listed {
+    pub(super) fn registered(mut self, path: StorePath) -> Registered {
+        self.references.sort();
+        let ca = self.ca.and_then(|ca| ca.as_str()?.parse().ok());
+        let Self { nar_hash, nar_size, references, signatures, .. } = self;
+        let deriver = self.deriver.and_then(|drv| drv.parse().ok()).filter(StorePath::is_derivation);
+        Registered { info: PathInfo { path, nar_hash, nar_size, references, ca }, deriver, signatures }
+    }
 }
 
 /// A path to a line. A derivation may be followed by `!` and the names of some outputs.

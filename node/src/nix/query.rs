@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, Result};
 use attest_protocol::nix::{PathInfo, StorePath};
 
-use super::{Nix, printed, process::PATHS_PER_CALL};
+use super::{Nix, Registered, printed, process::PATHS_PER_CALL};
 
 impl Nix {
     /// Those of `paths` that are not in the store.
@@ -53,6 +53,27 @@ impl Nix {
     pub(crate) fn infos(&self, paths: &[StorePath]) -> Result<BTreeMap<StorePath, PathInfo>> {
         let text = self.over_paths(&["--dump-db"], paths)?;
         printed::registrations(&text).context("cannot read what `nix-store --dump-db` gave")
+    }
+
+    /// What the store has registered for those of `paths` that it holds, derivations left out.
+    pub(crate) fn registered(&self, paths: &[StorePath]) -> Result<Vec<Registered>> {
+        let is_there =
+            |path: &&StorePath| !path.is_derivation() && self.real(path).symlink_metadata().is_ok();
+        let mut all = Vec::new();
+        for paths in Vec::from_iter(paths.iter().filter(is_there).cloned()).chunks(PATHS_PER_CALL) {
+            let list = |paths: &[StorePath]| match paths {
+                [] => Ok(BTreeMap::new()),
+                _ => printed::listed(&self.path_info(&[], paths)?)
+                    .context("cannot read what `nix path-info` gave"),
+            };
+            // Files can be there for a path that is not valid, which fails the whole call.
+            let listed = list(paths).or_else(|_| {
+                let missing = self.missing(paths)?;
+                list(&Vec::from_iter(paths.iter().filter(|path| !missing.contains(path)).cloned()))
+            })?;
+            all.extend(listed.into_iter().map(|(path, listed)| listed.registered(path)));
+        }
+        Ok(all)
     }
 
     /// The derivation that the store says made a path.

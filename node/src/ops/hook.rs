@@ -22,15 +22,19 @@ use super::{
     backlog::{Backlog, Chore},
     is_named,
 };
-use crate::{Home, clock, control::Desk, files, nix::Nix, pipe::blocking};
+use crate::{
+    Home, clock,
+    control::Desk,
+    files,
+    nix::{Nix, PROBE},
+    pipe::blocking,
+};
 
 /// Derivations that wait in the spool. A new one is dropped. The hook counts them on every build.
 const SPOOLED: usize = 20_000;
 /// Derivations moved to the backlog in one go.
 const BATCH: usize = 256;
 const LOOK_EVERY: Duration = Duration::from_millis(500);
-/// The builder's own test of the sandbox, which would otherwise call for another without end.
-const PROBE: &str = "attest-sandbox-probe.drv";
 
 /// `[hook]` in `config.toml`.
 #[derive(Debug, Clone, PartialEq, Deserialize)]
@@ -116,7 +120,9 @@ fn take(desk: &Desk) -> Result<()> {
     let mut chores = Vec::new();
     for (place, entry) in names.iter().enumerate() {
         let drv = format!("{STORE_DIR}/{}", entry.file_name().display()).parse().ok();
-        let Some(drv) = drv.filter(|drv: &StorePath| drv.is_derivation() && drv.name() != PROBE) else {
+        // The builder's own test of the sandbox would otherwise call for another without end.
+        let is_work = |drv: &StorePath| drv.name().strip_suffix(".drv").is_some_and(|name| name != PROBE);
+        let Some(drv) = drv.filter(is_work) else {
             continue;
         };
         match admit(desk, &config, drv, place) {

@@ -16,9 +16,9 @@ pub use self::{
     diff::{Cause, Difference, Root, Version},
     output::{DeepReport, FailureReport, OutputReport, VoteReport},
     proof::{ProofReport, verify_proof},
-    status::{BuilderStatus, NodeStatus, PeerStatus, RuleReport, SignerStatus, TrustReport},
+    status::{BuilderStatus, CacheStatus, NodeStatus, PeerStatus, RuleReport, SignerStatus, TrustReport},
 };
-use crate::{book::Book, cache::Cache, metrics::Metrics, nix::Nix};
+use crate::{book::Book, cache::Cache, metrics::Metrics, nix::Nix, voters::Voters};
 pub use crate::{
     requests::{BuilderProgress, Progress, Setback},
     storage::{DatabaseReport, LogReport},
@@ -28,6 +28,7 @@ pub use crate::{
 pub(crate) struct Reporter {
     pub book: Arc<Book>,
     pub nix: Nix,
+    pub voters: Arc<Voters>,
     pub cache: Arc<Cache>,
     pub metrics: Arc<Metrics>,
 }

@@ -7,7 +7,11 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::Reporter;
 use crate::{home::Identity, storage::Storage};
+
+/// Contradicted paths that get a line of their own among the problems.
+const NAMED: usize = 10;
 
 /// A running node.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -33,6 +37,9 @@ pub struct NodeStatus {
     pub disk_bytes: u64,
     /// What needs its operator.
     pub problems: Vec<String>,
+    /// The paths whose bytes in a cache are contradicted by builds, and so withheld.
+    #[serde(default)]
+    pub contradicted: Vec<StorePath>,
 }
 
 /// One peer.
@@ -75,6 +82,30 @@ pub struct TrustReport {
     pub signers: Vec<SignerStatus>,
     /// Parties that vote under two names, since a key and its successor have different operators.
     pub doubled: Vec<String>,
+    /// The keys of binary caches, in order of priority.
+    #[serde(default)]
+    pub caches: Vec<CacheStatus>,
+    /// Whether a path without a quorum is served on a cache's signature, unless it is contradicted.
+    #[serde(default)]
+    pub serves_unconfirmed: bool,
+}
+
+/// One key of a binary cache.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CacheStatus {
+    /// Where it is asked.
+    pub url: String,
+    /// The key.
+    pub key: PublicKey,
+    /// Whom it votes for.
+    pub operator: String,
+    /// Its place in Nix's order, where a lower number comes first.
+    pub priority: u32,
+    /// Whether its signatures count. They do not if they repeat another voter's word.
+    pub votes: bool,
+    /// Why it last gave no vote, if a running node was asked and it has given none since.
+    pub problem: Option<String>,
 }
 
 /// One rule of a policy.
@@ -151,6 +182,56 @@ impl TrustReport {
                 )
             })
         });
-        Self { rules: rules.collect(), deep: trust.policy().deep(), signers, doubled: doubled.collect() }
+        let caches = trust.policy().caches().iter().map(|cache| CacheStatus {
+            url: cache.url.clone(),
+            key: cache.key.clone(),
+            operator: cache.operator.clone(),
+            priority: cache.priority,
+            votes: trust.caches().any(|counted| counted == cache),
+            problem: None,
+        });
+        Self {
+            rules: rules.collect(),
+            deep: trust.policy().deep(),
+            signers,
+            doubled: doubled.collect(),
+            caches: caches.collect(),
+            serves_unconfirmed: trust.policy().serves_unconfirmed(),
+        }
+    }
+}
+
+impl Reporter {
+    /// Fills in what is wrong with each cache, and returns all that needs the operator.
+    pub(crate) fn cache_problems(
+        &self,
+        caches: &mut [CacheStatus],
+        contradicted: &[StorePath],
+    ) -> Vec<String> {
+        let named = contradicted.iter().take(NAMED).map(|path| {
+            format!("{path} is contradicted: builds agree with each other and not with the cache, whose bytes are withheld; run `attest diff {path}`")
+        });
+        let more = contradicted.len().checked_sub(NAMED).filter(|more| *more > 0);
+        let more =
+            more.map(|more| format!("{more} more paths are contradicted; `attest status --json` lists all"));
+        let (mut problems, troubled) = (Vec::from_iter(named.chain(more)), self.voters.problems());
+        for cache in caches {
+            let (url, key) = (&cache.url, &cache.key);
+            cache.problem = troubled.get(url).filter(|_| cache.votes).cloned();
+            let problem = match &cache.problem {
+                Some(problem) => format!(
+                    "the cache {url} gave no vote: {problem}; check its URL and key with `attest trust show`"
+                ),
+                None if cache.votes => continue,
+                None => format!(
+                    "the cache key {} has no vote, because it repeats the word of a node, of this machine or of a key that no longer counts; run `attest trust remove {key}`",
+                    key.name()
+                ),
+            };
+            if !problems.contains(&problem) {
+                problems.push(problem);
+            }
+        }
+        problems
     }
 }

@@ -15,7 +15,7 @@ use attest_protocol::{
     log::Log,
     nix::Digest,
     record::{Entry, Revocation},
-    trust::{Evidence, Ration, Standing, Vote},
+    trust::{CacheSignature, Computed, Evidence, Ration, Standing, Vote},
 };
 use fjall::Keyspace;
 
@@ -273,6 +273,14 @@ impl Evidence for Storage {
             }
         }
         Ok(Standing { convicted: state.fork.is_some(), revocations })
+    }
+
+    fn signatures(&self, out: Digest) -> Result<Vec<CacheSignature>, ReadError> {
+        Ok(self.remembered(out)?.into_iter().map(|remembered| remembered.signature).collect())
+    }
+
+    fn computed(&self, out: Digest) -> Result<Option<Computed>, ReadError> {
+        self.get(&out.0)
     }
 }
 

@@ -14,12 +14,14 @@
 //! A slot is a signer's number in this database: 4 bytes in every key instead of 32. Numbers are
 //! big-endian and values are DAG-CBOR. An append is one synced batch.
 
+mod computed;
 pub(crate) mod derived;
 mod evaluations;
 mod index;
 mod logs;
 mod records;
 mod repair;
+pub(crate) mod signatures;
 
 use std::{
     collections::HashMap,

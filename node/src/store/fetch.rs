@@ -21,6 +21,13 @@ impl Client {
         self.keep(&nix, "fetched", paths, link)
     }
 
+    /// The `$cas` of an accepted output. Where no quorum gave one, the node computes it, which takes the
+    /// bytes of all that the output refers to.
+    pub fn address(&self, out: &StorePath) -> Result<StorePath> {
+        let mut all: Vec<Option<StorePath>> = self.ask(Call::Address(vec![out.clone()]))?;
+        all.pop().flatten().ok_or_else(|| anyhow!("{out} has no $cas here; see `attest query {out}`"))
+    }
+
     /// Makes paths valid, and roots them for as long as the result lives.
     pub(super) fn install(&self, nix: &Nix, paths: &[StorePath]) -> Result<files::Scratch> {
         let Offered { served, refused } = self.ask(Call::Offered(paths.to_vec()))?;

@@ -29,7 +29,7 @@ pub use self::{
     tuning::{CacheKind, Tuning},
 };
 pub use crate::cache::{CacheStats, Caches};
-use crate::{contents, control::Desk, limits, pipe::blocking};
+use crate::{cache::Backing, contents, control::Desk, limits, pipe::blocking};
 
 /// How often what is known of collected paths is forgotten.
 const SWEEP_EVERY: Duration = Duration::from_secs(6 * 3600);
@@ -38,6 +38,8 @@ const SWEEP_EVERY: Duration = Duration::from_secs(6 * 3600);
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Call {
     Accepted(Vec<StorePath>),
+    /// The `$cas` of each, computed where no quorum gave one.
+    Address(Vec<StorePath>),
     Derivation(StorePath),
     Offered(Vec<StorePath>),
     Trouble(Vec<StorePath>),
@@ -80,9 +82,11 @@ pub(crate) fn start(desk: &Arc<Desk>) {
 
 pub(crate) async fn answer(desk: &Arc<Desk>, call: Call) -> Result<Value> {
     let (desk, cache) = (desk.clone(), desk.reporter.cache.clone());
-    if let Call::Pin(path) = call {
-        return cache.pin(path).await.map(|()| Value::Null);
-    }
+    let call = match call {
+        Call::Pin(path) => return cache.pin(path).await.map(|()| Value::Null),
+        Call::Address(outs) => return Ok(to_value(address(&desk, outs).await?)?),
+        other => other,
+    };
     blocking(move || {
         match call {
             Call::Accepted(outs) => return Ok(to_value(obtainable(&desk, &outs)?)?),
@@ -94,8 +98,9 @@ pub(crate) async fn answer(desk: &Arc<Desk>, call: Call) -> Result<Value> {
             Call::Sweep => {
                 contents::forget_collected(&desk.reporter.nix, desk.reporter.book.storage())?;
                 build::forget_collected(&desk.home, &desk.reporter.nix)?;
+                cache.forget_outdated()?;
             }
-            Call::Stats | Call::Pin(_) => cache.configure(),
+            Call::Stats | Call::Pin(_) | Call::Address(_) => cache.configure(),
             Call::Reset => cache.reset(),
             Call::ClearCold => cache.sweep(true),
             Call::Unpin(path) => cache.unpin(&path)?,
@@ -142,35 +147,57 @@ fn obtainable(desk: &Desk, outs: &[StorePath]) -> Result<Vec<Option<Accepted>>> 
 }
 
 fn accepted(desk: &Desk, out: &StorePath) -> Result<Option<Accepted>> {
-    let Some(found) =
-        desk.reporter.cache.servable(out.digest())?.filter(|found| found.contents().out() == out)
-    else {
-        return Ok(None);
-    };
+    let Some(contents) = desk.reporter.cache.contents(out)? else { return Ok(None) };
     desk.reporter.book.read(|trust, storage| {
-        Ok(trust.verdict(out, storage)?.accepted().map(|tally| {
-            let used = tally.votes().iter().map(|(_, vote)| vote.attestation());
+        let verdict = trust.verdict(out, storage)?;
+        let agreed =
+            verdict.accepted().filter(|tally| *tally.contents() == contents).map(|tally| tally.votes());
+        Ok(agreed.or(verdict.accepted_bytes().map(|result| result.built())).map(|builds| {
+            let used = builds.iter().map(|(_, vote)| vote.attestation());
             let inputs =
                 used.flat_map(|used| used.inputs.iter().chain(&used.leaves)).map(|input| input.cas());
-            Accepted {
-                cas: found.contents().path.cas(),
-                blanked: found.contents().blanked_hash,
-                inputs: inputs.collect(),
-            }
+            Accepted { cas: contents.path.cas(), blanked: contents.blanked_hash, inputs: inputs.collect() }
         }))
     })
 }
 
+/// The `$cas` of each output, or `None` for one that is not accepted.
+async fn address(desk: &Arc<Desk>, outs: Vec<StorePath>) -> Result<Vec<Option<StorePath>>> {
+    let mut all = Vec::new();
+    for out in outs {
+        let look = |desk: Arc<Desk>, out: StorePath| {
+            blocking(move || {
+                let (cache, voters) = (&desk.reporter.cache, &desk.reporter.voters);
+                voters.consult(std::slice::from_ref(&out))?;
+                let is_accepted =
+                    cache.servable_path(&out)?.is_some_and(|it| it.backing() == Backing::Quorum);
+                let cas = cache.contents(&out)?.map(|contents| contents.path.cas());
+                // A quorum may have built on other dependencies than those that are accepted here.
+                let is_whole =
+                    cas.is_some() && offered(&desk, Vec::from_iter(cas.clone()))?.refused.is_empty();
+                anyhow::Ok((cas, is_accepted && !is_whole))
+            })
+        };
+        all.push(match look(desk.clone(), out.clone()).await? {
+            (cas, false) => cas,
+            (agreed, true) => match desk.reporter.cache.address(out.clone()).await {
+                Ok(()) => look(desk.clone(), out).await?.0,
+                Err(error) => Some(agreed.ok_or(error)?),
+            },
+        });
+    }
+    Ok(all)
+}
+
 fn offered(desk: &Desk, mut next: Vec<StorePath>) -> Result<Offered> {
     let (mut seen, mut offered) = (BTreeSet::new(), Offered { served: Vec::new(), refused: Vec::new() });
-    while let Some(path) = next.pop() {
-        anyhow::ensure!(
-            seen.len() < limits::CLOSURE_PATHS,
-            "the closure is over the limit of {} paths",
-            limits::CLOSURE_PATHS
-        );
-        if seen.insert(path.clone()) {
-            match desk.reporter.cache.servable(path.digest())?.filter(|found| found.info().path == path) {
+    while !next.is_empty() {
+        next.retain(|path| seen.insert(path.clone()));
+        let most = limits::CLOSURE_PATHS;
+        anyhow::ensure!(seen.len() <= most, "the closure is over the limit of {most} paths");
+        desk.reporter.voters.consult(&next)?;
+        for path in std::mem::take(&mut next) {
+            match desk.reporter.cache.servable_path(&path)? {
                 Some(found) => {
                     next.extend(found.info().dependencies().filter(|path| !seen.contains(*path)).cloned());
                     offered.served.push(found.info().clone());

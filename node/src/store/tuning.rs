@@ -8,10 +8,9 @@ use toml_edit::{Array, DocumentMut, TableLike, Value, value};
 
 use super::{Caches, Call};
 use crate::{
-    Client, NotRunning,
-    cache::Mirror,
-    files,
+    Client, NotRunning, files,
     home::{Config, comments},
+    upstream::Upstream,
 };
 
 /// One of the two caches.
@@ -114,14 +113,14 @@ impl Tuning {
                 set(*kind, "budget", *budget)
             }
             Self::AddMirror(url) | Self::RemoveMirror(url) => {
-                let mirror = Mirror::try_from(url.clone())?;
+                let mirror = Upstream::try_from(url.clone())?;
                 let mirrors = cache
                     .entry("mirrors")
                     .or_insert(value(Array::new()))
                     .as_array_mut()
                     .context("`mirrors` is not a list")?;
                 let is_it = |listed: &Value| {
-                    listed.as_str().and_then(|url| Mirror::try_from(url.to_owned()).ok()).as_ref()
+                    listed.as_str().and_then(|url| Upstream::try_from(url.to_owned()).ok()).as_ref()
                         == Some(&mirror)
                 };
                 let listed = mirrors.iter().any(is_it);

@@ -1,0 +1,49 @@
+//! Learning what Nix really does, by having it build something trivial. A daemon ignores an untrusted
+//! user's settings, and keeps its keys to itself.
+
+use std::{path::Path, time::Duration};
+
+use anyhow::{Context, Result, bail};
+
+use super::{Mode, Nix, Ran, Registered};
+
+/// The name of every probe, so that a build hook can pass over them.
+pub(crate) const PROBE: &str = "attest-sandbox-probe";
+
+impl Nix {
+    /// Fails if builds in this store run without the sandbox. In the sandbox, a builder is process 1.
+    pub(crate) fn check_sandbox(&self, work: &Path) -> Result<()> {
+        if self.is_relocated() {
+            return Ok(());
+        }
+        let ran =
+            self.probe(r#"builder = "/bin/sh"; args = [ "-c" "[ $$ != 1 ] && echo > $out" ];"#, work)?;
+        match ran.error {
+            None => bail!(
+                "this builder's Nix runs builds outside the sandbox; set `sandbox = true` in its nix.conf"
+            ),
+            Some(error) if ran.built.is_empty() => bail!("this builder's Nix cannot build: {error}"),
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// Builds an empty environment, which needs no shell, and returns it with the signatures that it got.
+    pub(crate) fn build_nothing(&self, work: &Path) -> Result<Registered> {
+        let ran =
+            self.probe(r#"builder = "builtin:buildenv"; derivations = ""; manifest = "/dev/null";"#, work)?;
+        if let Some(error) = ran.error {
+            bail!(error);
+        }
+        let out = work.join("probe").read_link()?.to_string_lossy().parse()?;
+        self.registered(&[out])?.pop().context("Nix does not list what it built")
+    }
+
+    fn probe(&self, attributes: &str, work: &Path) -> Result<Ran> {
+        let nonce = hex::encode(crate::home::random::<8>()?);
+        let drvs = self.instantiate_expression(&format!(
+            r#"derivation {{ name = "{PROBE}"; system = builtins.currentSystem; nonce = "{nonce}"; {attributes} }}"#
+        ))?;
+        let wanted = Vec::from_iter(drvs.into_iter().map(|drv| (drv, Vec::new())));
+        self.realise(&wanted, Mode::Build, &work.join("probe"), work, Duration::from_secs(60))
+    }
+}

@@ -1,0 +1,147 @@
+//! Reading files from another HTTP binary cache. It sends no credentials. All of it blocks.
+
+use std::{
+    fmt,
+    io::{self, Read},
+    sync::LazyLock,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use attest_protocol::{
+    nix::{Digest, NarInfo, STORE_DIR},
+    text,
+};
+use serde::Deserialize;
+use ureq::tls::{RootCerts, TlsConfig};
+
+use crate::limits::{CACHE_QUESTIONS, PATIENCE, allowance};
+
+/// A node that gets a request under this name asks no cache in turn, so two nodes cannot loop.
+pub(crate) const USER_AGENT: &str = "attest";
+/// A narinfo with 3,691 references has 200 kB.
+const NARINFO_BYTES: u64 = 2 << 20;
+/// A real `nix-cache-info` has three short lines.
+const CACHE_INFO_BYTES: u64 = 4096;
+/// A cache that is down must not stall an install for long.
+const CONNECT_WITHIN: Duration = Duration::from_secs(5);
+/// Nor must one that takes a connection and then keeps a small file back.
+const SMALL_FILE_WITHIN: Duration = Duration::from_secs(20);
+
+static AGENT: LazyLock<ureq::Agent> = LazyLock::new(|| {
+    let tls = TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build();
+    let config = ureq::Agent::config_builder().tls_config(tls).http_status_as_error(false).max_redirects(3);
+    config
+        .timeout_connect(Some(CONNECT_WITHIN))
+        .timeout_recv_response(Some(PATIENCE))
+        .timeout_per_read(Some(PATIENCE))
+        .max_idle_connections(2 * CACHE_QUESTIONS)
+        .max_idle_connections_per_host(CACHE_QUESTIONS)
+        .user_agent(USER_AGENT)
+        .build()
+        .into()
+});
+
+/// The URL of a binary cache, without a final slash.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Upstream(String);
+
+/// The cache gave no answer. That says nothing of the file that was asked for.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Unreachable(String);
+
+impl Upstream {
+    /// Its narinfo for a hash part, if it has one. Nothing in it is checked but its form.
+    pub(crate) fn narinfo(&self, digest: Digest) -> Result<Option<NarInfo>> {
+        let bytes = self.small_file(&format!("{digest}.narinfo"), NARINFO_BYTES)?;
+        let invalid = |error: attest_protocol::DecodeError| {
+            anyhow!("its narinfo is not valid: {}", text::one_line(&error.to_string()))
+        };
+        bytes.map(|bytes| NarInfo::parse(&bytes).map_err(invalid)).transpose()
+    }
+
+    /// The priority that it gives itself. Fails unless it is a binary cache for `/nix/store`.
+    pub(crate) fn priority(&self) -> Result<u32> {
+        let bytes = self.small_file("nix-cache-info", CACHE_INFO_BYTES)?;
+        read_cache_info(
+            &bytes.context("it gives out no nix-cache-info, so it is no binary cache or wants a login")?,
+        )
+    }
+
+    /// At most `limit` bytes of a file, or `None` if there is no such file.
+    pub(crate) fn get(&self, file: &str, limit: u64) -> Result<Option<impl Read + use<>>, Unreachable> {
+        self.get_within(file, limit, PATIENCE + allowance(limit))
+    }
+
+    /// Whether the URL holds a user's name or password.
+    pub(crate) fn has_login(&self) -> bool {
+        self.0.split('/').nth(2).is_some_and(|authority| authority.contains('@'))
+    }
+
+    fn small_file(&self, file: &str, limit: u64) -> Result<Option<Vec<u8>>> {
+        let Some(mut body) = self.get_within(file, limit + 1, SMALL_FILE_WITHIN)? else { return Ok(None) };
+        let mut bytes = Vec::new();
+        body.read_to_end(&mut bytes)
+            .map_err(|error| Unreachable(format!("its answer broke off: {error}")))?;
+        ensure!(bytes.len() as u64 <= limit, "its answer is over the limit of {limit} bytes");
+        Ok(Some(bytes))
+    }
+
+    fn get_within(
+        &self,
+        file: &str,
+        limit: u64,
+        within: Duration,
+    ) -> Result<Option<io::Take<ureq::BodyReader<'static>>>, Unreachable> {
+        let request = AGENT.get(format!("{}/{file}", self.0)).config().timeout_global(Some(within)).build();
+        let response = request.call().map_err(|error| {
+            Unreachable(format!("it cannot be reached: {}", text::one_line(&error.to_string())))
+        })?;
+        match response.status().as_u16() {
+            200 => Ok(Some(response.into_body().into_reader().take(limit))),
+            // S3 says 403 for a file that it does not have.
+            403 | 404 | 410 => Ok(None),
+            401 => Err(Unreachable("it wants a login (HTTP 401)".into())),
+            status => Err(Unreachable(format!("it answers with HTTP {status}"))),
+        }
+    }
+}
+
+/// The priority in a `nix-cache-info`. Nix takes one that gives none for 0.
+pub(crate) fn read_cache_info(bytes: &[u8]) -> Result<u32> {
+    let text = String::from_utf8_lossy(bytes);
+    let field =
+        |name| text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).map(str::trim);
+    let known = ["StoreDir", "WantMassQuery", "Priority"].into_iter().any(|name| field(name).is_some());
+    ensure!(known, "its nix-cache-info is not that of a binary cache");
+    ensure!(field("StoreDir").is_none_or(|folder| folder == STORE_DIR), "it is not a cache for {STORE_DIR}");
+    let priority = field("Priority").map_or(Ok(0), str::parse::<i32>);
+    Ok(priority.context("the Priority in its nix-cache-info is not a number")?.max(0).unsigned_abs())
+}
+
+impl TryFrom<String> for Upstream {
+    type Error = anyhow::Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        // Nix users paste these with `?priority=…`, which is no part of the address.
+        let url = text.trim().split('?').next().unwrap_or_default().trim_end_matches('/');
+        let valid = url.parse::<ureq::http::Uri>().is_ok_and(|uri| {
+            matches!(uri.scheme_str(), Some("http" | "https"))
+                && uri.host().is_some_and(|host| !host.is_empty())
+        });
+        ensure!(
+            valid,
+            "`{}` is not a mirror's URL or a cache's, like https://cache.example.org",
+            text::one_line(&text)
+        );
+        Ok(Self(url.to_owned()))
+    }
+}
+
+impl fmt::Display for Upstream {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
