@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 
 const AFTER_HELP: &str = "\
 A TARGET is a .drv path, an output path, a $cas, a result link, -f FILE ATTR or FLAKE#ATTR.
@@ -146,12 +146,29 @@ pub(crate) enum Trust {
         #[arg(long, value_name = "N")]
         until: Option<u64>,
     },
+    /// Count a binary cache's signatures as votes, and take bytes from it
+    Cache {
+        /// Its http or https URL
+        url: String,
+        /// Its public key, as in Nix's trusted-public-keys
+        key: String,
+        /// The party behind it. Name a signer's operator for that signer's own cache [default: caches]
+        #[arg(long, value_name = "NAME")]
+        operator: Option<String>,
+    },
+    /// Choose whether a path without a quorum is served on a trusted cache's signature
+    Unconfirmed {
+        /// With serve, only a path that builds contradict is withheld
+        choice: Unconfirmed,
+    },
+    /// Propose to trust one operator alone for the unreproducible packages that the targets need
+    Except(Except),
     /// Store and relay a key's log without counting it
     Follow {
         /// The public key
         key: String,
     },
-    /// Stop counting and following a key
+    /// Stop counting and following a key, or a cache's key
     Remove {
         /// The public key
         key: String,
@@ -163,6 +180,24 @@ pub(crate) enum Trust {
     },
     /// Show the policy, and the fewest operators who could together fool this node
     Show(Json),
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum Unconfirmed {
+    Serve,
+    Refuse,
+}
+
+#[derive(Args)]
+pub(crate) struct Except {
+    #[command(flatten)]
+    pub targets: Targets,
+    /// The operator whose result is to be accepted
+    #[arg(long, value_name = "OPERATOR")]
+    pub on: String,
+    /// Add the rules without asking
+    #[arg(long, short)]
+    pub yes: bool,
 }
 
 #[derive(Subcommand)]
@@ -186,6 +221,9 @@ pub(crate) struct Submit {
     /// Also attest every build dependency
     #[arg(long)]
     pub closure: bool,
+    /// Also attest all that the targets need to run. Only those and the targets decide the exit code
+    #[arg(long)]
+    pub runtime: bool,
     /// Show progress until there is a verdict that more answers are not needed for
     #[arg(long)]
     pub wait: bool,

@@ -8,9 +8,10 @@ use console::style;
 
 use crate::{Exit, args, print};
 
-const FINDINGS: [(Finding, &str); 6] = [
+const FINDINGS: [(Finding, &str); 7] = [
     (Finding::Accepted, "accepted"),
     (Finding::ContentAddressed, "content-addressed"),
+    (Finding::Contradicted, "contradicted"),
     (Finding::LocallyDifferent, "locally different"),
     (Finding::Disputed, "disputed"),
     (Finding::Pending, "pending"),
@@ -18,7 +19,9 @@ const FINDINGS: [(Finding, &str); 6] = [
 ];
 
 pub(crate) fn audit(client: &Client, args: &args::Audit) -> Result<Exit> {
-    let paths = client.audit(client.resolve(None, &args.paths)?, args.deep)?.paths;
+    let audit = client.audit(client.resolve(None, &args.paths)?, args.deep)?;
+    audit.cache_problems.iter().for_each(|problem| print::warn(problem));
+    let paths = audit.paths;
     let with = |finding| paths.iter().filter(move |path| path.status == finding);
     if args.format.json {
         let counts: BTreeMap<_, _> =
@@ -29,17 +32,24 @@ pub(crate) fn audit(client: &Client, args: &args::Audit) -> Result<Exit> {
             for path in with(*finding) {
                 let name =
                     if *finding <= Finding::Disputed { style(name).red() } else { style(name).yellow() };
-                say!("{name:17}  {}", path.path);
+                let flag = path.confirmation.filter(|_| *finding != Finding::Contradicted);
+                say!(
+                    "{name:17}  {}{}",
+                    path.path,
+                    flag.map(|it| format!("  (the cache's is {it})")).unwrap_or_default()
+                );
                 if path.quorum_lost {
                     say!("{:17}  its quorum has gone ({})", "", path.withdrawn.join("; "));
                 }
             }
         }
-        let counts = FINDINGS.map(|(finding, name)| format!("{} {name}", with(finding).count()));
+        let shown = FINDINGS.iter().filter(|(it, _)| *it != Finding::Contradicted || with(*it).count() > 0);
+        let counts =
+            Vec::from_iter(shown.map(|(finding, name)| format!("{} {name}", with(*finding).count())));
         say!("{}: {}", print::count(paths.len(), "path"), counts.join(", "));
     }
     Ok(match paths.iter().map(|path| path.status).min() {
-        Some(Finding::LocallyDifferent | Finding::Disputed) => Exit::Disputed,
+        Some(Finding::Contradicted | Finding::LocallyDifferent | Finding::Disputed) => Exit::Disputed,
         Some(Finding::Accepted | Finding::ContentAddressed) => Exit::Done,
         _ => Exit::Undecided,
     })

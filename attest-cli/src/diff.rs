@@ -5,7 +5,7 @@ use std::process::Command;
 use anyhow::Result;
 use attest_node::{
     Client, Comparison,
-    reports::{Cause, Difference, Root},
+    reports::{CacheDifference, Cause, Difference, Root},
 };
 use console::style;
 use serde_json::json;
@@ -46,18 +46,28 @@ pub(crate) fn diff(client: &Client, args: &args::Diff) -> Result<Exit> {
         }
         reports.push(report);
     }
+    let with_caches = client.cache_differences(targets.clone())?;
+    for difference in &with_caches {
+        reports.push(against_cache(client, difference, args)?);
+    }
     if args.format.json {
         print::json(&json!({ "differences": reports }))?;
     }
-    if !differences.is_empty() {
+    if !with_caches.is_empty() || differences.iter().any(|difference| !difference.settled) {
         return Ok(Exit::Disputed);
+    }
+    if !differences.is_empty() {
+        note!("All of this is accepted, so nothing is in dispute.");
+        return Ok(Exit::Done);
     }
     let results = client.query(targets, false)?;
     let voted = results.iter().any(|result| !result.votes.is_empty() || !result.uncounted.is_empty());
     if !args.format.json {
         say!(
             "{}",
-            if voted {
+            if voted && results.iter().any(|result| !result.signatures.is_empty()) {
+                "Nothing differs: all builders got the bytes that the cache signed."
+            } else if voted {
                 "Nothing differs: all builders got the same result."
             } else {
                 "No one has attested this."
@@ -67,10 +77,42 @@ pub(crate) fn diff(client: &Client, args: &args::Diff) -> Result<Exit> {
     Ok(if voted { Exit::Done } else { query::exit(&results) })
 }
 
+/// Prints how a build differs from a cache's bytes, or with `--json` only returns it.
+fn against_cache(
+    client: &Client,
+    difference: &CacheDifference,
+    args: &args::Diff,
+) -> Result<serde_json::Value> {
+    let CacheDifference { built, cache, signed, confirmation, .. } = difference;
+    if !args.format.json {
+        let finding = confirmation.map(|it| format!(": it is {it}")).unwrap_or_default();
+        say!("{} differs between a build and the cache{finding}", style(&signed.path).bold());
+        say!("  {}  built by {}", built.info.nar_hash, built.builders.join(", "));
+        say!("  {}  signed by {cache}", signed.nar_hash);
+    }
+    let comparison =
+        client.compare_with_cache(difference).inspect_err(|error| print::warn(&format!("{error:#}"))).ok();
+    if let Some(comparison) = comparison.as_ref().filter(|_| !args.format.json) {
+        say!("\nFiles that differ in {}:", signed.path.name());
+        print_files(comparison, !args.no_diffoscope);
+    }
+    let mut built = serde_json::to_value(built)?;
+    built["kind"] = json!("built");
+    let versions =
+        json!([built, { "kind": "signed", "cas": null, "info": signed, "builders": [cache], "signers": [] }]);
+    let root = json!({ "path": signed.path, "versions": versions, "files": comparison.as_ref().map(Comparison::changes) });
+    Ok(
+        json!({ "out": signed.path, "cause": "cache", "confirmation": confirmation, "versions": versions, "roots": [root] }),
+    )
+}
+
 fn print_cause(difference: &Difference) {
     let cause = match difference.cause {
         Cause::Own => "differs in itself: its builders had the same inputs",
         Cause::References => "only inherits a difference: its own bytes are the same",
+        Cause::Address => {
+            "has the same bytes and references in all builds, so a vote is wrong about its $cas"
+        }
         Cause::Local => "differs on this machine from what its builders got",
         _ => "inherits a difference: its builders had different inputs",
     };

@@ -7,6 +7,7 @@ mod args;
 mod audit;
 mod db;
 mod diff;
+mod except;
 mod flakes;
 mod init;
 mod keys;
@@ -57,7 +58,9 @@ fn run(cli: Cli) -> Result<Exit> {
             Ok(Exit::Done)
         }
         Command::Proof(Proof::Verify { file, policy, deep, format }) => {
-            let policy = policy.map_or_else(|| home()?.policy(), |file| attest_node::read_policy(&file))?;
+            // A proof can be checked on a machine that has no Nix, and so no keys of Nix's.
+            let own = || home().and_then(|home| home.policy_in_force().or_else(|_| home.policy()));
+            let policy = policy.map_or_else(own, |file| attest_node::read_policy(&file))?;
             proof::verify(&file, policy, deep, format.json)
         }
         Command::Service(command) => ops::serve(home(), command),

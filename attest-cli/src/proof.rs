@@ -22,14 +22,18 @@ pub(crate) fn export(client: &Client, targets: &Targets, deep: bool, file: &Path
 pub(crate) fn verify(file: &Path, policy: Policy, deep: bool, json: bool) -> Result<Exit> {
     let report = verify_proof(file, policy, deep)?;
     if json {
-        print::json(&report)?;
+        let results = query::to_json(&report.results)?;
+        print::json(&serde_json::json!({ "results": results, "checkpoints": report.checkpoints }))?;
     } else {
         query::print_all(&report.results);
         let logs = report
             .checkpoints
             .iter()
             .map(|(key, size)| format!("{} at {}", key_name(key), count(size, "entry")));
-        say!("\nThis rests on the logs of {}.", Vec::from_iter(logs).join(", "));
+        match Vec::from_iter(logs).join(", ") {
+            logs if logs.is_empty() => say!("\nThis rests on no builder's log."),
+            logs => say!("\nThis rests on the logs of {logs}."),
+        }
         say!("A proof cannot show a later retraction or revocation, nor votes that its maker left out.");
     }
     Ok(query::exit(&report.results))

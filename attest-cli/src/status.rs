@@ -76,6 +76,11 @@ pub(crate) fn print_rules(trust: &TrustReport) {
     }
     if trust.deep {
         say!("  only deeply accepted outputs are served");
+    } else if trust.serves_unconfirmed {
+        say!("  a path without a quorum is served on a cache's signature, unless builds contradict it");
+        if trust.caches.iter().any(|cache| cache.votes) {
+            say!("    so one cache could fool this node about a path that nobody has rebuilt");
+        }
     }
 }
 
@@ -102,5 +107,13 @@ pub(crate) fn print_trust(trust: &TrustReport) {
             Vec::from_iter(notes.into_iter().flatten()).join("; ")
         );
         say!("{}", line.trim_end());
+    }
+    if !trust.caches.is_empty() {
+        say!("\n{}", style("Caches").bold());
+    }
+    let width = trust.caches.iter().map(|cache| cache.operator.chars().count()).max().unwrap_or(0);
+    for cache in &trust.caches {
+        let barred = if cache.votes { "" } else { "  (has no vote)" };
+        say!("  {:width$}  {}  {}{barred}", cache.operator, cache.url, cache.key);
     }
 }

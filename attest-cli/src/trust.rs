@@ -1,10 +1,12 @@
 //! `trust`, and the other commands that edit a home's settings.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, anyhow, bail};
-use attest_node::{Client, Edit, Home, NotRunning, reports::TrustReport};
+use attest_node::{Client, Edit, Home, NotRunning, reports::TrustReport, voters};
 use attest_protocol::PublicKey;
 
-use crate::{Exit, args, print, status};
+use crate::{Exit, args, except, print, status};
 
 pub(crate) fn key(text: &str) -> Result<PublicKey> {
     text.parse()
@@ -33,6 +35,11 @@ pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result
             let limit = until.map(|until| Edit::TrustUntil(key.clone(), Some(until)));
             [Edit::Trust(key, operator)].into_iter().chain(limit).collect()
         }
+        args::Trust::Cache { url, key, operator } => vec![cache(home, before.as_ref(), url, &key, operator)?],
+        args::Trust::Unconfirmed { choice } => {
+            vec![Edit::ServeUnconfirmed(choice == args::Unconfirmed::Serve)]
+        }
+        args::Trust::Except(args) => return except::except(home, client, &args),
         args::Trust::Follow { key: text } => vec![Edit::Follow(key(&text)?)],
         args::Trust::Remove { key: text } => {
             let key = key(&text)?;
@@ -73,12 +80,22 @@ pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result
     }
     report.doubled.iter().for_each(|doubled| print::warn(doubled));
     for edit in &edits {
-        let Edit::Trust(added, _) = edit else { continue };
-        let Some(signer) = report.signers.iter().find(|signer| signer.key.id() == added.id()) else {
-            continue;
-        };
-        let (name, keys) = (signer.operator.as_deref().unwrap_or_default(), report.signers.iter());
-        if keys.filter(|other| other.operator == signer.operator).count() > 1 {
+        if let Edit::ServeUnconfirmed(true) = edit {
+            if report.deep {
+                print::warn("`deep = true` stands, so no unconfirmed path is served");
+            } else if report.caches.is_empty() {
+                print::warn(
+                    "no cache is trusted, so this serves nothing yet; run `attest trust cache URL KEY`",
+                );
+            }
+        }
+        let (Edit::Trust(added, _) | Edit::TrustCache { key: added, .. }) = edit else { continue };
+        let signers =
+            report.signers.iter().filter_map(|signer| Some((signer.key.id(), signer.operator.as_ref()?)));
+        let keys: BTreeMap<_, _> =
+            signers.chain(report.caches.iter().map(|it| (it.key.id(), &it.operator))).collect();
+        let Some(name) = keys.get(&added.id()).copied() else { continue };
+        if keys.values().filter(|other| **other == name).count() > 1 {
             note!("`{name}` now has several keys, which share one vote.");
         }
         if !report.rules.iter().any(|rule| rule.operators.iter().any(|member| member == name)) {
@@ -88,6 +105,38 @@ pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result
         }
     }
     Ok(Exit::Done)
+}
+
+/// A cache that is away is still added, since a laptop may be offline. It just has no votes meanwhile.
+fn cache(
+    home: &Home,
+    trust: Option<&TrustReport>,
+    url: String,
+    key: &str,
+    operator: Option<String>,
+) -> Result<Edit> {
+    let key: PublicKey = key.trim().parse().map_err(|error| {
+        anyhow!("that is not a cache's public key: {error}; copy it from `trusted-public-keys` in nix.conf")
+    })?;
+    home.may_vote(&key)?;
+    let priority = match voters::inspect(&url) {
+        Ok(cache) => cache.priority,
+        Err(error) if error.is::<voters::BadUrl>() => return Err(error),
+        Err(error) => {
+            print::warn(&format!("{error:#}; it is added, and has no vote until it answers"));
+            None
+        }
+    };
+    let namesake =
+        trust.iter().flat_map(|trust| &trust.signers).filter_map(|it| it.operator.as_ref()).find(|name| {
+            operator.is_none() && key.name().split(['.', '-']).any(|word| word == name.as_str())
+        });
+    if let Some(name) = namesake {
+        print::warn(&format!(
+            "if this is the cache of `{name}`, that party now has two votes; then repeat this with `--operator {name}`"
+        ));
+    }
+    Ok(Edit::TrustCache { url, key, operator, priority })
 }
 
 /// From the running node, which knows of revocations, or else from the file.

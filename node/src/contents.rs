@@ -158,13 +158,22 @@ pub(crate) fn has_address(info: &PathInfo, ca: &ContentAddress, real: &Path) -> 
     match ca.check(info) {
         AddressCheck::Proven => true,
         AddressCheck::Wrong => false,
-        AddressCheck::NeedsBytes => std::io::pipe().is_ok_and(|(reader, mut writer)| {
-            std::thread::scope(|scope| {
-                scope.spawn(move || tree::dump(real, &mut writer));
-                ca.matches(std::io::BufReader::new(reader)).unwrap_or(false)
-            })
-        }),
+        AddressCheck::NeedsBytes => holds(ca, real),
     }
+}
+
+/// Whether the files at `real` are those that a fixed output's address names, whatever Nix has registered.
+pub(crate) fn fits_address(path: &StorePath, ca: &ContentAddress, real: &Path) -> bool {
+    ca.path(path.name(), &[]).as_ref() == Some(path) && holds(ca, real)
+}
+
+fn holds(ca: &ContentAddress, real: &Path) -> bool {
+    std::io::pipe().is_ok_and(|(reader, mut writer)| {
+        std::thread::scope(|scope| {
+            scope.spawn(move || tree::dump(real, &mut writer));
+            ca.matches(std::io::BufReader::new(reader)).unwrap_or(false)
+        })
+    })
 }
 
 fn unreadable(real: &Path) -> String {

@@ -37,6 +37,7 @@ mod upstream;
 pub mod voters;
 mod web;
 
-pub use client::{Change, Client, Comparison, NotRunning, cas};
+pub use client::{Client, Comparison, NotRunning, cas};
 pub use home::{Edit, Home, Identity, Init, read_policy};
+pub use nix::changes::Change;
 pub use run::run;

@@ -8,9 +8,10 @@ use std::{num::NonZeroUsize, path::PathBuf, time::Duration};
 use anyhow::{Result, bail};
 use attest_node::{
     Client, Home,
+    reports::OutputReport,
     store::{GcOptions, Tuning},
 };
-use attest_protocol::trust::Status;
+use attest_protocol::trust::{Confirmation, Status};
 use bytesize::ByteSize;
 use clap::Subcommand;
 
@@ -128,13 +129,27 @@ fn fetch(client: &Client, targets: &Targets, cas: bool, link: Option<PathBuf>) -
             paths.push(target);
             continue;
         }
-        if let Some(open) = results.iter().find(|result| result.status != Status::Accepted) {
+        let can_be_had = |result: &OutputReport| match result.status {
+            Status::Accepted => result.served || result.proves_itself,
+            // Only bytes that are accepted have a `$cas`.
+            _ => result.served && !cas,
+        };
+        if let Some(open) = results.iter().find(|result| !can_be_had(result)) {
             let name = open.out.as_ref().unwrap_or(&target);
-            note!("{name} is {}, so nothing was fetched; see `attest query {target}`", open.status);
-            return Ok(query::exit(&results));
+            let is_contradicted = open.confirmation == Some(Confirmation::Contradicted);
+            let state = if is_contradicted { "contradicted".to_owned() } else { open.status.to_string() };
+            note!("{name} is {state}, so nothing was fetched; see `attest query {target}`");
+            open.cache_problems.iter().for_each(|problem| print::warn(problem));
+            return Ok(query::exit(&results).max(Exit::Undecided));
         }
         results.sort_by_key(|result| result.output.as_deref() != Some("out"));
-        paths.extend(results.into_iter().filter_map(|result| if cas { result.cas } else { result.out }));
+        for result in results {
+            let Some(out) = result.out else { continue };
+            if result.status != Status::Accepted {
+                note!("{out} is {}, and is taken on a cache's signature.", result.status);
+            }
+            paths.push(if cas { client.address(&out)? } else { out });
+        }
     }
     client.fetch(&paths, link.as_deref())?;
     paths.iter().for_each(|path| say!("{path}"));

@@ -16,15 +16,14 @@ use attest_protocol::{PublicKey, log::Hash, nix::StorePath};
 use serde::de::DeserializeOwned;
 
 pub(crate) use self::target::is_flake;
-pub use self::{
-    compare::{Change, Comparison},
-    target::cas,
-};
+pub use self::{compare::Comparison, target::cas};
 use crate::{
     control::{Answer, Call, with_socket},
     files,
     home::Home,
-    reports::{Audit, DatabaseReport, Difference, NodeStatus, OutputReport, Progress},
+    reports::{
+        Audit, CacheDifference, DatabaseReport, Difference, Exception, NodeStatus, OutputReport, Progress,
+    },
     storage,
 };
 
@@ -106,6 +105,16 @@ impl Client {
     /// Why the results of the targets' outputs differ, for those that do.
     pub fn differences(&self, targets: Vec<StorePath>) -> Result<Vec<Difference>> {
         self.call(&Call::Differences(targets))
+    }
+
+    /// The outputs of the targets for which a build gave other bytes than a cache signed.
+    pub fn cache_differences(&self, targets: Vec<StorePath>) -> Result<Vec<CacheDifference>> {
+        self.call(&Call::CacheDifferences(targets))
+    }
+
+    /// The disputed outputs in the targets' runtime closures, and whether each could rest on `operator`.
+    pub fn exceptions(&self, targets: Vec<StorePath>, operator: String) -> Result<Vec<Exception>> {
+        self.call(&Call::Exceptions { targets, operator })
     }
 
     /// The name of a builder, and its log of the target's build.

@@ -93,6 +93,8 @@ impl Desk {
             Call::Progress(request) => json(self.requests.progress(request)?),
             Call::Audit { roots, deep } => json(reporter.audit(&roots, deep)?),
             Call::Differences(targets) => json(reporter.differences(&targets)?),
+            Call::CacheDifferences(targets) => json(reporter.cache_differences(&targets)?),
+            Call::Exceptions { targets, operator } => json(reporter.exceptions(&targets, &operator)?),
             Call::Proof { targets, deep } => then((), Rest::Bytes(reporter.proof(&targets, deep)?)),
             Call::Retract { targets, reason } => json(self.retract(&targets, &text::one_line(&reason))?),
             Call::Revoke { keep, reason } => json(self.own.revoke(keep, text::one_line(&reason))?),

@@ -47,6 +47,11 @@ pub(crate) enum Call {
         deep: bool,
     },
     Differences(Vec<StorePath>),
+    CacheDifferences(Vec<StorePath>),
+    Exceptions {
+        targets: Vec<StorePath>,
+        operator: String,
+    },
     /// Bytes follow.
     Nar {
         info: PathInfo,

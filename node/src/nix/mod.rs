@@ -3,6 +3,7 @@
 //! It leans on `nix-store`, whose flags and output are alike from 2.8 to today.
 
 mod build;
+pub(crate) mod changes;
 mod evaluate;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzz;
@@ -41,6 +42,8 @@ pub(crate) struct Nix {
     uri: Option<String>,
     /// Where the files of `/nix/store` really are.
     folder: PathBuf,
+    /// Settings that every command gets, over those of `nix.conf`.
+    options: Vec<(&'static str, String)>,
     children: Arc<Children>,
 }
 
@@ -54,7 +57,8 @@ pub(crate) struct About {
 impl Nix {
     /// The store at `uri`, or else the one that Nix's settings name.
     pub(crate) fn new(uri: Option<&str>) -> Result<Self> {
-        let mut nix = Self { uri: None, folder: STORE_DIR.into(), children: Arc::default() };
+        let mut nix =
+            Self { uri: None, folder: STORE_DIR.into(), options: Vec::new(), children: Arc::default() };
         let named = match uri {
             Some(uri) if is_relative_folder(uri) => std::path::absolute(uri)?.to_string_lossy().into_owned(),
             Some(uri) => uri.to_owned(),
@@ -65,10 +69,24 @@ impl Nix {
         Ok(nix)
     }
 
-    /// A private store in `folder`, whose processes stop with this one's.
+    /// A private store in `folder`, whose processes stop with this one's. It reads the machine's
+    /// `nix.conf`, whose keys, hooks and folders are the main store's and may be root's.
     pub(crate) fn scratch(&self, folder: &Path) -> Self {
         let uri = Some(folder.to_string_lossy().into_owned());
-        Self { uri, folder: folder.join("nix/store"), children: self.children.clone() }
+        let unset = ["secret-key-files", "post-build-hook", "diff-hook"].map(|name| (name, String::new()));
+        let options = [("run-diff-hook", "false".to_owned())].into_iter().chain(unset).collect();
+        Self { uri, folder: folder.join("nix/store"), options, children: self.children.clone() }
+    }
+
+    /// The same store, for which Nix does not ask the stopped node at `address`. Waiting for it costs
+    /// seconds each time, and Nix 2.8 gives up on it even with `fallback`.
+    pub(crate) fn without_substituter(mut self, address: &str) -> Result<Self> {
+        let listed = self.settings()?.remove("substituters").unwrap_or_default();
+        let others = Vec::from_iter(listed.split_whitespace().filter(|url| !is_url_of(url, address)));
+        if others.len() < listed.split_whitespace().count() {
+            self.options.push(("substituters", others.join(" ")));
+        }
+        Ok(self)
     }
 
     pub(crate) fn about(&self) -> Result<About> {
@@ -119,6 +137,7 @@ impl Nix {
             command.args(["--extra-experimental-features", "nix-command"]);
         }
         command.args(self.uri.iter().flat_map(|uri| ["--store", uri]));
+        command.args(self.options.iter().flat_map(|(name, value)| ["--option", name, value]));
         command
     }
 }
@@ -135,6 +154,14 @@ impl About {
         let listed = ["system", "extra-platforms"].into_iter().filter_map(|name| self.settings.get(name));
         system == "builtin" || listed.flat_map(|list| list.split_whitespace()).any(|known| known == system)
     }
+}
+
+/// Whether a substituter's URL leads to the node that listens at `address`.
+pub(crate) fn is_url_of(url: &str, address: &str) -> bool {
+    let port = address.rsplit(':').next().unwrap_or_default();
+    let host = url.strip_prefix("http://").and_then(|rest| rest.split(['/', '?']).next());
+    let ours = [address.to_owned(), format!("localhost:{port}"), format!("127.0.0.1:{port}")];
+    host.is_some_and(|host| ours.iter().any(|ours| ours == host))
 }
 
 /// Whether a store URI is a folder that is named from the current one.

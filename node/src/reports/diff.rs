@@ -11,7 +11,7 @@ use attest_protocol::{
     limits::DEEP_PATHS,
     nix::{PathInfo, StorePath},
     record::{Contents, Mapping},
-    trust::{Evidence, Trust, Vote},
+    trust::{Confirmation, Evidence, Status, Trust, Vote},
 };
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +33,23 @@ pub struct Difference {
     pub cause: Cause,
     /// Where it begins: the output itself, or dependencies.
     pub roots: Vec<Root>,
+    /// Whether its bytes are the same in all builds and accepted, as are the paths where this begins.
+    #[serde(default)]
+    pub settled: bool,
+}
+
+/// A build that gave other bytes than a cache signed.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CacheDifference {
+    /// The result with the most builds among those that differ.
+    pub built: Version,
+    /// The cache's URL.
+    pub cache: String,
+    /// What the cache signed.
+    pub signed: PathInfo,
+    /// What the counted builds together say of the first cache's bytes.
+    pub confirmation: Option<Confirmation>,
 }
 
 /// Whether a difference begins in an output.
@@ -48,6 +65,8 @@ pub enum Cause {
     Inputs,
     /// Builders agree, and this machine's copy differs from theirs.
     Local,
+    /// Its bytes and all that it refers to are equal, so a vote is wrong about its `$cas`.
+    Address,
 }
 
 /// A path in which a difference begins, as far as votes show.
@@ -85,11 +104,36 @@ impl Reporter {
             })?;
             differences.extend(match &results[..] {
                 [a, b, ..] => {
-                    Some(self.book.read(|trust, storage| trace(trust, storage, [a, b], DEEP_PATHS))?)
+                    let voted = self.book.read(|trust, storage| trace(trust, storage, [a, b], DEEP_PATHS))?;
+                    let local = if voted.settled { self.local_difference(a)? } else { None };
+                    local.or(Some(voted))
                 }
                 [only] => self.local_difference(only)?,
                 [] => None,
             });
+        }
+        Ok(differences)
+    }
+
+    /// For each of the targets' outputs, the first cache whose bytes some build did not give.
+    pub(crate) fn cache_differences(&self, targets: &[StorePath]) -> Result<Vec<CacheDifference>> {
+        let (subjects, mut differences) = (self.subjects(targets)?, Vec::new());
+        self.consult(&subjects)?;
+        for out in subjects.iter().filter_map(|subject| subject.out.as_ref()) {
+            self.book.read(|trust, storage| {
+                let (verdict, mut built) = (trust.verdict(out, storage)?, results(trust, storage, out)?);
+                built.sort_by_key(|result| std::cmp::Reverse(result.votes.len()));
+                differences.extend(verdict.signatures().iter().find_map(|(cache, signature)| {
+                    let other = built.iter().find(|result| !result.contents().has_bytes(signature.info()))?;
+                    Some(CacheDifference {
+                        built: other.version.clone(),
+                        cache: cache.url.clone(),
+                        signed: signature.info().clone(),
+                        confirmation: verdict.confirmation(),
+                    })
+                }));
+                anyhow::Ok(())
+            })?;
         }
         Ok(differences)
     }
@@ -126,6 +170,7 @@ impl Reporter {
             versions,
             cause: Cause::Local,
             roots,
+            settled: false,
         }))
     }
 }
@@ -142,11 +187,19 @@ impl Votes {
     }
 }
 
-/// The results of an output among followed signers, those that count first.
+/// The results of an output among followed signers, those that count first. The second is one with
+/// other bytes than the first, if there is such a one, since that is the worse difference.
 fn results(trust: &Trust, storage: &Storage, out: &StorePath) -> Result<Vec<Votes>> {
     let verdict = trust.verdict(out, storage)?;
     let counted = verdict.tallies().iter().flat_map(|tally| tally.votes()).map(|(_, vote)| vote);
-    group(trust, storage, counted.chain(verdict.uncounted().iter().map(|(_, vote)| vote)))
+    let mut results = group(trust, storage, counted.chain(verdict.uncounted().iter().map(|(_, vote)| vote)))?;
+    let differs = |other: &Votes| !other.version.info.same_bytes(&results[0].version.info);
+    // A vote that does not count must not hide a difference among those that do.
+    let among = if verdict.tallies().len() > 1 { verdict.tallies().len() } else { results.len() };
+    if let Some(index) = results.iter().take(among).position(differs) {
+        results[1..=index].rotate_right(1);
+    }
+    Ok(results)
 }
 
 /// The same of a floating output. Paths that share a `$cas` differ only by the version of Nix.
@@ -207,7 +260,7 @@ fn trace(trust: &Trust, storage: &Storage, pair: [&Votes; 2], paths: usize) -> R
         }
         match sides.map(|side| results.iter().find(|result| result.contents().path == side)) {
             [Some(a), Some(b)] => match self::cause([a, b]) {
-                (Cause::Own, _) => {
+                (Cause::Own | Cause::Address, _) => {
                     roots.push(Root { path, versions: Some([a.version.clone(), b.version.clone()]) })
                 }
                 (_, below) => next.extend(below),
@@ -215,14 +268,19 @@ fn trace(trust: &Trust, storage: &Storage, pair: [&Votes; 2], paths: usize) -> R
             _ => roots.push(Root { path, versions: None }),
         }
     }
-    Ok(Difference { out, versions, cause, roots })
+    let mut settled = cause == Cause::References;
+    for path in roots.iter().map(|root| &root.path).chain([&out]) {
+        settled &= trust.verdict(path, storage)?.status() == Status::Accepted;
+    }
+    Ok(Difference { out, versions, cause, roots, settled })
 }
 
 /// Why two results differ, with the dependencies that differed, each in both forms.
 fn cause([a, b]: [&Votes; 2]) -> (Cause, Vec<[Mapping; 2]>) {
     if a.contents().nar_hash == b.contents().nar_hash {
         let below = differing(a.contents().dependencies(), b.contents().dependencies());
-        return (if below.is_empty() { Cause::Own } else { Cause::References }, below);
+        let own = if a.version.info.same_bytes(&b.version.info) { Cause::Address } else { Cause::Own };
+        return (if below.is_empty() { own } else { Cause::References }, below);
     }
     // One pair of builds with equal inputs is enough to show that the output differs in itself.
     let pairs = a.votes.iter().take(16).flat_map(|x| b.votes.iter().take(16).map(move |y| (x, y)));

@@ -6,11 +6,11 @@ use anyhow::Result;
 use attest_protocol::{
     nix::StorePath,
     record::{Attestation, Mapping},
-    trust::{DeepMemo, Status, Trust, Vote, Weakness},
+    trust::{CasMemo, DeepMemo, Status, Trust, Vote, Weakness},
 };
 
 use super::{
-    OutputReport, Subject,
+    OutputReport, Subject, VoteReport,
     output::{status_under, vote_report},
     report,
 };
@@ -34,8 +34,8 @@ pub(super) fn complete(
     let asked = Subject { drv: Some(drv.clone()), output: Some(output.clone()), ..Subject::default() };
     let realised = trust.realised(votes_if_floating(storage, &asked)?, storage)?;
     let subject = |out| Subject { out, ..asked };
-    let mut whole =
-        report(trust, storage, subject(realised.accepted().map(|contents| contents.out().clone())), deep)?;
+    let accepted = subject(realised.accepted_bytes().map(|info| info.path));
+    let mut whole = report(trust, storage, accepted, deep, &mut CasMemo::default())?;
     if realised.status != Status::Accepted {
         (whole.status, whole.missing) = (realised.status, realised.missing);
     }
@@ -47,7 +47,10 @@ pub(super) fn complete(
         depth.reason = Some(weakness.map_or_else(unread, |weakness| weakness.to_string()));
         (depth.accepted, depth.weakest, depth.chain) = (false, Some(path), Vec::new());
     }
-    whole.votes = realised.votes.iter().map(|(_, vote)| vote_report(trust, vote, None)).collect();
+    let first = realised.votes.first().map(|(_, vote)| vote.contents().info());
+    let leads = |vote: &Vote| first.as_ref().is_some_and(|bytes| vote.contents().has_bytes(bytes));
+    let shown = |(_, vote): &(_, Vote)| VoteReport { leading: leads(vote), ..vote_report(trust, vote, None) };
+    whole.votes = realised.votes.iter().map(shown).collect();
     whole.silent.retain(|operator| !realised.votes.iter().any(|(voter, _)| voter == operator));
     whole.paths_differ_by_nix_version = realised.paths_differ;
     Ok(whole)
@@ -74,7 +77,8 @@ fn weak_input(
     while let Some(built) = next.pop() {
         let result = realised(&built)?;
         let mut votes = Vec::from_iter(&result.votes);
-        votes.retain(|(_, vote)| Some(vote.contents()) == result.accepted());
+        let bytes = result.accepted_bytes();
+        votes.retain(|(_, vote)| bytes.as_ref().is_some_and(|bytes| vote.contents().has_bytes(bytes)));
         // Resolving changes a derivation's hash unless it has only sources for inputs.
         let is_bare =
             |vote: &Vote| vote.attestation().floating.as_ref().is_some_and(|it| it.hash == it.resolved_hash);
@@ -85,20 +89,21 @@ fn weak_input(
         };
         for input in inputs {
             let below = realised(&input)?;
-            let Some(accepted) = below.accepted().map(|contents| &contents.path) else {
+            let Some(accepted) = below.accepted_bytes().map(|info| info.path) else {
                 return Ok(Some((input.0, Some(Weakness::NotAccepted(below.status)))));
             };
             let (right, wrong): (Vec<_>, Vec<_>) =
-                votes.into_iter().partition(|(_, vote)| used(vote).any(|used| used == accepted));
+                votes.into_iter().partition(|(_, vote)| used(vote).any(|used| *used.path() == accepted));
             let operators = right.iter().map(|(operator, _)| *operator).collect();
             if !trust.policy().rules().take(1).all(|main| main.is_met(&operators)) {
                 let mut all = wrong.iter().flat_map(|(_, vote)| used(vote));
-                let used = all.find(|used| used.path().name() == accepted.path().name());
+                let used = all.find(|used| used.path().name() == accepted.name());
                 let used = used.map_or_else(|| input.0.clone(), Mapping::cas);
-                return Ok(Some((input.0, Some(Weakness::Differs { used, accepted: accepted.cas() }))));
+                let accepted = below.accepted().map_or(accepted, |contents| contents.path.cas());
+                return Ok(Some((input.0, Some(Weakness::Differs { used, accepted }))));
             }
-            if !trust.is_deep(accepted.path(), storage, &mut memo)? {
-                return Ok(Some(match trust.deep(accepted.path(), storage)?.weakest {
+            if !trust.is_deep(&accepted, storage, &mut memo)? {
+                return Ok(Some(match trust.deep(&accepted, storage)?.weakest {
                     Some(link) => (link.path, Some(link.reason)),
                     None => (input.0, Some(Weakness::TooLarge)),
                 }));

@@ -2,6 +2,7 @@
 
 mod audit;
 mod diff;
+mod exceptions;
 mod floating;
 mod output;
 mod proof;
@@ -13,8 +14,9 @@ use std::sync::Arc;
 pub(crate) use self::output::{Subject, report, spell};
 pub use self::{
     audit::{Audit, Audited, Finding},
-    diff::{Cause, Difference, Root, Version},
-    output::{DeepReport, FailureReport, OutputReport, VoteReport},
+    diff::{CacheDifference, Cause, Difference, Root, Version},
+    exceptions::Exception,
+    output::{DeepReport, FailureReport, OutputReport, SignatureReport, VoteKind, VoteReport},
     proof::{ProofReport, verify_proof},
     status::{BuilderStatus, CacheStatus, NodeStatus, PeerStatus, RuleReport, SignerStatus, TrustReport},
 };

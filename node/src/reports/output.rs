@@ -4,9 +4,10 @@ use attest_protocol::{
     KeyId, ReadError,
     nix::{NarHash, StorePath},
     text,
-    trust::{Evidence, Status, Trust, Vote, Weakness},
+    trust::{CasMemo, Confirmation, Discount, Evidence, Offer, Status, Trust, Vote, Weakness},
 };
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
+use serde_json::Value;
 
 use crate::flakes::EvaluationReport;
 
@@ -22,12 +23,28 @@ pub struct OutputReport {
     pub output: Option<String>,
     /// The verdict. When asked deeply, the deep one.
     pub status: Status,
-    /// `$cas`, if accepted.
+    /// `$cas`, if it is accepted and a quorum gave one, or this node has computed it.
     pub cas: Option<StorePath>,
-    /// The votes that count, the leading result's first, once for each signer and result.
+    /// Whether the node gives it to Nix.
+    #[serde(default)]
+    pub served: bool,
+    /// The builds that count, the leading result's first, once for each signer and result.
+    #[serde(deserialize_with = "built_only")]
     pub votes: Vec<VoteReport>,
-    /// The votes that do not count.
+    /// The builds that do not count.
+    #[serde(deserialize_with = "built_only")]
     pub uncounted: Vec<VoteReport>,
+    /// The signatures of trusted caches, in order of priority. [`Self::to_json`] lists them as votes.
+    #[serde(default)]
+    pub signatures: Vec<SignatureReport>,
+    /// What the builds say of the first cache's bytes, if a cache has signed any.
+    pub confirmation: Option<Confirmation>,
+    /// Why caches gave no vote, unless they only lack the path.
+    #[serde(default)]
+    pub cache_problems: Vec<String>,
+    /// Whether it is a fixed output whose copy here matches its hash, so that it needs no vote.
+    #[serde(default)]
+    pub proves_itself: bool,
     /// How many more operators the leading result needs.
     pub missing: u64,
     /// The rule that applied, in words.
@@ -51,6 +68,28 @@ pub struct OutputReport {
 }
 
 impl OutputReport {
+    /// As `--json` prints it: a cache's signature is among the votes, with the `kind` `signed`.
+    pub fn to_json(&self) -> serde_json::Result<Value> {
+        let mut json = serde_json::to_value(self)?;
+        let Some(fields) = json.as_object_mut() else { return Ok(json) };
+        fields.remove("signatures");
+        for signature in &self.signatures {
+            let mut vote = serde_json::to_value(signature)?;
+            ["cas", "position", "nix", "time"].into_iter().for_each(|name| vote[name] = Value::Null);
+            let list = if signature.discount.is_none() { "votes" } else { "uncounted" };
+            fields
+                .get_mut(list)
+                .and_then(Value::as_array_mut)
+                .into_iter()
+                .for_each(|list| list.push(vote.take()));
+        }
+        // The leading result's stay first, also where only caches gave it.
+        if let Some(votes) = fields.get_mut("votes").and_then(Value::as_array_mut) {
+            votes.sort_by_key(|vote| vote["leading"] != true);
+        }
+        Ok(json)
+    }
+
     /// A report that has nothing but a verdict.
     pub(crate) fn blank(status: Status) -> Self {
         Self {
@@ -59,8 +98,13 @@ impl OutputReport {
             output: None,
             status,
             cas: None,
+            served: false,
             votes: Vec::new(),
             uncounted: Vec::new(),
+            signatures: Vec::new(),
+            confirmation: None,
+            cache_problems: Vec::new(),
+            proves_itself: false,
             missing: 0,
             rule: String::new(),
             package_rule: None,
@@ -78,6 +122,9 @@ impl OutputReport {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct VoteReport {
+    /// Always [`VoteKind::Built`].
+    #[serde(default)]
+    pub kind: VoteKind,
     /// The key, as `name:base64`.
     pub signer: String,
     /// Whom it votes for.
@@ -95,6 +142,51 @@ pub struct VoteReport {
     /// Why it does not count.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub discount: Option<String>,
+    /// Whether it counts for the bytes that are closest to a quorum.
+    #[serde(default)]
+    pub leading: bool,
+    /// How many of this signer's builds gave this result.
+    #[serde(default)]
+    pub builds: usize,
+}
+
+/// What a vote rests on.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum VoteKind {
+    /// Its signer ran the build.
+    #[default]
+    Built,
+    /// A binary cache signed the bytes, and may have copied them from anywhere.
+    Signed,
+}
+
+/// One cache's word on an output.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SignatureReport {
+    /// Always [`VoteKind::Signed`].
+    pub kind: VoteKind,
+    /// The cache's key, as `name:base64`.
+    pub signer: String,
+    /// Whom it votes for.
+    pub operator: String,
+    /// Where the cache is.
+    pub url: String,
+    /// The NAR hash that it signed.
+    pub nar_hash: NarHash,
+    /// Why it does not count.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub discount: Option<String>,
+    /// Whether it counts for the bytes that are closest to a quorum.
+    pub leading: bool,
+}
+
+/// Reads a list of votes in which there may be signatures too.
+fn built_only<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<VoteReport>, D::Error> {
+    let built = Vec::<Value>::deserialize(from)?.into_iter().filter(|vote| vote["kind"] != "signed");
+    built.map(|vote| serde_json::from_value(vote).map_err(de::Error::custom)).collect()
 }
 
 /// One signer's failed build.
@@ -147,6 +239,7 @@ pub(crate) fn report(
     evidence: &impl Evidence,
     subject: Subject,
     deep: bool,
+    memo: &mut CasMemo,
 ) -> Result<OutputReport, ReadError> {
     let rule = trust.policy().rule_for(subject.out.as_ref().map_or("", StorePath::name));
     let mut report = OutputReport {
@@ -166,8 +259,30 @@ pub(crate) fn report(
         report.drv.get_or_insert_with(|| vote.attestation().build.drv.clone());
         report.output.get_or_insert_with(|| text::one_line(&vote.output().name));
     }
-    report.votes = counted().map(|vote| vote_report(trust, vote, None)).collect();
-    report.votes.dedup_by(|a, b| (&a.signer, &a.cas, a.nar_hash) == (&b.signer, &b.cas, b.nar_hash));
+    let leading = verdict.results().first().map(|result| result.info());
+    let leads = |vote: &Vote| leading.is_some_and(|bytes| vote.contents().has_bytes(bytes));
+    report.votes =
+        counted().map(|vote| VoteReport { leading: leads(vote), ..vote_report(trust, vote, None) }).collect();
+    report.votes.dedup_by(|later, first| {
+        let same = (&later.signer, &later.cas, later.nar_hash) == (&first.signer, &first.cas, first.nar_hash);
+        first.builds += usize::from(same);
+        same
+    });
+    let seats = rule.operators();
+    for (cache, signature) in verdict.signatures() {
+        let is_seated = seats.contains(&cache.operator.as_str());
+        report.silent.retain(|operator| *operator != cache.operator);
+        report.drv = report.drv.take().or(signature.deriver().cloned());
+        report.signatures.push(SignatureReport {
+            kind: VoteKind::Signed,
+            signer: cache.key.to_string(),
+            operator: cache.operator.clone(),
+            url: cache.url.clone(),
+            nar_hash: signature.info().nar_hash,
+            discount: (!is_seated).then(|| Discount::OutsideRule.to_string()),
+            leading: is_seated && leading.is_some_and(|bytes| bytes.same_bytes(signature.info())),
+        });
+    }
     report.uncounted = verdict
         .uncounted()
         .iter()
@@ -177,11 +292,22 @@ pub(crate) fn report(
         .silent
         .retain(|operator| !report.votes.iter().any(|vote| vote.operator.as_ref() == Some(operator)));
     (report.status, report.missing) = (verdict.status(), verdict.missing());
-    report.cas = verdict.accepted().map(|tally| tally.contents().path.cas());
+    (report.confirmation, report.served) = (verdict.confirmation(), verdict.offer().is_some());
+    let mut known = Vec::new();
+    if let Some(Offer::Accepted(_)) = verdict.offer() {
+        known.extend(trust.computed(out, evidence, memo)?.map(|contents| contents.path.cas()));
+        known.extend(verdict.accepted().map(|tally| tally.contents().path.cas()));
+    }
+    report.cas = known.iter().find(|cas| subject.cas.as_ref().is_none_or(|asked| asked == *cas)).cloned();
+    // Asking about a dissenter's `$cas`, or one that only a lone vote names, must not come back as a yes.
+    if report.status == Status::Accepted && subject.cas.is_some() && report.cas.is_none() {
+        report.status = if known.is_empty() { Status::Pending } else { Status::Disputed };
+    }
 
     if deep || trust.policy().deep() {
         let deep = trust.deep(out, evidence)?;
-        if report.cas.is_some() && !deep.accepted {
+        report.served &= deep.accepted || !trust.policy().deep();
+        if report.status == Status::Accepted && !deep.accepted {
             let status = deep.weakest.as_ref().map_or(Status::Pending, |link| status_under(&link.reason));
             (report.status, report.cas) = (status, None);
         }
@@ -194,23 +320,26 @@ pub(crate) fn report(
             chain: deep.weakest.map(|link| link.chain).unwrap_or_default(),
         });
     }
-    // Asking about a dissenter's `$cas` must not come back as a yes.
-    if report.cas.is_some() && subject.cas.is_some() && report.cas != subject.cas {
-        (report.status, report.cas) = (Status::Disputed, None);
-    }
+    report.served &= subject.cas.is_none_or(|asked| known.contains(&asked));
     Ok(report)
 }
 
 /// The deep verdict on an accepted output that has this weakest link: whether votes are only missing.
 pub(super) fn status_under(weakness: &Weakness) -> Status {
     match weakness {
-        Weakness::NotAccepted(Status::Pending | Status::Unknown) | Weakness::TooLarge => Status::Pending,
+        Weakness::NotAccepted(Status::Pending | Status::Unknown)
+        | Weakness::TooLarge
+        | Weakness::TooFewBuilds
+        | Weakness::NoCas => Status::Pending,
         _ => Status::Disputed,
     }
 }
 
 pub(super) fn vote_report(trust: &Trust, vote: &Vote, discount: Option<String>) -> VoteReport {
     VoteReport {
+        kind: VoteKind::Built,
+        leading: false,
+        builds: 1,
         signer: spell(trust, vote.signer()),
         operator: trust.signer(vote.signer()).and_then(|signer| signer.operator.clone()),
         cas: vote.contents().path.cas(),

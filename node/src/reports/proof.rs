@@ -8,7 +8,7 @@ use attest_protocol::{
     limits::PROOF_BYTES,
     log::Log,
     nix::StorePath,
-    trust::{Evaluations, Policy, Proof, Status, Trust},
+    trust::{CasMemo, Evaluations, Policy, Proof, Status, Trust},
 };
 use serde::{Deserialize, Serialize};
 
@@ -33,7 +33,8 @@ pub fn verify_proof(file: &Path, policy: Policy, deep: bool) -> Result<ProofRepo
     let ledger = proof.verify().with_context(invalid)?;
     let trust = Trust::new(policy, &ledger)?;
     let subject = |out: &StorePath| Subject { out: Some(out.clone()), ..Subject::default() };
-    let results = proof.targets().iter().map(|out| report(&trust, &ledger, subject(out), deep));
+    let judge = |subject| report(&trust, &ledger, subject, deep, &mut CasMemo::default());
+    let results = proof.targets().iter().map(|out| judge(subject(out)));
     let mut results: Vec<_> = results.collect::<Result<_, _>>()?;
     for question in proof.questions() {
         let mut all = flakes::found(&trust, &ledger, question)?;
@@ -42,7 +43,7 @@ pub fn verify_proof(file: &Path, policy: Policy, deep: bool) -> Result<ProofRepo
             all.retain(|found| found.outcome.is_none() || found.package().is_some());
         }
         for found in &all {
-            let judge = |subject| Ok(report(&trust, &ledger, subject, deep)?);
+            let judge = |subject| Ok(judge(subject)?);
             results.extend(flakes::reports(found, |subjects| subjects.into_iter().map(judge).collect())?);
         }
     }
@@ -83,8 +84,13 @@ impl Reporter {
                 deep || trust.policy().deep(),
                 storage,
             )?);
+            let mut signatures = Vec::new();
+            for out in outs.iter().chain(&named).collect::<BTreeSet<_>>() {
+                let verdict = trust.verdict(out, storage)?;
+                signatures.extend(verdict.signatures().iter().map(|(_, signature)| signature.clone()));
+            }
             ensure!(
-                !needed.is_empty(),
+                !needed.is_empty() || !signatures.is_empty(),
                 "no one has attested this, so there is nothing to prove; see `attest submit`"
             );
             let page =
@@ -93,7 +99,10 @@ impl Reporter {
             let signers: BTreeSet<_> = needed.iter().map(|(signer, _)| *signer).collect();
             let forks =
                 signers.into_iter().filter_map(|signer| storage.log(signer).fork().cloned()).collect();
-            Ok(Proof::new(outs, pages, forks).with_questions(questions).to_bytes()?)
+            Ok(Proof::new(outs, pages, forks)
+                .with_questions(questions)
+                .with_signatures(signatures)
+                .to_bytes()?)
         })
     }
 
@@ -113,8 +122,7 @@ impl Reporter {
                         )
                     }
                     None => outs.extend(report.out),
-                    Some(_)
-                        if cas.is_some() && report.votes.first().map(|vote| &vote.cas) != cas.as_ref() => {}
+                    Some(_) if cas.is_some() && !leads(&report, &cas) => {}
                     Some(out) => outs.push(out),
                 }
             }
@@ -125,4 +133,9 @@ impl Reporter {
         }
         Ok(outs)
     }
+}
+
+/// Whether a `$cas` is that of the verdict, or else that of the leading votes on an undecided output.
+fn leads(report: &OutputReport, cas: &Option<StorePath>) -> bool {
+    report.cas == *cas || (report.missing > 0 && report.votes.first().map(|vote| &vote.cas) == cas.as_ref())
 }

@@ -8,13 +8,13 @@ use attest_protocol::{
     nix::StorePath,
     record::{Attestation, Entry},
     text,
-    trust::{Evidence, Ration, Status},
+    trust::{CasMemo, Evidence, Ration, Status},
 };
 
 use super::{
     FailureReport, OutputReport, Reporter, Subject, floating::votes_if_floating, output::spell, report,
 };
-use crate::storage::Name;
+use crate::{contents, nix::Registered, storage::Name};
 
 /// The most outputs that are listed for one `$cas`.
 const MAPPED: usize = 1 << 16;
@@ -24,14 +24,17 @@ type Outputs = Vec<(String, Option<StorePath>)>;
 
 impl Reporter {
     pub(crate) fn query(&self, targets: &[StorePath], deep: bool) -> Result<Vec<OutputReport>> {
+        let subjects = targets.iter().map(|target| self.subjects(std::slice::from_ref(target)));
+        let (subjects, mut memo) = (subjects.collect::<Result<Vec<_>>>()?, CasMemo::default());
+        self.consult(subjects.iter().flatten())?;
         let mut reports = Vec::new();
-        for target in targets {
-            let mut own = self.reports(self.subjects(std::slice::from_ref(target))?, deep)?;
+        for (target, subjects) in targets.iter().zip(subjects) {
+            let mut own = self.judge(subjects, deep, &mut memo)?;
             // A `$cas` can be an output too. Only a quorum adds to an answer on that, and never for the worse.
             if !target.is_derivation() && self.has_votes(target)? {
                 let mut others = self.mapping_to(target)?;
                 others.retain(|other| other.out.as_ref() != Some(target));
-                let mut others = self.reports(others, deep)?;
+                let mut others = self.judge(others, deep, &mut memo)?;
                 others.retain(|other| other.status == Status::Accepted);
                 own.retain(|itself| others.is_empty() || itself.status != Status::Unknown);
                 own.append(&mut others);
@@ -42,32 +45,84 @@ impl Reporter {
     }
 
     pub(crate) fn reports(&self, subjects: Vec<Subject>, deep: bool) -> Result<Vec<OutputReport>> {
+        self.consult(&subjects)?;
+        self.judge(subjects, deep, &mut CasMemo::default())
+    }
+
+    /// Asks the caches that vote about all these outputs at once.
+    pub(super) fn consult<'a>(&self, subjects: impl IntoIterator<Item = &'a Subject>) -> Result<()> {
+        self.voters.consult(&Vec::from_iter(subjects.into_iter().filter_map(|subject| subject.out.clone())))
+    }
+
+    fn judge(&self, subjects: Vec<Subject>, deep: bool, memo: &mut CasMemo) -> Result<Vec<OutputReport>> {
         let mut reports = Vec::new();
         for subject in subjects {
+            let by_cas = subject.cas.clone();
             let mut report = self.book.read(|trust, storage| {
-                super::floating::complete(
-                    trust,
-                    storage,
-                    &self.nix,
-                    report(trust, storage, subject, deep)?,
-                    deep,
-                )
+                let plain = report(trust, storage, subject, deep, memo)?;
+                super::floating::complete(trust, storage, &self.nix, plain, deep)
             })?;
             if let Some(drv) = &report.drv {
                 report.failures = self.failures(drv)?;
             }
-            if let Some(out) = report.out.as_ref().filter(|_| report.status == Status::Accepted)
-                && let Some(served) = self.cache.servable(out.digest())?
+            let Some(out) = report.out.clone() else {
+                reports.push(report);
+                continue;
+            };
+            report.cache_problems = self.voters.troubles(&out);
+            let served = self.cache.servable_path(by_cas.as_ref().unwrap_or(&out))?;
+            report.served = served.is_some();
+            if let Some(served) = served.filter(|_| report.status == Status::Accepted && by_cas.is_none()) {
+                report.unaccepted_references =
+                    self.unserved(Vec::from_iter(served.info().dependencies().cloned()))?;
+            }
+            if report.status != Status::Accepted
+                && by_cas.is_none()
+                && self.is_intact_fixed_output(&out, &report)?
             {
-                for reference in served.info().dependencies() {
-                    if self.cache.servable(reference.digest())?.is_none() {
-                        report.unaccepted_references.push(reference.clone());
-                    }
-                }
+                (report.status, report.missing, report.proves_itself) = (Status::Accepted, 0, true);
+                report.deep = None;
             }
             reports.push(report);
         }
         Ok(reports)
+    }
+
+    fn unserved(&self, mut paths: Vec<StorePath>) -> Result<Vec<StorePath>> {
+        for is_last in [false, true] {
+            let served = paths.iter().map(|path| Ok(self.cache.servable(path.digest())?.is_some()));
+            let mut served = served.collect::<Result<Vec<_>>>()?.into_iter();
+            paths.retain(|_| served.next() == Some(false));
+            if !is_last {
+                self.voters.consult(&paths)?;
+            }
+        }
+        Ok(paths)
+    }
+
+    /// Whether the store holds this path as a fixed output, and its files match its hash.
+    fn is_intact_fixed_output(&self, out: &StorePath, report: &OutputReport) -> Result<bool> {
+        let real = self.nix.real(out);
+        if out.is_derivation() || real.symlink_metadata().is_err() {
+            return Ok(false);
+        }
+        let fixed = |drv: &StorePath| self.nix.derivation(drv).ok().map(|drv| drv.fixed_address());
+        let by_derivation = report.drv.as_ref().and_then(fixed);
+        if by_derivation == Some(None) {
+            return Ok(false);
+        }
+        let Some(Registered { info, deriver, .. }) = self.nix.registered(std::slice::from_ref(out))?.pop()
+        else {
+            return Ok(false);
+        };
+        // Without a derivation, only a flat file is known to be no source and no floating output.
+        let flat = || {
+            info.ca
+                .clone()
+                .filter(|ca| ca.to_string().starts_with("fixed:") && !ca.to_string().starts_with("fixed:r:"))
+        };
+        let address = by_derivation.or_else(|| fixed(deriver.as_ref()?)).unwrap_or_else(flat);
+        Ok(address.is_some_and(|address| contents::fits_address(out, &address, &real)))
     }
 
     /// The outputs of derivations, outputs themselves, and every output that maps to a `$cas`.
@@ -190,7 +245,8 @@ impl Reporter {
     }
 
     fn mapping_to(&self, cas: &StorePath) -> Result<Vec<Subject>> {
-        let mut outs = BTreeSet::new();
+        let mut outs = BTreeSet::from_iter(self.book.storage().computed_as(cas.digest())?);
+        outs.retain(|out| out.name() == cas.name() && out != cas);
         self.each_attestation(Name::Cas, cas, |_, _, _, attestation| {
             let mapped = attestation.outputs.iter().filter(|output| output.contents.path.cas() == *cas);
             outs.extend(mapped.map(|output| output.contents.out().clone()).take(MAPPED - outs.len()));

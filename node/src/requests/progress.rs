@@ -156,7 +156,7 @@ fn floating_settled(
         let votes = floating_votes(storage, (Name::Built, drv.digest()), output, |_| true);
         votes
             .and_then(|votes| trust.realised(votes, storage))
-            .is_ok_and(|realised| realised.accepted().is_some())
+            .is_ok_and(|realised| realised.status == Status::Accepted)
     };
     let ended = |(key, stage): &(KeyId, &Stage)| {
         stage.is_final()

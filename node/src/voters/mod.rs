@@ -43,9 +43,14 @@ pub struct Inspected {
     pub priority: Option<u32>,
 }
 
+/// The text is no URL of an HTTP binary cache, so nothing was asked.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BadUrl(String);
+
 /// Asks a binary cache about itself, without credentials. A `?priority=` in the URL stands, as in Nix.
 pub fn inspect(url: &str) -> Result<Inspected> {
-    let cache = Upstream::try_from(url.to_owned())?;
+    let cache = Upstream::try_from(url.to_owned()).map_err(|error| BadUrl(error.to_string()))?;
     let own = cache.priority().with_context(|| format!("the cache {cache} cannot be used now"))?;
     Ok(Inspected { url: cache.to_string(), priority: priority_in(url).or(Some(own)) })
 }

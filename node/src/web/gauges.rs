@@ -23,6 +23,7 @@ pub(super) struct Gauges {
     votes: IntGaugeVec,
     last_entry: IntGaugeVec,
     disputed_evaluations: IntGauge,
+    contradicted: IntGauge,
     unreachable: IntGauge,
     survey_lag: IntGauge,
     backlog: IntGauge,
@@ -52,6 +53,10 @@ impl Gauges {
                 "disputed_evaluations",
                 "Flake attributes whose meaning is disputed.",
             )?,
+            contradicted: gauge(
+                "contradicted_paths",
+                "Paths for which builds agree with each other and not with a cache.",
+            )?,
             unreachable: gauge("unreachable_rules", "Rules that too few able operators remain to meet.")?,
             survey_lag: gauge("survey_lag_entries", "Stored entries that the counts do not cover yet.")?,
             backlog: gauge("backlog_derivations", "Derivations that wait for this builder's idle time.")?,
@@ -79,6 +84,7 @@ impl Gauges {
         self.backlog.set(signed(Glance::take(&web.desk, None, 0)?.waiting as u64));
         self.unwritable.set(storage.has_failed().into());
         self.disputed_evaluations.set(signed(web.survey.disputed_evaluations()?.len() as u64));
+        self.contradicted.set(signed(web.desk.reporter.voters.contradicted()?.len() as u64));
         self.survey_lag.set(signed(web.survey.lag().entries));
 
         let trust = web.book.read(|trust, _| trust.clone());

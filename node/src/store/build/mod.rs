@@ -124,23 +124,18 @@ impl Client {
             nix.closure(std::slice::from_ref(&drv))?.into_iter().partition(|info| info.path.is_derivation());
         let order = files.iter().map(|info| nix.derivation(&info.path)).collect::<Result<Vec<_>>>()?;
 
-        let outs: Vec<StorePath> =
-            order.iter().flat_map(|drv| drv.outputs().filter_map(|(_, out)| out)).collect();
-        let verdicts: Vec<Option<Accepted>> =
-            if online { self.ask(Call::Accepted(outs.clone()))? } else { Vec::new() };
+        let nix = if online { nix } else { nix.without_substituter(&self.home.identity()?.http)? };
+        let outs: Vec<StorePath> = order.iter().flat_map(step::outs).collect();
+        let accepted = if online { self.accepted(&outs)? } else { HashMap::new() };
         let work = self.scratch()?;
         let converter = Converter::new(&nix, work.path());
-        let run = Run {
+        let mut run = Run {
             home: &self.home,
             nix: &nix,
             aliases: Aliases::open(&self.home)?,
             sources: converter.sources(&sources)?,
             derivations: order.iter().map(|drv| (drv.path(), drv)).collect(),
-            accepted: outs
-                .into_iter()
-                .zip(verdicts)
-                .filter_map(|(out, verdict)| Some((out, verdict?)))
-                .collect(),
+            accepted,
             timeout: self.home.config()?.builder.timeout,
             assume_agnostic: options.assume_agnostic,
             work: work.path(),
@@ -148,7 +143,8 @@ impl Client {
             online,
         };
         let jobs = options.jobs.or(thread::available_parallelism().ok()).map_or(1, usize::from);
-        let (mut results, steps) = schedule(&run, &order, &needed(&run, &order, &drv), jobs, watch)?;
+        let needed = self.needed(&mut run, &order, &drv)?;
+        let (mut results, steps) = schedule(&run, &order, &needed, jobs, watch)?;
         let made = results.remove(&drv).context("the target was not built")?;
         let paths: Vec<_> = made.values().map(|made| made.cas.clone()).collect();
         run.bring(&paths)?;
@@ -170,17 +166,33 @@ impl Client {
             steps,
         })
     }
-}
 
-/// The derivations that may have to be built: those not hidden behind a known result.
-fn needed(run: &Run, order: &[Derivation], target: &StorePath) -> HashSet<StorePath> {
-    let mut needed = HashSet::from([target.clone()]);
-    for derivation in order.iter().rev() {
-        if needed.contains(derivation.path()) && !run.is_known_unresolved(derivation) {
-            needed.extend(derivation.input_derivations().map(|(input, _)| input));
-        }
+    fn accepted(&self, outs: &[StorePath]) -> Result<HashMap<StorePath, Accepted>> {
+        let verdicts: Vec<Option<Accepted>> = self.ask(Call::Accepted(outs.to_vec()))?;
+        Ok(outs.iter().zip(verdicts).filter_map(|(out, verdict)| Some((out.clone(), verdict?))).collect())
     }
-    needed
+
+    /// The derivations that may have to be built: those not hidden behind a known result. Computing a
+    /// `$cas` takes a download, so the node is asked for one only where it would save a build.
+    fn needed(&self, run: &mut Run, order: &[Derivation], target: &StorePath) -> Result<HashSet<StorePath>> {
+        let mut needed = HashSet::from([target.clone()]);
+        for derivation in order.iter().rev() {
+            if !needed.contains(derivation.path()) || run.is_known_unresolved(derivation) {
+                continue;
+            }
+            let outs = step::outs(derivation);
+            // Where the bytes cannot be had, it is built as if it were not accepted.
+            let computed =
+                run.online.then(|| self.ask::<Vec<Option<StorePath>>>(Call::Address(outs.clone())));
+            if computed.is_some_and(|all| all.is_ok_and(|all| all.iter().all(Option::is_some))) {
+                run.accepted.extend(self.accepted(&outs)?);
+            }
+            if !run.is_known_unresolved(derivation) {
+                needed.extend(derivation.input_derivations().map(|(input, _)| input));
+            }
+        }
+        Ok(needed)
+    }
 }
 
 /// Runs each step once its inputs have ended, so many at a time. After a failure none starts.

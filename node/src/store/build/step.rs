@@ -301,7 +301,7 @@ impl Run<'_> {
     }
 }
 
-fn outs(derivation: &Derivation) -> Vec<StorePath> {
+pub(super) fn outs(derivation: &Derivation) -> Vec<StorePath> {
     derivation.outputs().filter_map(|(_, out)| out).collect()
 }
 

@@ -6,7 +6,7 @@ use maud::html;
 use super::{
     Shown,
     chart::chart,
-    parts::{count, failures, lagging, number, percent, table_of},
+    parts::{count, failures, lagging, link, number, percent, table_of},
 };
 use crate::web::{Refusal, Web, params::Params, survey::Filter};
 
@@ -43,6 +43,12 @@ pub(super) fn page(web: &Web, params: &Params) -> Result<Shown, Refusal> {
                     b { (number(outputs(filter))) }
                     small { (meaning) }
                 }
+            }
+        }
+        @if !node.contradicted.is_empty() {
+            section.card #contradicted {
+                h2 { "Contradicted paths" }
+                @for path in &node.contradicted { p { (link(path)) } }
             }
         }
         section.card {

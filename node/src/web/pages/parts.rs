@@ -65,10 +65,11 @@ pub(super) fn cause(origin: &Origin) -> Markup {
     html! {
         @match origin.cause {
             Cause::References => "The same bytes, but a dependency differs.",
+            Cause::Address => "The same bytes and references, so a vote is wrong about the content address.",
             Cause::Inputs => "Its builders had different inputs.",
             _ => "Not reproducible itself: equal inputs gave different bytes.",
         }
-        @if origin.cause != Cause::Own {
+        @if !matches!(origin.cause, Cause::Own | Cause::Address) {
             @if origin.roots.is_empty() { " " code { "attest diff" } " can follow it further." } @else { " It begins in " }
             @for (index, root) in origin.roots.iter().enumerate() { @if index > 0 { ", " } (link(root)) }
         }

@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 
 use attest_protocol::{
     KeyId, ReadError,
-    nix::{Digest, StorePath},
+    nix::{Digest, PathInfo, StorePath},
     trust::{Discount, Evidence, Status, Trust, Vote},
 };
 use serde::{Deserialize, Serialize};
@@ -55,7 +55,7 @@ pub(in crate::web) enum Filter {
     Unknown,
     /// Counted votes differ, whether or not one result won.
     Differing,
-    /// Two operators or more built it, and all got one result.
+    /// Two operators or more voted, and all for the same bytes.
     Reproduced,
 }
 
@@ -89,7 +89,8 @@ impl Row {
         let (mut results, mut signers) = (BTreeMap::new(), BTreeMap::new());
         for vote in &standing {
             let next = results.len() as u32;
-            let result = Some(*results.entry(vote.contents()).or_insert(next));
+            let PathInfo { nar_hash, nar_size, references, .. } = vote.contents().info();
+            let result = Some(*results.entry((nar_hash, nar_size, references)).or_insert(next));
             let known = signers.entry(vote.signer()).or_insert(result);
             *known = result.filter(|_| *known == result);
         }
@@ -100,7 +101,7 @@ impl Row {
         Ok(Self {
             out: out.clone(),
             status: verdict.status(),
-            tallies: verdict.tallies().iter().map(|tally| tally.operators().len() as u64).collect(),
+            tallies: verdict.results().iter().map(|result| result.operators().len() as u64).collect(),
             time: verdict.tallies().iter().filter_map(dated).max().or_else(any_time).unwrap_or(0),
             signers: signers.into_iter().collect(),
         })

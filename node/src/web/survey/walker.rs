@@ -22,10 +22,14 @@ use attest_protocol::{
 use serde::{Deserialize, Serialize};
 
 use super::row::{self, CONTESTED, Counter, NAMES, ROWS, Row, STATE, place};
-use crate::{book::Book, clock, storage::derived::Changes};
+use crate::{
+    book::Book,
+    clock,
+    storage::{derived::Changes, signatures::Unsurveyed},
+};
 
-/// The layout of the rows. A change makes them anew at the next start.
-const VERSION: u8 = 1;
+/// The layout and meaning of the rows. A change makes them anew at the next start.
+const VERSION: u8 = 2;
 /// How long a step goes on taking up more work.
 const STEP: Duration = Duration::from_millis(50);
 /// Entries read from a log at once.
@@ -115,15 +119,28 @@ impl<'a> Step<'a> {
         let ends = book.followed().into_iter().map(|signer| (signer, book.storage().log(signer).size()));
         let mut behind: Vec<_> =
             ends.filter(|(signer, end)| step.state.cursor(*signer).next < *end).collect();
-        if behind.is_empty() && !step.state.is_stale(&step.trust) {
+        let signed = step.take_signed()?;
+        if behind.is_empty() && signed.is_empty() && !step.state.is_stale(&step.trust) {
             return Ok(None);
         }
+        signed.iter().try_for_each(|out| step.judge(out).map(drop))?;
         // The shortest backlog goes first, so that one long log does not hide the others' news.
         behind.sort_by_key(|(signer, end)| end - step.state.cursor(*signer).next);
         step.judge_again()?;
         step.started = Instant::now();
         behind.into_iter().try_for_each(|(signer, end)| step.read_log(signer, end))?;
         step.save().map(Some)
+    }
+
+    /// Some of the outputs whose signatures by caches have changed. They leave the list before they are
+    /// judged, so that a signature which comes meanwhile puts its output back.
+    fn take_signed(&self) -> Result<Vec<StorePath>> {
+        let storage = self.book.storage();
+        let take = |row: Result<Unsurveyed, _>| {
+            let Unsurveyed(out) = row?;
+            storage.remove::<Unsurveyed>(&out.digest().0).map(|()| out)
+        };
+        storage.list(&[]).take(CHUNK as usize).map(take).collect()
     }
 
     fn judge_again(&mut self) -> Result<()> {
@@ -251,5 +268,6 @@ fn remember<T: PartialEq>(latest: &mut Vec<T>, new: T) {
 fn fingerprint(trust: &Trust) -> Hash {
     let rules = trust.policy().rules().map(|rule| (rule.package(), rule.to_string(), rule.max_dissent()));
     let signers = trust.signers().map(|it| (it.key.id(), &it.operator, it.until, it.keep, it.convicted));
-    Hash(blake3::hash(&encode(&(rules.collect::<Vec<_>>(), signers.collect::<Vec<_>>()))).into())
+    let caches = Vec::from_iter(trust.caches().map(|cache| (cache.key.id(), &cache.operator)));
+    Hash(blake3::hash(&encode(&(Vec::from_iter(rules), Vec::from_iter(signers), caches))).into())
 }

@@ -7,13 +7,13 @@ use attest_protocol::{
     nix::{NarHash, StorePath},
     record::{self, Contents, Entry, Mapping},
     text,
-    trust::{Discount, Status, Verdict},
+    trust::{CasMemo, Confirmation, Discount, Status, Verdict},
 };
 use serde::Serialize;
 
 use super::Page;
 use crate::{
-    reports::{Cause, Subject, report},
+    reports::{Cause, SignatureReport, Subject, VoteKind, report},
     storage::Name,
     web::{Refusal, Web, params::Params, survey::After},
 };
@@ -34,6 +34,8 @@ pub(in crate::web) struct Output {
     pub output: Option<String>,
     pub status: Status,
     pub cas: Option<StorePath>,
+    pub served: bool,
+    pub confirmation: Option<Confirmation>,
     pub description: Option<String>,
     pub described_by: Option<String>,
     pub rule: String,
@@ -42,6 +44,7 @@ pub(in crate::web) struct Output {
     /// Why a policy that wants deep verdicts refuses what a quorum agrees on.
     pub refused_deeply: Option<Weakest>,
     pub results: Vec<Outcome>,
+    pub signatures: Vec<SignatureReport>,
     pub origin: Option<Origin>,
     pub failures: Vec<Failure>,
 }
@@ -59,11 +62,14 @@ pub(in crate::web) struct Outcome {
     pub nar_hash: NarHash,
     pub nar_size: u64,
     pub operators: usize,
+    /// Whether its bytes are the ones closest to a quorum. Results that differ only in `$cas` share that.
+    pub leading: bool,
     pub votes: Vec<Vote>,
 }
 
 #[derive(Serialize)]
 pub(in crate::web) struct Vote {
+    pub kind: VoteKind,
     pub signer: String,
     pub operator: Option<String>,
     pub position: u64,
@@ -111,8 +117,8 @@ pub(in crate::web) enum Role {
 impl Web {
     pub(in crate::web) fn output(&self, out: &StorePath) -> Result<Output, Refusal> {
         let (report, results, described) = self.book.read(|trust, storage| {
-            let report =
-                report(trust, storage, Subject { out: Some(out.clone()), ..Subject::default() }, false)?;
+            let subject = Subject { out: Some(out.clone()), ..Subject::default() };
+            let report = report(trust, storage, subject, false, &mut CasMemo::default())?;
             let results = self.results(&trust.verdict(out, storage)?);
             Ok::<_, ReadError>((report, results, self.survey.description(trust, out)?))
         })?;
@@ -125,6 +131,9 @@ impl Web {
             output: report.output,
             status: report.status,
             cas: report.cas,
+            served: report.served,
+            confirmation: report.confirmation,
+            signatures: report.signatures,
             rule: report.rule,
             missing: report.missing,
             silent: report.silent,
@@ -218,10 +227,16 @@ impl Web {
                 let tally = verdict.tallies().iter().find(|tally| tally.contents() == contents);
                 let operators = tally.map_or(0, |tally| tally.operators().len());
                 let (cas, nar_hash, nar_size) = (contents.path.cas(), contents.nar_hash, contents.nar_size);
-                results.push((contents, Outcome { cas, nar_hash, nar_size, operators, votes: Vec::new() }));
+                let leading =
+                    tally.and(verdict.results().first()).is_some_and(|it| contents.has_bytes(it.info()));
+                results.push((
+                    contents,
+                    Outcome { cas, nar_hash, nar_size, operators, leading, votes: Vec::new() },
+                ));
                 results.len() - 1
             });
             results[index].1.votes.push(Vote {
+                kind: VoteKind::Built,
                 signer: self.key_name(vote.signer()),
                 operator: self.book.read(|trust, _| trust.signer(vote.signer())?.operator.clone()),
                 position: vote.position(),

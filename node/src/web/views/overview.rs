@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use attest_protocol::nix::StorePath;
 use serde::Serialize;
 
 use super::{Failure, Summary};
@@ -14,6 +15,9 @@ use crate::{
     },
 };
 
+/// Contradicted paths that are listed.
+const CONTRADICTED: usize = 100;
+
 #[derive(Serialize)]
 pub(in crate::web) struct Overview {
     pub name: String,
@@ -25,6 +29,7 @@ pub(in crate::web) struct Overview {
     pub signers: usize,
     pub database_bytes: u64,
     pub problems: Vec<String>,
+    pub contradicted: Vec<StorePath>,
     pub outputs: BTreeMap<Filter, u64>,
     pub lag: Lag,
     pub latest: Vec<Summary>,
@@ -43,7 +48,7 @@ impl Web {
     pub(in crate::web) fn overview(&self) -> Result<Overview, Refusal> {
         let (status, state) = (self.desk.status()?, self.survey.state());
         let (trust, mut problems) = (status.trust, status.problems);
-        if trust.signers.iter().all(|signer| signer.operator.is_none()) {
+        if trust.signers.iter().all(|signer| signer.operator.is_none()) && trust.caches.is_empty() {
             problems.push("this node trusts nobody, so it accepts nothing; see `attest trust add`".into());
         } else {
             let unreachable = trust.rules.iter().filter(|rule| rule.weakest_quorum.is_none());
@@ -81,6 +86,7 @@ impl Web {
             outputs: counts.collect::<Result<_, _>>()?,
             latest: latest.collect::<Result<_, _>>()?,
             problems,
+            contradicted: status.contradicted.into_iter().take(CONTRADICTED).collect(),
             failures,
         })
     }

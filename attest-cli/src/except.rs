@@ -1,0 +1,42 @@
+//! `trust except`.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Result, ensure};
+use attest_node::{Client, Edit, Home};
+use console::style;
+
+use crate::{
+    Exit, args,
+    print::{self, count},
+};
+
+pub(crate) fn except(home: &Home, client: &Client, args: &args::Except) -> Result<Exit> {
+    let operator = args.on.trim();
+    let found = client.exceptions(args.targets.resolve(client)?, operator.to_owned())?;
+    let objected = Vec::from_iter(found.iter().filter_map(|it| Some((&it.path, it.objection.as_ref()?))));
+    for (path, objection) in &objected {
+        print::warn(&format!("no rule for {path}: {objection}; see `attest diff {path}`"));
+    }
+    // A rule goes by name, so it would reach every path of that name.
+    let mut names: BTreeSet<_> = objected.iter().map(|(path, _)| path.name()).collect();
+    let proposed = Vec::from_iter(found.iter().filter(|it| names.insert(it.path.name())));
+    if proposed.is_empty() {
+        say!("No rule to add: nothing else in that closure is shown to be unreproducible.");
+        return Ok(if objected.is_empty() { Exit::Done } else { Exit::Disputed });
+    }
+    say!("{}", style(format!("You would trust {operator} alone for")).bold());
+    for it in &proposed {
+        let inherited = if it.inherited { ", from inputs that differed too" } else { "" };
+        let replaces =
+            it.replaces.as_ref().map(|rule| format!("; ahead of the rule for {rule}")).unwrap_or_default();
+        say!("  {}  (the builds of {} differ{inherited}{replaces})", it.path.name(), it.builders.join(", "));
+    }
+    let question = format!("{operator} could then put anything under those names. Add the rules?");
+    ensure!(args.yes || print::confirm(&question)?, "nothing was changed");
+    let rule = |name: &str| Edit::Except { package: name.to_owned(), operator: operator.to_owned() };
+    home.edit(&Vec::from_iter(proposed.iter().rev().map(|it| rule(it.path.name()))))?;
+    client.reload()?;
+    note!("Added {} to policy.toml. Each is for that version only.", count(proposed.len(), "package rule"));
+    Ok(Exit::Done)
+}
