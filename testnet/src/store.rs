@@ -20,6 +20,8 @@ pub enum NixVersion {
     System,
     /// 2.26 or later.
     Current,
+    /// 2.34 or later.
+    Latest,
     /// 2.8, whose `nix store make-content-addressed` defines `$cas`.
     Reference,
 }
@@ -27,10 +29,12 @@ pub enum NixVersion {
 impl NixVersion {
     fn search_path(self) -> OsString {
         static CURRENT: OnceLock<PathBuf> = OnceLock::new();
+        static LATEST: OnceLock<PathBuf> = OnceLock::new();
         static REFERENCE: OnceLock<PathBuf> = OnceLock::new();
         let first = match self {
             Self::System => None,
             Self::Current => Some(CURRENT.get_or_init(|| unpacked("ATTEST_CURRENT_NIX", "trixie"))),
+            Self::Latest => Some(LATEST.get_or_init(|| unpacked("ATTEST_LATEST_NIX", "sid"))),
             Self::Reference if run(Command::new("nix").arg("--version")).stdout.contains(" 2.8.") => None,
             Self::Reference => Some(REFERENCE.get_or_init(|| unpacked("ATTEST_REFERENCE_NIX", "bookworm"))),
         };
