@@ -21,6 +21,8 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Rebuild what is installed, and compare. It needs no home, node or peer
+    Check(crate::check::Check),
     /// Make a home, and print the lines to add to nix.conf
     Init(Init),
     /// Print this node's name, keys and addresses

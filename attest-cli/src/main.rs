@@ -5,6 +5,7 @@ mod print;
 
 mod args;
 mod audit;
+mod check;
 mod db;
 mod diff;
 mod except;
@@ -63,6 +64,7 @@ fn run(cli: Cli) -> Result<Exit> {
             let policy = policy.map_or_else(own, |file| attest_node::read_policy(&file))?;
             proof::verify(&file, policy, deep, format.json)
         }
+        Command::Check(args) => check::check(home().ok().as_ref(), args),
         Command::Service(command) => ops::serve(home(), command),
         command => {
             let home = home()?;
@@ -100,7 +102,10 @@ fn run_at(home: &Home, client: &Client, command: Command) -> Result<Exit> {
         Command::Flakes(command) => flakes::run(client, command),
         Command::Store(command) => store::run(home, client, command),
         Command::Db(action) => db::db(client, action),
-        Command::Cas { .. } | Command::Service(_) | Command::Proof(Proof::Verify { .. }) => {
+        Command::Cas { .. }
+        | Command::Check(_)
+        | Command::Service(_)
+        | Command::Proof(Proof::Verify { .. }) => {
             anyhow::bail!("this command takes no home")
         }
     }

@@ -29,7 +29,8 @@ const LOG_LINES: usize = 25;
 
 pub(crate) fn submit(client: &Client, args: &args::Submit) -> Result<Exit> {
     let args::Targets { file, names } = &args.targets;
-    let submitted = client.submit_typed(file.as_deref(), names, args.closure, args.expires)?;
+    let submit = if args.runtime { Client::submit_runtime } else { Client::submit_typed };
+    let submitted = submit(client, file.as_deref(), names, args.closure, args.expires)?;
     let (request, drvs) = (submitted.request, &submitted.derivations);
     let flakes: Vec<_> = submitted.flakes.iter().map(|(_, name)| name).collect();
     let parts = [(drvs.len(), "derivation"), (flakes.len(), "flake attribute")];
@@ -54,7 +55,18 @@ pub(crate) fn submit(client: &Client, args: &args::Submit) -> Result<Exit> {
 
     let progress = wait(client, request, args.timeout.unwrap_or(args.expires))?;
     let mut results = client.query_submitted(&submitted)?;
-    let exit = query::exit(&results);
+    let is_held = |result: &mut OutputReport| {
+        result.status != Status::Accepted
+            && result.drv.as_ref().is_some_and(|drv| progress.held.contains(drv))
+    };
+    let held = results.extract_if(.., is_held).count();
+    if held > 0 {
+        note!(
+            "Builders had {} already. A fixed output that matches its hash needs no vote.",
+            count(held, "source")
+        );
+    }
+    let exit = if results.is_empty() && held > 0 { Exit::Done } else { query::exit(&results) };
     let failed = report_setbacks(&progress, &results, &submitted);
     if !progress.settled {
         note!("Timed out. The request stays open; see `attest query` later.");

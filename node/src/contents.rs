@@ -10,6 +10,7 @@ use attest_protocol::{
     },
     record::{Contents, Mapping},
 };
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -44,17 +45,54 @@ impl Record for Described {
     const SYNCED: bool = false;
 }
 
-/// Describes paths, dependencies first, hashing each once in the life of a node.
+/// Where descriptions are kept, so that a path is hashed once.
+pub(crate) trait Memory: Sync {
+    fn recall(&self, info: &PathInfo) -> Option<Described>;
+    fn keep(&self, described: &Described) -> Result<()>;
+    /// Hears how many bytes were hashed.
+    fn hashed(&self, _bytes: u64) {}
+}
+
+/// For the life of a node.
+pub(crate) struct InDatabase<'a>(pub &'a Storage, pub &'a Metrics);
+
+impl Memory for InDatabase<'_> {
+    fn recall(&self, info: &PathInfo) -> Option<Described> {
+        self.0.get(&[&info.path.digest().0[..], &info.nar_hash.0].concat()).ok()?
+    }
+
+    fn keep(&self, described: &Described) -> Result<()> {
+        let contents = &described.contents;
+        self.0.put(&[&contents.out().digest().0[..], &contents.nar_hash.0].concat(), described)
+    }
+
+    fn hashed(&self, bytes: u64) {
+        self.1.hashed_bytes.inc_by(bytes);
+    }
+}
+
+/// For the life of a command. It holds one description of each path of the store at most.
+impl Memory for Mutex<HashMap<StorePath, Described>> {
+    fn recall(&self, info: &PathInfo) -> Option<Described> {
+        self.lock().get(&info.path).cloned()
+    }
+
+    fn keep(&self, described: &Described) -> Result<()> {
+        self.lock().insert(described.contents.out().clone(), described.clone());
+        Ok(())
+    }
+}
+
+/// Describes paths, dependencies first.
 pub(crate) struct Describer<'a> {
     nix: &'a Nix,
-    storage: &'a Storage,
-    metrics: &'a Metrics,
+    memory: &'a dyn Memory,
     known: HashMap<StorePath, Described>,
 }
 
 impl<'a> Describer<'a> {
-    pub(crate) fn new(nix: &'a Nix, storage: &'a Storage, metrics: &'a Metrics) -> Self {
-        Self { nix, storage, metrics, known: HashMap::new() }
+    pub(crate) fn new(nix: &'a Nix, memory: &'a dyn Memory) -> Self {
+        Self { nix, memory, known: HashMap::new() }
     }
 
     /// A path that has been described.
@@ -65,11 +103,10 @@ impl<'a> Describer<'a> {
     /// Describes a path of the store, after its dependencies.
     pub(crate) fn add(&mut self, info: &PathInfo) -> Result<&Described> {
         let real = self.nix.real(&info.path);
-        let key = [&info.path.digest().0[..], &info.nar_hash.0].concat();
         let references = self.mappings(&info.path, &info.references)?;
         let stamp = tree::stamp(&real).with_context(|| unreadable(&real))?;
         // Its `$cas` holds only while its files and its dependencies' `$cas` are as they were.
-        let remembered = self.storage.get::<Described>(&key).ok().flatten().filter(|old| {
+        let remembered = self.memory.recall(info).filter(|old| {
             old.stamp == stamp && old.contents.info() == *info && old.contents.dependencies().eq(&references)
         });
         if let Some(described) = remembered {
@@ -78,7 +115,7 @@ impl<'a> Describer<'a> {
         let contents = self.hash(&info.path, &info.references, &real, info.nar_size)?;
         let described = Described { ca: own_address(&contents.info(), &real), contents, stamp };
         if described.contents.nar_hash == info.nar_hash {
-            self.storage.put(&key, &described)?;
+            self.memory.keep(&described)?;
         } else {
             tracing::warn!("{} has been changed on disk; run `nix-store --verify --repair`", info.path);
         }
@@ -112,7 +149,7 @@ impl<'a> Describer<'a> {
             cas::describe(subject, &nar)
         };
         let contents = contents.with_context(|| unreadable(real))?;
-        self.metrics.hashed_bytes.inc_by(contents.nar_size);
+        self.memory.hashed(contents.nar_size);
         Ok(contents)
     }
 

@@ -6,6 +6,7 @@
 mod book;
 mod builder;
 mod cache;
+pub mod check;
 mod client;
 mod clock;
 mod contents;

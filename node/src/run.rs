@@ -106,6 +106,8 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         own: own.clone(),
         nix: nix.clone(),
         about: about.clone(),
+        cache: cache.clone(),
+        voters: voters.clone(),
         kept: kept.clone(),
         network: network.clone(),
         settings: settings.clone(),
@@ -121,6 +123,7 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         network: network.clone(),
         settings: settings.clone(),
         builder: builder.clone(),
+        voters: voters.clone(),
         roots: roots.join("requests"),
         scratch,
     })?;

@@ -68,12 +68,14 @@ pub enum Ask {
     Derivations(
         #[serde(deserialize_with = "bounded::<_, _, { limits::REQUEST_DERIVATIONS }>")] Vec<StorePath>,
     ),
-    /// Do you hold this fixed output of one of that request's derivations? Answered like
-    /// [`Ask::Closure`], with that path or with none.
+    /// Do you hold this fixed output, which a request of yours needs? Answered like [`Ask::Closure`],
+    /// with that path or with none.
     FixedOutput {
         /// The id of the request.
         request: Hash,
-        /// The fixed output.
+        /// The derivation that would download it.
+        drv: StorePath,
+        /// Its output.
         path: StorePath,
     },
 }

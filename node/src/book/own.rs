@@ -88,10 +88,10 @@ impl OwnLog {
         self.guard.lock().record(key, size).map(|()| size)
     }
 
-    /// Signs an entry, saves it, and only then tells peers. Call [`Self::ready`] first.
-    pub(crate) async fn sign(self: &Arc<Self>, entry: Entry) -> Result<u64> {
+    /// Signs entries, saves them, and only then tells peers. Call [`Self::ready`] first.
+    pub(crate) async fn sign(self: &Arc<Self>, entries: Vec<Entry>) -> Result<()> {
         let own = self.clone();
-        blocking(move || own.append(|_| Ok(entry))).await
+        blocking(move || own.append_all(|_| Ok(entries)).map(drop)).await
     }
 
     /// Ends this key. `keep` is how many of its first entries stand.

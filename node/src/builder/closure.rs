@@ -13,7 +13,7 @@ use attest_protocol::{
 use futures::{StreamExt, TryStreamExt};
 use libp2p::PeerId;
 
-use super::{Builder, evidence, plan::Plan};
+use super::{Builder, plan::Plan};
 use crate::{
     cache, limits,
     network::{Network, Refusal},
@@ -36,7 +36,7 @@ impl Builder {
                 Ok(closure) => {
                     let (this, id) = (self.clone(), request.id());
                     return blocking(move || {
-                        evidence::check_sandbox(&this.parts)?;
+                        this.check_sandbox()?;
                         Plan::new(&this.parts.nix, &this.parts.about, &closure, this.queue.unfinished(id))
                     })
                     .await;

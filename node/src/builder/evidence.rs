@@ -13,27 +13,29 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use attest_protocol::nix::{StorePath, cas};
+use attest_protocol::nix::{PathInfo, StorePath, cas};
 
 use super::{
-    Parts,
-    job::{Job, floating},
+    job::{Ending, Job, floating},
+    private_store::PrivateStore,
 };
 use crate::{
-    files::{self, Scratch},
+    files,
     nix::{Mode, Nix, Ran, tree},
 };
 
-/// Builds, and describes the outputs. Returns Nix's error if the build failed, and its log.
-pub(super) fn build(job: &mut Job) -> Result<(Option<String>, String)> {
-    let (nix, split) = (&job.parts.nix, job.outputs.len() > 1);
-    let link = job.parts.roots.join("outputs").join(job.derivation.path().digest().to_string());
+/// Bytes of inputs from which copying them to a private store costs more than `--check` can waste.
+const COPY_BYTES: u64 = 2 << 30;
+
+/// Builds, and describes the outputs. Those in the store are rooted at `link`.
+pub(super) fn build(job: &mut Job, link: &Path) -> Result<Ending> {
+    let (nix, split) = (job.context.nix, job.outputs.len() > 1);
     if job.outputs.is_empty() {
-        return job.build_floating(&link);
+        return job.build_floating(link);
     }
     // Nix keeps the outputs of a split package that it has, and throws their rebuilds away.
     let none_present = !split || nix.missing(&job.outputs)?.len() == job.outputs.len();
-    let first = job.realise(nix, Mode::Build, &link)?;
+    let first = job.realise(nix, Mode::Build, link)?;
     if first.error.is_some() {
         return job.ended(first);
     }
@@ -44,7 +46,7 @@ pub(super) fn build(job: &mut Job) -> Result<(Option<String>, String)> {
 
     let rebuilt = job.outputs.first().map(|out| check_path(&nix.real(out))).unwrap_or_default();
     let stale = identity(&rebuilt);
-    let check = job.realise(nix, Mode::Check, &link)?;
+    let check = job.realise(nix, Mode::Check, link)?;
     let fresh = identity(&rebuilt).is_some_and(|found| Some(found) != stale);
     let proven = match &check.error {
         None => job.ran(&check) && job.describe_stored()? && job.references_hold()?,
@@ -59,9 +61,21 @@ pub(super) fn build(job: &mut Job) -> Result<(Option<String>, String)> {
     if proven { Ok((None, check.log)) } else { job.build_apart() }
 }
 
-/// Fails if builds in this store run without the sandbox.
-pub(super) fn check_sandbox(parts: &Parts) -> Result<()> {
-    parts.nix.check_sandbox(Scratch::new(&parts.scratch)?.path())
+/// Builds what is installed once more, and describes that. A private store does it in one build
+/// whichever outputs are installed, and leaves nothing behind in a daemon's folders. Where that store
+/// cannot be used, the rule runs as above.
+pub(crate) fn rebuild(job: &mut Job, private: &mut PrivateStore) -> Result<Ending> {
+    let (nix, needed) = (job.context.nix, job.needed()?);
+    if private.lacks(&needed) <= COPY_BYTES || !nix.missing(&job.outputs)?.is_empty() {
+        let ran = job.run_apart(private, &needed)?;
+        private.clear(&job.outputs);
+        if job.ran(&ran) {
+            return job.ended(ran);
+        }
+    }
+    nix.check_sandbox(job.work.path())?;
+    let link = job.work.path().join("installed");
+    build(job, &link)
 }
 
 impl Job<'_> {
@@ -71,7 +85,7 @@ impl Job<'_> {
             mode,
             link,
             self.work.path(),
-            self.timeout,
+            self.context.timeout,
         )
     }
 
@@ -80,15 +94,15 @@ impl Job<'_> {
     }
 
     /// A failure counts as the build's only if the build started.
-    fn ended(&self, ran: Ran) -> Result<(Option<String>, String)> {
+    fn ended(&self, ran: Ran) -> Result<Ending> {
         ensure!(self.ran(&ran), "Nix did not run the build: {}", ran.error.unwrap_or_default());
         Ok((ran.error, ran.log))
     }
 
     /// A floating output's path follows from what was just built, so the store's copy is that,
     /// even if it was there before. A check of one can pass having compared nothing.
-    fn build_floating(&mut self, link: &Path) -> Result<(Option<String>, String)> {
-        let first = self.realise(&self.parts.nix, Mode::Build, link)?;
+    fn build_floating(&mut self, link: &Path) -> Result<Ending> {
+        let first = self.realise(self.context.nix, Mode::Build, link)?;
         if first.error.is_some() {
             return self.ended(first);
         }
@@ -105,7 +119,7 @@ impl Job<'_> {
     /// Describes the store's outputs. Returns whether their files are as registered.
     fn describe_stored(&mut self) -> Result<bool> {
         let mut intact = true;
-        for info in self.parts.nix.closure(&self.outputs)? {
+        for info in self.context.nix.closure(&self.outputs)? {
             if self.outputs.contains(&info.path) {
                 // A copied output may claim a reference that no input leads to.
                 if info.dependencies().any(|path| self.describer.get(path).is_err()) {
@@ -120,7 +134,8 @@ impl Job<'_> {
     /// A check compares bytes alone, and a copied path has the references that its sender gave it.
     fn references_hold(&self) -> Result<bool> {
         for out in &self.outputs {
-            if self.scan(&self.parts.nix.real(out))? != self.describer.get(out)?.contents.info().references {
+            if self.scan(&self.context.nix.real(out))? != self.describer.get(out)?.contents.info().references
+            {
                 return Ok(false);
             }
         }
@@ -134,7 +149,7 @@ impl Job<'_> {
     }
 
     fn discards_references(&self) -> Result<bool> {
-        let bytes = self.parts.nix.derivation_bytes(self.derivation.path())?;
+        let bytes = self.context.nix.derivation_bytes(self.derivation.path())?;
         Ok(String::from_utf8_lossy(&bytes).contains("unsafeDiscardReferences"))
     }
 
@@ -143,29 +158,41 @@ impl Job<'_> {
         self.outputs.clone().iter().try_for_each(|out| self.describe_and_keep(out, &references, real))
     }
 
-    fn build_apart(&mut self) -> Result<(Option<String>, String)> {
-        let (nix, apart) = (&self.parts.nix, self.parts.nix.scratch(&self.work.path().join("store")));
-        let needed =
-            nix.closure(&[&self.closure[..], std::slice::from_ref(self.derivation.path())].concat())?;
-        nix.copy_to(&apart, &needed.into_iter().map(|info| info.path).collect::<Vec<_>>())?;
-        let ran = self.realise(&apart, Mode::Build, &self.work.path().join("result"))?;
+    fn build_apart(&mut self) -> Result<Ending> {
+        let ran =
+            self.run_apart(&mut PrivateStore::new(self.context.nix, self.work.path())?, &self.needed()?)?;
+        self.ended(ran)
+    }
+
+    /// All that a private store must hold for this build, dependencies first.
+    fn needed(&self) -> Result<Vec<PathInfo>> {
+        self.context.nix.closure(&[&self.closure[..], std::slice::from_ref(self.derivation.path())].concat())
+    }
+
+    fn run_apart(&mut self, private: &mut PrivateStore, needed: &[PathInfo]) -> Result<Ran> {
+        private.fill(self.context.nix, needed, &self.outputs)?;
+        let (apart, link) = (&private.nix, self.work.path().join("result"));
+        let ran = self.realise(apart, Mode::Build, &link)?;
         if ran.error.is_none() {
-            self.learn_outputs(&self.work.path().join("result"))?;
+            self.learn_outputs(&link)?;
             for info in apart.closure(&self.outputs)? {
                 if self.outputs.contains(&info.path) {
                     self.describe_and_keep(&info.path, &info.references, &apart.real(&info.path))?;
                 }
             }
         }
-        self.ended(ran)
+        Ok(ran)
     }
 
     /// For a result outside the store, which would be lost unless it is kept.
     fn describe_and_keep(&mut self, out: &StorePath, references: &[StorePath], real: &Path) -> Result<()> {
         self.describer.add_tree(out, references, real)?;
-        let (contents, budget) =
-            (&self.describer.get(out)?.contents, self.parts.settings.config().builder.keep.0);
-        self.parts.kept.keep_nar(contents.nar_hash, contents.nar_size, budget, |sink| tree::dump(real, sink));
+        let (contents, context) = (&self.describer.get(out)?.contents, self.context);
+        if (context.wanted)(contents) {
+            context.kept.keep_nar(contents.nar_hash, contents.nar_size, context.budget, |sink| {
+                tree::dump(real, sink)
+            });
+        }
         Ok(())
     }
 }

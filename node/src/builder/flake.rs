@@ -22,7 +22,6 @@ use attest_protocol::{
 use super::{
     Builder,
     closure::{check_count, check_size},
-    evidence,
     plan::Plan,
 };
 use crate::{
@@ -142,7 +141,7 @@ impl Builder {
             drvs.len() <= REQUEST_DERIVATIONS,
             "it has over {REQUEST_DERIVATIONS} derivations; submit fewer at a time"
         );
-        evidence::check_sandbox(parts).map_err(|error| Refusal(format!("{error:#}")))?;
+        self.check_sandbox().map_err(|error| Refusal(format!("{error:#}")))?;
         let entry = |(attribute, outcome)| Evaluation {
             flake: flake.clone(),
             attribute,

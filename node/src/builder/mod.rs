@@ -1,11 +1,15 @@
 //! The builder: takes signed requests, fetches what they need, builds under the evidence rule,
 //! and signs what came out.
 
+mod attempt;
 mod closure;
-mod evidence;
+pub(crate) mod evidence;
+mod fixed;
 mod flake;
-mod job;
-mod plan;
+pub(crate) mod inputs;
+pub(crate) mod job;
+pub(crate) mod plan;
+pub(crate) mod private_store;
 mod queue;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
@@ -15,7 +19,6 @@ use attest_protocol::{
     Signed,
     log::Hash,
     nix::StorePath,
-    record::Entry,
     request::{Request, Stage},
     trust::Evidence,
 };
@@ -25,16 +28,19 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::{closure::Fetcher, queue::Watch};
-use self::{job::Outcome, plan::Plan, queue::Queue};
+use self::{inputs::Failed, plan::Plan, queue::Queue};
 use crate::{
     book::{Book, OwnLog},
-    clock, files,
+    cache::Cache,
+    clock,
+    files::{self, Scratch},
     kept::Kept,
     metrics::Metrics,
     network::Network,
     nix::{About, Nix},
     pipe::blocking,
     settings::Settings,
+    voters::Voters,
 };
 
 /// Requests whose closures are being fetched and read at once. Others wait.
@@ -47,6 +53,8 @@ pub(crate) struct Parts {
     pub nix: Nix,
     pub about: About,
     pub kept: Arc<Kept>,
+    pub cache: Arc<Cache>,
+    pub voters: Arc<Voters>,
     pub network: Network,
     pub settings: Arc<Settings>,
     pub metrics: Arc<Metrics>,
@@ -171,6 +179,7 @@ impl Builder {
         mut ended: impl FnMut(&StorePath, Stage),
     ) {
         let at_once = usize::from(self.parts.settings.config().builder.jobs.get());
+        let failed = &Arc::new(Failed::default());
         let mut running = FuturesUnordered::new();
         loop {
             while running.len() < at_once
@@ -179,14 +188,14 @@ impl Builder {
                 running.push(async move {
                     let stage = match known {
                         Some(stage) => Ok(stage),
-                        None => self.build(request, &drv, ticket.unwrap_or(&drv)).await,
+                        None => self.build(request, &drv, ticket.unwrap_or(&drv), failed).await,
                     };
                     let stage = stage.unwrap_or_else(|error| Stage::Refused(format!("{error:#}")));
                     (drv, stage)
                 });
             }
             let Some((drv, stage)) = running.next().await else { return };
-            plan.done(&drv, &stage);
+            plan.done(&drv);
             ended(&drv, stage);
         }
     }
@@ -196,27 +205,28 @@ impl Builder {
         request: &Signed<Request>,
         drv: &StorePath,
         shown: &StorePath,
+        failed: &Arc<Failed>,
     ) -> Result<Stage> {
         let lock = self.lock_of(drv);
         let (_alone, _job) = (lock.lock().await, self.jobs.acquire().await?);
         self.permit(request)?;
         let held = |reason: &str| self.queue.set(request.id(), shown, Stage::Held(reason.to_owned()));
         self.queue.set(request.id(), shown, Stage::Building);
-        let (this, path) = (self.clone(), drv.clone());
-        let ran = self.unless_cancelled(request.id(), shown, move || job::run(&this.parts, &path));
-        let (entry, stage) = match ran.await? {
-            Outcome::Known => return Ok(Stage::Attested),
-            Outcome::Blocked { reason, log_tail } => return Ok(Stage::Failed { reason, log_tail }),
-            Outcome::Built(attestation) => (Entry::Attestation(attestation), Stage::Attested),
-            Outcome::Failed(failure) => {
-                let stage =
-                    Stage::Failed { reason: failure.reason.clone(), log_tail: failure.log_tail.clone() };
-                (Entry::Failure(failure), stage)
-            }
-        };
-        self.parts.own.ready(held).await;
-        self.expect_wanted(request.id(), shown)?;
-        self.parts.own.sign(entry).await.map(|_| stage)
+        let (this, asked, path, failed) = (self.clone(), request.clone(), drv.clone(), failed.clone());
+        let attempt =
+            self.unless_cancelled(request.id(), shown, move || this.attempt(&asked, &path, &failed));
+        let (entries, stage) = attempt.await?;
+        if !entries.is_empty() {
+            self.parts.own.ready(held).await;
+            self.expect_wanted(request.id(), shown)?;
+            self.parts.own.sign(entries).await?;
+        }
+        Ok(stage)
+    }
+
+    /// Fails unless builds here run in the sandbox. Blocks.
+    pub(crate) fn check_sandbox(&self) -> Result<()> {
+        self.parts.nix.check_sandbox(Scratch::new(&self.parts.scratch)?.path())
     }
 
     fn finish(&self, request: Hash, drv: &StorePath, stage: Stage) {
@@ -232,7 +242,7 @@ impl Builder {
         let (result, detail) = match stage {
             Stage::Failed { reason, .. } => ("failed", reason.as_str()),
             Stage::Refused(reason) => ("refused", reason.as_str()),
-            // Its builds have been counted one by one.
+            // A flake's builds have been counted one by one, and a fixed output that is here had none.
             Stage::Ended { problem, .. } => {
                 return tracing::info!("ended {drv} {}", problem.as_deref().unwrap_or_default());
             }

@@ -8,6 +8,7 @@ use attest_protocol::{
     request::Stage,
 };
 
+use super::inputs;
 use crate::nix::{About, Nix};
 
 pub(super) struct Plan {
@@ -34,23 +35,9 @@ impl Plan {
     ) -> Result<Self> {
         let wanted = BTreeSet::from_iter(wanted);
         let mut plan = Self { ready: VecDeque::new(), steps: HashMap::new() };
-        // Nix would build dependencies too, so one that leaves the sandbox bars all above it.
-        let mut barred: HashMap<&StorePath, String> = HashMap::new();
-        for info in closure.iter().filter(|info| info.path.is_derivation()) {
-            let (path, derivation) = (&info.path, nix.derivation(&info.path));
-            let objection = match &derivation {
-                Ok(derivation) => derivation
-                    .sandbox_escape()
-                    .map(|attribute| format!("{path} asks to leave the sandbox, with {attribute}")),
-                Err(error) => Some(format!("{error:#}")),
-            };
-            let objection =
-                objection.or_else(|| info.dependencies().find_map(|input| barred.get(input).cloned()));
-            barred.extend(objection.clone().map(|reason| (path, reason)));
-            if wanted.contains(path) {
-                let objection = objection.or_else(|| unfit(derivation.as_ref().ok()?, about));
-                plan.add(info, objection.map(Stage::Refused));
-            }
+        for info in closure.iter().filter(|info| wanted.contains(&info.path)) {
+            let objection = nix.derivation(&info.path).map(|derivation| unfit(&derivation, about));
+            plan.add(info, objection.unwrap_or_else(|error| Some(format!("{error:#}"))).map(Stage::Refused));
         }
         Ok(plan)
     }
@@ -74,21 +61,18 @@ impl Plan {
         Some((drv, known))
     }
 
-    pub(super) fn done(&mut self, drv: &StorePath, stage: &Stage) {
+    /// However it ended, its dependents get their turn: its outputs may come from elsewhere.
+    pub(super) fn done(&mut self, drv: &StorePath) {
         for dependent in self.steps.remove(drv).into_iter().flat_map(|step| step.dependents) {
             let Some(step) = self.steps.get_mut(&dependent) else { continue };
-            if matches!(stage, Stage::Failed { .. }) {
-                let reason = format!("its dependency {drv} failed");
-                step.known.get_or_insert(Stage::Failed { reason, log_tail: String::new() });
-            }
             step.needs -= 1;
             self.ready.extend((step.needs == 0).then_some(dependent));
         }
     }
 }
 
-/// Why this builder cannot attest a derivation, though its outputs might come from elsewhere.
-fn unfit(derivation: &Derivation, about: &About) -> Option<String> {
-    (!about.builds_for(derivation.system()))
-        .then(|| format!("this builder does not build for {}", derivation.system()))
+/// Why a derivation cannot be built here under the evidence rule.
+pub(crate) fn unfit(derivation: &Derivation, about: &About) -> Option<String> {
+    let foreign = || format!("this builder does not build for {}", derivation.system());
+    inputs::escape(derivation).or_else(|| (!about.builds_for(derivation.system())).then(foreign))
 }

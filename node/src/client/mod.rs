@@ -15,7 +15,7 @@ use anyhow::{Context, Result, anyhow};
 use attest_protocol::{PublicKey, log::Hash, nix::StorePath};
 use serde::de::DeserializeOwned;
 
-pub(crate) use self::target::is_flake;
+pub(crate) use self::target::{is_flake, store_path};
 pub use self::{compare::Comparison, target::cas};
 use crate::{
     control::{Answer, Call, with_socket},

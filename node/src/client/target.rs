@@ -50,7 +50,7 @@ impl Client {
         Ok(chosen.into_iter().map(|(path, _)| path).filter(|path| seen.insert(path.clone())).collect())
     }
 
-    fn choose(
+    pub(crate) fn choose(
         &self,
         file: Option<&Path>,
         targets: &[String],
@@ -107,7 +107,7 @@ pub fn cas(store: Option<&str>, target: &str) -> Result<StorePath> {
 
 /// The store path that a name is in or leads to. Links are read one by one, because in a store
 /// under another root they lead nowhere.
-fn store_path(target: &str) -> Result<StorePath> {
+pub(crate) fn store_path(target: &str) -> Result<StorePath> {
     let mut path = PathBuf::from(target);
     for _ in 0..LINKS {
         if let Some((_, inside)) = path.to_string_lossy().split_once(&format!("{STORE_DIR}/")) {

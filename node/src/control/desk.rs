@@ -67,7 +67,10 @@ impl Desk {
             Call::Store(call) => json(crate::store::answer(self, call).await?),
             Call::BuildLog { target, builder } => json(self.build_log(target, builder).await?),
             call => {
-                if matches!(call, Call::Retract { .. } | Call::Revoke { .. } | Call::Rotate) {
+                if matches!(
+                    call,
+                    Call::Retract { .. } | Call::Revoke { .. } | Call::Rotate | Call::Checked(_)
+                ) {
                     // If it is still not safe by then, signing says why.
                     drop(tokio::time::timeout(Duration::from_secs(10), self.own.ready(|_| {})).await);
                 }
@@ -90,6 +93,28 @@ impl Desk {
                 let request = self.requests.submit(&drvs, closure, Duration::from_secs(seconds))?;
                 json((request, self.requests.derivations(request)))
             }
+            Call::SubmitRuntime { targets, closure, seconds } => {
+                let targets = targets.iter().map(|(target, names)| self.chosen(target, names));
+                let targets = targets.collect::<Result<Vec<_>>>()?;
+                let request =
+                    self.requests.submit_runtime(&targets, closure, Duration::from_secs(seconds))?;
+                json((request, self.requests.derivations(request)))
+            }
+            Call::RuntimeResults(request) => {
+                let deciding = self.requests.runtime_closure(request)?.unwrap_or_default();
+                let mut subjects = reporter.subjects(&self.requests.derivations(request))?;
+                subjects.retain(|it| {
+                    it.out.as_ref().or(it.drv.as_ref()).is_some_and(|path| deciding.contains(path))
+                });
+                json(reporter.reports(subjects, false)?)
+            }
+            Call::Checked(builds) => json(builds.sign(
+                &self.own,
+                &reporter.book,
+                &self.kept,
+                &reporter.voters,
+                self.settings.config().builder.keep.0,
+            )?),
             Call::Progress(request) => json(self.requests.progress(request)?),
             Call::Audit { roots, deep } => json(reporter.audit(&roots, deep)?),
             Call::Differences(targets) => json(reporter.differences(&targets)?),
@@ -107,6 +132,20 @@ impl Desk {
             // Every call reloads the settings, and the others are answered above.
             _ => json(()),
         }
+    }
+
+    /// A target's derivation, with the outputs that the target stands for, or none for all.
+    fn chosen(&self, target: &StorePath, names: &[String]) -> Result<(StorePath, Vec<StorePath>)> {
+        let subjects = self.reporter.subjects(std::slice::from_ref(target))?;
+        let named = |name: &String| subjects.iter().find(|it| it.output.as_ref() == Some(name));
+        if let Some(name) = names.iter().find(|name| named(name).is_none()) {
+            bail!("{target} has no output `{}`", text::one_line(name));
+        }
+        let outs = match target.is_derivation() {
+            true => names.iter().filter_map(|name| named(name)?.out.clone()).collect(),
+            false => subjects.iter().filter_map(|it| it.out.clone()).collect(),
+        };
+        Ok((self.reporter.derivation_of(target)?, outs))
     }
 
     /// Takes back every standing attestation of ours on the targets. Returns their positions.

@@ -41,7 +41,17 @@ pub(crate) enum Call {
         closure: bool,
         seconds: u64,
     },
+    /// Each target with the names of its chosen outputs, or none for all.
+    SubmitRuntime {
+        targets: Vec<(StorePath, Vec<String>)>,
+        closure: bool,
+        seconds: u64,
+    },
+    /// The verdicts on what a request's targets need to run, as far as that is known.
+    RuntimeResults(Hash),
     Progress(Hash),
+    /// Signs what `attest check` saw of one derivation.
+    Checked(crate::check::Builds),
     Audit {
         roots: Vec<StorePath>,
         deep: bool,

@@ -219,3 +219,7 @@ fn running(peers: &Peers, signers: &[KeyId]) -> Vec<PeerId> {
     let runs = |peer: &Peer| peer.card.as_ref().is_some_and(|card| signers.contains(&card.signer()));
     peers.connected.iter().filter(|(_, peer)| runs(peer)).map(|(id, _)| *id).collect()
 }
+
+/// The refusal of an ask that a node does not have. Every release words it so, and a builder tells an
+/// earlier requester by it.
+pub(crate) const UNKNOWN_ASK: &str = "this node does not know that ask; it may be of an earlier release";

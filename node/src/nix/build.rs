@@ -1,6 +1,7 @@
 //! Running builds, and watching that they really run.
 
 use std::{
+    collections::BTreeSet,
     io::{BufRead, BufReader, Read},
     path::Path,
     process::{Command, ExitStatus, Stdio},
@@ -73,7 +74,10 @@ impl Nix {
         command.args(["--realise", "--log-format", "internal-json", "--indirect", "--add-root"]).arg(link);
         let timeout = timeout.as_secs().to_string();
         set(&mut command, &[("sandbox", "true"), ("sandbox-fallback", "false"), ("timeout", &timeout)]);
-        if !matches!(mode, Mode::Obtain) {
+        if matches!(mode, Mode::Obtain) {
+            // A substituter that is down must not fail what can be built.
+            set(&mut command, &[("fallback", "true")]);
+        } else {
             set(&mut command, &[("builders", ""), ("substitute", "false")]);
             command.args(["--max-jobs", "1"]);
         }
@@ -95,6 +99,25 @@ impl Nix {
             drop(crate::files::remove_tree(&folder));
         }
         Ok(watcher.ended(status))
+    }
+
+    /// Gets as many of `paths` as the substituters have, and builds nothing. Returns those still missing.
+    pub(crate) fn try_substitute(&self, paths: &[StorePath]) -> Result<BTreeSet<StorePath>> {
+        let missing = Vec::from_iter(self.missing(paths)?);
+        if missing.is_empty() {
+            return Ok(BTreeSet::new());
+        }
+        let flags = ["--realise", "--keep-going", "--ignore-unknown", "--fallback", "--max-jobs", "0"];
+        // What Nix could not get shows in the store, and whoever needs it reports that.
+        drop(self.over_paths(&flags, &missing).inspect_err(|error| tracing::debug!("{error:#}")));
+        self.missing(&missing)
+    }
+
+    /// Gets a `.drv` file from the substituters, and builds nothing.
+    pub(crate) fn try_substitute_derivation(&self, drv: &StorePath) -> Result<()> {
+        let (mut command, expression) =
+            (self.command("nix-instantiate"), format!("builtins.storePath \"{drv}\""));
+        self.output(command.args(["--eval", "--read-write-mode", "--expr", &expression])).map(drop)
     }
 }
 

@@ -30,6 +30,13 @@ impl Nix {
         )
     }
 
+    /// The derivations of `FLAKE#ATTR`, as Nix alone finds them.
+    pub(crate) fn instantiate_flake(&self, target: &str) -> Result<Vec<StorePath>> {
+        let mut command = self.command("nix");
+        command.args(["--extra-experimental-features", "flakes", "path-info", "--derivation", "--", target]);
+        printed::paths(&self.output(&mut command)?)
+    }
+
     /// The derivation of an expression.
     pub(crate) fn instantiate_expression(&self, expression: &str) -> Result<Vec<StorePath>> {
         printed::paths(&self.output(self.command("nix-instantiate").args(["--expr", expression]))?)

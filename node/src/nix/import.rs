@@ -190,6 +190,14 @@ impl Nix {
         }
     }
 
+    /// Deletes paths of a private store, with all that refers to them. Returns all of those.
+    pub(crate) fn delete(&self, paths: &[StorePath]) -> Result<Vec<StorePath>> {
+        let all: Vec<_> =
+            super::printed::paths(&self.over_paths(&["--query", "--referrers-closure"], paths)?)?;
+        // Nix would take the machine's running programs for users of these paths.
+        self.over_paths(&["--delete", "--ignore-liveness"], &all).map(|_| all)
+    }
+
     /// Copies paths, dependencies first, into a private store.
     pub(crate) fn copy_to(&self, other: &Self, paths: &[StorePath]) -> Result<()> {
         for paths in paths.chunks(PATHS_PER_CALL) {

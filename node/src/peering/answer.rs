@@ -25,7 +25,7 @@ use crate::{
     kept::Kept,
     limits::{self, PATIENCE},
     metrics::Metrics,
-    network::{Exchange, Network, Refusal},
+    network::{Exchange, Network, Refusal, UNKNOWN_ASK},
     pipe::blocking,
     requests::Requests,
 };
@@ -167,7 +167,15 @@ impl Answerer {
                 let (_room, requests) = (allowance.upload().await?, self.requests.clone());
                 send_paths(exchange, blocking(move || requests.lend(drvs)).await?).await
             }
-            _ => Err(refuse("this node does not know that ask; it may be of an earlier release").into()),
+            Some(Ask::FixedOutput { request, drv, path }) => {
+                let (_room, requests) = (allowance.upload().await?, self.requests.clone());
+                send_paths(
+                    exchange,
+                    Vec::from_iter(blocking(move || requests.lend_fixed(peer, request, &drv, path)).await?),
+                )
+                .await
+            }
+            _ => Err(refuse(UNKNOWN_ASK).into()),
         }
     }
 

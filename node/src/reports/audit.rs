@@ -14,7 +14,10 @@ use super::{
     Reporter,
     output::{spell, status_under},
 };
-use crate::{contents::Describer, storage::Storage};
+use crate::{
+    contents::{Describer, InDatabase},
+    storage::Storage,
+};
 
 /// Every path of a closure.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -79,7 +82,8 @@ impl Reporter {
                 None => return Err(error),
             },
         };
-        let mut describer = Describer::new(&self.nix, self.book.storage(), &self.metrics);
+        let memory = InDatabase(self.book.storage(), &self.metrics);
+        let mut describer = Describer::new(&self.nix, &memory);
         let (mut paths, mut memo, mut budget) = (Vec::new(), DeepMemo::default(), DEEP_PATHS);
         closure.iter().try_for_each(|info| describer.add(info).map(drop))?;
         let all = Vec::from_iter(closure.iter().map(|info| info.path.clone()));

@@ -19,7 +19,10 @@ use super::{
     Reporter, Subject,
     floating::{used, votes_if_floating},
 };
-use crate::{contents::Describer, storage::Storage};
+use crate::{
+    contents::{Describer, InDatabase},
+    storage::Storage,
+};
 
 /// Why two results of one output differ.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -151,7 +154,8 @@ impl Reporter {
         if !self.nix.missing(std::slice::from_ref(out))?.is_empty() {
             return Ok(None);
         }
-        let mut describer = Describer::new(&self.nix, self.book.storage(), &self.metrics);
+        let memory = InDatabase(self.book.storage(), &self.metrics);
+        let mut describer = Describer::new(&self.nix, &memory);
         self.nix
             .closure(std::slice::from_ref(out))?
             .iter()

@@ -1,8 +1,10 @@
 //! This node's own build requests: making them, offering them to every builder that connects
 //! until they expire, and hearing how they go.
 
+mod fixed;
 mod flakes;
 mod progress;
+mod runtime;
 mod supply;
 
 use std::{
@@ -30,6 +32,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 pub use self::progress::{BuilderProgress, Progress, Setback};
+use self::runtime::{Derivers, Runtime};
 use crate::{
     book::{Book, OwnLog},
     builder::Builder,
@@ -38,6 +41,7 @@ use crate::{
     nix::{Nix, Spool},
     settings::Settings,
     storage::Record,
+    voters::Voters,
 };
 
 /// What the requester is made from.
@@ -48,6 +52,7 @@ pub(crate) struct Parts {
     pub network: Network,
     pub settings: Arc<Settings>,
     pub builder: Option<Arc<Builder>>,
+    pub voters: Arc<Voters>,
     pub roots: PathBuf,
     pub scratch: PathBuf,
 }
@@ -55,7 +60,9 @@ pub(crate) struct Parts {
 pub(crate) struct Requests {
     parts: Parts,
     open: Mutex<HashMap<Hash, Open>>,
-    /// The paths of evaluated derivations that were lately listed to a peer.
+    /// Keeps two follow-ups from asking for the same derivations.
+    following: Mutex<()>,
+    /// The fixed outputs and the paths of evaluated derivations that were lately listed to a peer.
     lent: Mutex<LruCache<StorePath, PathInfo>>,
     /// Wakes when a request is made.
     made: watch::Sender<()>,
@@ -66,6 +73,8 @@ pub(crate) struct Requests {
 struct Made {
     request: Signed<Request>,
     outputs: Vec<Vec<StorePath>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    runtime: Option<Runtime>,
 }
 
 impl Record for Made {
@@ -82,6 +91,8 @@ impl Record for PathInfo {
 struct Open {
     made: Arc<Made>,
     builders: BTreeMap<PeerId, Heard>,
+    /// For a runtime closure, once they have been read.
+    derivers: Option<Arc<Derivers>>,
 }
 
 /// What one builder has said of one request.
@@ -98,7 +109,7 @@ impl Requests {
         let mut open = HashMap::new();
         for made in parts.book.storage().list::<Made>(&[]) {
             let made = Arc::new(made?);
-            open.insert(made.request.id(), Open { made, builders: BTreeMap::new() });
+            open.insert(made.request.id(), Open { made, builders: BTreeMap::new(), derivers: None });
         }
         files::make_private(&parts.roots)?;
         files::remove_all_but(
@@ -106,7 +117,13 @@ impl Requests {
             &Vec::from_iter(open.keys().map(|id| parts.roots.join(id.to_string()))),
         )?;
         let lent = Mutex::new(LruCache::sparse(NonZeroUsize::MIN.saturating_add(limits::CLOSURE_PATHS)));
-        let requests = Arc::new(Self { parts, open: Mutex::new(open), lent, made: watch::Sender::new(()) });
+        let requests = Arc::new(Self {
+            parts,
+            open: Mutex::new(open),
+            following: Mutex::default(),
+            lent,
+            made: watch::Sender::new(()),
+        });
         tokio::spawn(requests.clone().attend());
         Ok(requests)
     }
@@ -136,12 +153,28 @@ impl Requests {
         whole_closure: bool,
         lifetime: Duration,
     ) -> Result<Hash> {
-        let Parts { nix, book, .. } = &self.parts;
-        if let Some(missing) = nix.missing(drvs)?.first() {
-            bail!(
+        self.make(drvs, flakes, whole_closure, lifetime, None)
+    }
+
+    fn expect_present(&self, drvs: &[StorePath]) -> Result<()> {
+        match self.parts.nix.missing(drvs)?.first() {
+            Some(missing) => bail!(
                 "{missing} is not in this node's Nix store; instantiate it there, or name it with -f FILE ATTR"
-            );
+            ),
+            None => Ok(()),
         }
+    }
+
+    fn make(
+        &self,
+        drvs: &[StorePath],
+        flakes: Vec<Job>,
+        whole_closure: bool,
+        lifetime: Duration,
+        runtime: Option<Runtime>,
+    ) -> Result<Hash> {
+        let Parts { nix, book, .. } = &self.parts;
+        self.expect_present(drvs)?;
         let mut closure = nix.closure(drvs)?;
         crate::store::refuse_derived(
             &self.parts.roots.with_file_name(""),
@@ -184,16 +217,23 @@ impl Requests {
             info.ca = contents::own_address(info, &nix.real(&info.path));
             book.storage().put(&[&id.0[..], &info.path.digest().0].concat(), info)?;
         }
-        let made = Made { request, outputs };
+        let made = Made { request, outputs, runtime };
         book.storage().put(&id.0, &made)?;
-        self.open.lock().insert(id, Open { made: Arc::new(made), builders: BTreeMap::new() });
+        if self.parts.voters.exist() {
+            // A cache's vote may spare the wait for a builder that is away.
+            let (voters, outs) = (self.parts.voters.clone(), made.outputs.concat());
+            tokio::task::spawn_blocking(move || {
+                voters.consult(&outs).inspect_err(|error| tracing::warn!("{error:#}"))
+            });
+        }
+        self.open.lock().insert(id, Open { made: Arc::new(made), builders: BTreeMap::new(), derivers: None });
         self.made.send_replace(());
         Ok(id)
     }
 
-    /// The derivations of an open request.
+    /// The derivations of an open request, and of those that follow it.
     pub(crate) fn derivations(&self, request: Hash) -> Vec<StorePath> {
-        self.open.lock().get(&request).map(|open| open.made.request.derivations.clone()).unwrap_or_default()
+        self.family(request).iter().flat_map(|made| made.request.derivations.clone()).collect()
     }
 
     /// How many requests are open.

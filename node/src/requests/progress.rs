@@ -1,6 +1,9 @@
 //! How far a request has come, and whether more answers could still change its verdicts.
 
-use std::collections::BTreeSet;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use anyhow::{Context, Result};
 use attest_protocol::{
@@ -11,9 +14,10 @@ use attest_protocol::{
     request::Stage,
     trust::{DeepMemo, Status, Trust, Verdict},
 };
+use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 
-use super::{Heard, Requests, flakes};
+use super::{Heard, Made, Requests, flakes};
 use crate::{
     cache::floating_votes,
     storage::{Name, Storage},
@@ -34,6 +38,9 @@ pub struct Progress {
     pub builders: Vec<BuilderProgress>,
     /// Trusted operators that are needed and have not answered.
     pub absent: Vec<String>,
+    /// The fixed-output derivations whose outputs a builder has without a download. They get no vote.
+    #[serde(default)]
+    pub held: Vec<StorePath>,
 }
 
 /// What one builder has made of a request.
@@ -73,8 +80,37 @@ pub struct Setback {
 impl Requests {
     /// Blocks.
     pub(crate) fn progress(&self, request: Hash) -> Result<Progress> {
-        let open = self.open.lock().get(&request).map(|open| (open.made.clone(), open.builders.clone()));
-        let (made, heard) = open.context("the request has expired; submit it again")?;
+        let progress = self.progress_so_far(request)?;
+        // The last votes may have named more that the targets need to run.
+        if progress.settled && self.follow_up(request)? {
+            self.progress_so_far(request)
+        } else {
+            Ok(progress)
+        }
+    }
+
+    /// All that builders have said of a request and of those that follow it.
+    fn heard(&self, family: &[Arc<Made>]) -> BTreeMap<PeerId, Heard> {
+        let (open, mut all) = (self.open.lock(), BTreeMap::<PeerId, Heard>::new());
+        for (peer, heard) in
+            family.iter().filter_map(|made| open.get(&made.request.id())).flat_map(|it| &it.builders)
+        {
+            let merge = |known: &mut Heard| known.stages.extend(heard.stages.clone());
+            all.entry(*peer).and_modify(merge).or_insert_with(|| heard.clone());
+        }
+        all
+    }
+
+    fn progress_so_far(&self, request: Hash) -> Result<Progress> {
+        let family = self.family(request);
+        let first = family.first().filter(|made| made.request.id() == request);
+        let first = first.context("the request has expired; submit it again")?;
+        let (heard, deciding) = (self.heard(&family), self.runtime_closure(request)?);
+        let decides = |path: &StorePath| deciding.as_ref().is_none_or(|deciding| deciding.contains(path));
+        let mut work =
+            Vec::from_iter(family.iter().flat_map(|made| made.request.derivations.iter().zip(&made.outputs)));
+        let drvs = Vec::from_iter(work.iter().map(|(drv, _)| (*drv).clone()));
+        work.retain(|(drv, outputs)| decides(drv) || outputs.iter().any(decides));
         let peers = self.parts.network.peers().borrow().clone();
         let cards = peers.connected.values().filter_map(|peer| peer.card.as_ref());
         let mut idle: BTreeSet<KeyId> =
@@ -83,20 +119,30 @@ impl Requests {
 
         self.parts.book.read(|trust, storage| {
             let (mut settled, mut absent, mut memo) = (true, Vec::new(), DeepMemo::default());
-            for (drv, outputs) in made.request.derivations.iter().zip(&made.outputs) {
+            let is_held = |drv: &StorePath| {
+                let holds =
+                    |heard: &Heard| matches!(heard.stages.get(drv), Some(Stage::Ended { problem: None, .. }));
+                let is_trusted = |heard: &&Heard| operator_of(trust, heard.key.id()).is_some();
+                heard.values().filter(is_trusted).any(holds) && first.request.job(drv).is_none()
+            };
+            let is_fixed =
+                |drv: &StorePath| self.parts.nix.derivation(drv).is_ok_and(|it| it.fixed_address().is_some());
+            let (held, work): (Vec<_>, Vec<_>) =
+                work.into_iter().partition(|(drv, _)| is_held(drv) && is_fixed(drv));
+            for (drv, outputs) in work {
                 let answers: Vec<_> = heard
                     .values()
                     .filter_map(|heard| Some((heard.key.id(), heard.stages.get(drv)?)))
                     .collect();
                 let mut waiting = None;
-                match made.request.job(drv) {
+                match first.request.job(drv) {
                     Some(job) => waiting = flakes::awaited(trust, storage, job, &answers, &idle)?,
                     None if outputs.is_empty() => {
                         settled = floating_settled(trust, storage, drv, &answers, &idle)?
                     }
                     None => {}
                 }
-                for out in outputs {
+                for out in outputs.iter().filter(|out| decides(out)) {
                     let verdict = trust.verdict(out, storage)?;
                     waiting = match verdict.status() {
                         Status::Accepted
@@ -125,14 +171,14 @@ impl Requests {
                     break;
                 }
             }
-            let total = made.request.derivations.len();
-            let summary = |(peer, heard): (&libp2p::PeerId, &Heard)| {
+            let (total, held) = (drvs.len(), held.into_iter().map(|(drv, _)| drv.clone()).collect());
+            let summary = |(peer, heard): (&PeerId, &Heard)| {
                 let connected = peers.connected.contains_key(peer) || *peer == self.parts.network.id();
-                heard.summary(operator_of(trust, heard.key.id()), connected, &made.request.derivations)
+                heard.summary(operator_of(trust, heard.key.id()), connected, &drvs)
             };
             let mut builders: Vec<_> = heard.iter().map(summary).collect();
             builders.sort_by(|a, b| a.key.name().cmp(b.key.name()));
-            Ok(Progress { settled, total, builders, absent })
+            Ok(Progress { settled, total, builders, absent, held })
         })
     }
 }

@@ -1,6 +1,10 @@
 //! Getting requests to builders, and their reports back.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{
+    collections::HashSet,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 use attest_protocol::{
@@ -18,6 +22,8 @@ use crate::{clock, network::Refusal, pipe::blocking};
 /// How soon an offer is made again after it broke off, and after it was refused.
 const RETRY: Duration = Duration::from_secs(1);
 const RETRY_REFUSED: Duration = Duration::from_secs(10);
+/// How often new votes are looked at for what runtime closures still need.
+const FOLLOW_EVERY: Duration = Duration::from_millis(500);
 /// Calls start a second apart, and slow to this.
 const SLOWEST_CALLS: Duration = Duration::from_secs(60);
 /// Builders heard for one request among those whose logs we do not follow.
@@ -47,7 +53,8 @@ fn texts(stage: &mut Stage) -> Vec<&mut String> {
 }
 
 impl Requests {
-    /// While requests are open: calls builders, feeds this node's own, and closes what has expired.
+    /// While requests are open: calls builders, feeds this node's own, follows runtime closures up, and
+    /// closes what has expired.
     pub(super) async fn attend(self: Arc<Self>) {
         let call = async {
             let (mut made, mut wait) = (self.made.subscribe(), RETRY);
@@ -70,7 +77,21 @@ impl Requests {
                 self.supply(self.parts.network.id()).await;
             }
         };
-        tokio::join!(call, own);
+        let follow = async {
+            let mut quiet_at = None;
+            loop {
+                let (this, generation, start) =
+                    (self.clone(), Some(self.parts.book.generation()), Instant::now());
+                if quiet_at != generation {
+                    let is_quiet = blocking(move || this.follow_up_all()).await;
+                    let is_quiet =
+                        is_quiet.inspect_err(|error| tracing::warn!("following a request up: {error:#}"));
+                    quiet_at = generation.filter(|_| is_quiet.unwrap_or(true));
+                }
+                sleep(FOLLOW_EVERY + start.elapsed() * 4).await;
+            }
+        };
+        tokio::join!(call, own, follow);
     }
 
     /// Offers a builder every open request and records what it reports, until this is dropped.
@@ -166,7 +187,7 @@ impl Requests {
         }
     }
 
-    fn key_of(&self, peer: PeerId) -> Option<attest_protocol::PublicKey> {
+    pub(super) fn key_of(&self, peer: PeerId) -> Option<attest_protocol::PublicKey> {
         if peer == self.parts.network.id() {
             return Some(self.parts.own.key().public());
         }

@@ -16,11 +16,7 @@ use attest_protocol::{
 use parking_lot::Mutex;
 
 use super::{Queue, Slot};
-use crate::{
-    builder::{Builder, evidence},
-    clock,
-    pipe::blocking,
-};
+use crate::{builder::Builder, clock, pipe::blocking};
 
 const CANCELLED: &str = "the builder's operator cancelled it";
 /// How long the node's own request holds. It only has to outlast its wait for a turn, and the
@@ -111,11 +107,6 @@ impl Builder {
             changes.changed().await?;
         }
         Ok(drvs.into_iter().filter_map(|drv| Some((drv.clone(), self.queue.ending(id, &drv)?))).collect())
-    }
-
-    /// Fails unless builds here run in the sandbox. Blocks.
-    pub(crate) fn check_sandbox(&self) -> Result<()> {
-        evidence::check_sandbox(&self.parts)
     }
 }
 

@@ -53,6 +53,7 @@ pub struct Submitted {
     /// The flake attributes that builders are to evaluate, each after what stands for it in progress reports.
     pub flakes: Vec<(StorePath, String)>,
     targets: Vec<Target>,
+    is_runtime: bool,
 }
 
 impl Client {
@@ -107,11 +108,30 @@ impl Client {
             Call::Submit { targets: paths, flakes: jobs.values().cloned().collect(), closure, seconds };
         let (request, mut derivations): (Hash, Vec<StorePath>) = self.ask_flakes(call)?;
         derivations.retain(|drv| !jobs.contains_key(drv));
-        Ok(Submitted { request, derivations, flakes, targets })
+        Ok(Submitted { request, derivations, flakes, targets, is_runtime: false })
+    }
+
+    /// Asks builders to attest targets and all that they need to run. The node makes further requests as
+    /// votes name references, so a flake's derivations are sent, and its evaluation is not attested.
+    pub fn submit_runtime(
+        &self,
+        file: Option<&Path>,
+        typed: &[String],
+        closure: bool,
+        lifetime: Duration,
+    ) -> Result<Submitted> {
+        self.expect_running()?;
+        let (targets, seconds) = (self.choose(file, typed, true)?, lifetime.as_secs());
+        let (request, derivations) =
+            self.call(&control::Call::SubmitRuntime { targets, closure, seconds })?;
+        Ok(Submitted { request, derivations, flakes: Vec::new(), targets: Vec::new(), is_runtime: true })
     }
 
     /// The verdicts on what was submitted, by entries alone.
     pub fn query_submitted(&self, submitted: &Submitted) -> Result<Vec<OutputReport>> {
+        if submitted.is_runtime {
+            return self.call(&control::Call::RuntimeResults(submitted.request));
+        }
         let mut results = self.query(submitted.derivations.clone(), false)?;
         for target in &submitted.targets {
             results.extend(self.judge(&self.packages(target, self.attested(target)?)?, false)?);

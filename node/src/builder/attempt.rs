@@ -1,0 +1,140 @@
+//! What a builder does for one derivation of a request: nothing, one build, or two. All of it blocks.
+
+use std::{path::Path, sync::Arc};
+
+use anyhow::Result;
+use attest_protocol::{
+    Signed,
+    nix::{Derivation, StorePath},
+    record::{Attestation, Entry},
+    request::{Request, Stage},
+    trust::Evidence,
+};
+
+use super::{
+    Builder, evidence,
+    inputs::{Blocked, Failed, Supply},
+    job::{Context, Job},
+};
+use crate::{contents::InDatabase, storage::Name};
+
+impl Builder {
+    /// The entries to sign, and the stage that the derivation has once they are signed.
+    pub(super) fn attempt(
+        self: &Arc<Self>,
+        request: &Signed<Request>,
+        drv: &StorePath,
+        failed: &Failed,
+    ) -> Result<(Vec<Entry>, Stage)> {
+        let (parts, config) = (&self.parts, self.parts.settings.config());
+        let (derivation, link) =
+            (parts.nix.derivation(drv)?, parts.roots.join("outputs").join(drv.digest().to_string()));
+        if derivation.fixed_address().is_some() && self.needs_no_build(request, &derivation, &link)? {
+            let log_size = parts.book.storage().log(parts.own.key().id()).size();
+            let held = Stage::Ended { log_size, problem: None, log_tail: String::new() };
+            return Ok((Vec::new(), if self.standing(drv)?.is_empty() { held } else { Stage::Attested }));
+        }
+        let context = Context {
+            nix: &parts.nix,
+            version: &parts.about.version,
+            memory: &InDatabase(parts.book.storage(), &parts.metrics),
+            kept: &parts.kept,
+            wanted: &|_| true,
+            budget: config.builder.keep.0,
+            scratch: &parts.scratch,
+            timeout: config.builder.timeout,
+        };
+        let supply = Supply { failed, fixed: &|input, link| self.fetch_fixed(request, input, link) };
+        match self.build_enough(&context, &supply, &derivation, &link).map_err(anyhow::Error::downcast) {
+            Ok(ended) => Ok(ended),
+            Err(Ok(Blocked { reason, log_tail })) => Ok((Vec::new(), Stage::Failed { reason, log_tail })),
+            Err(Err(error)) => Err(error),
+        }
+    }
+
+    /// Builds unless a vote of ours stands. A result that differs from a cache's takes a second build,
+    /// since only two tell a package that does not reproduce from a cache that is wrong.
+    fn build_enough(
+        &self,
+        context: &Context,
+        supply: &Supply,
+        derivation: &Derivation,
+        link: &Path,
+    ) -> Result<(Vec<Entry>, Stage)> {
+        let mut job = Job::prepare(context, supply, derivation)?;
+        crate::store::refuse_derived(&self.parts.roots, &job.closure)?;
+        let (mut builds, mut entries) = (self.standing(derivation.path())?, Vec::new());
+        builds.retain(|earlier| (&earlier.inputs, &earlier.floating) == (&job.inputs, &job.floating));
+        if !self.holds_any(&builds)? {
+            let ending = evidence::build(&mut job, link)?;
+            match job.conclude(ending)? {
+                Ok(attestation) => {
+                    entries.push(Entry::Attestation(attestation.clone()));
+                    builds.push(attestation);
+                }
+                Err(failure) => {
+                    let stage =
+                        Stage::Failed { reason: failure.reason.clone(), log_tail: failure.log_tail.clone() };
+                    supply.failed.lock().insert(derivation.path().clone());
+                    return Ok((vec![Entry::Failure(failure)], stage));
+                }
+            }
+        }
+        if let [only] = &builds[..]
+            && self.differs_from_a_cache(only)?
+        {
+            let again = Job::prepare(context, supply, derivation)
+                .and_then(|mut job| evidence::build(&mut job, link).and_then(|ending| job.conclude(ending)));
+            match again {
+                Ok(second) => entries.push(second.map_or_else(Entry::Failure, Entry::Attestation)),
+                Err(error) if self.parts.nix.is_stopped() => return Err(error),
+                Err(error) => tracing::warn!("cannot build {} a second time: {error:#}", derivation.path()),
+            }
+        }
+        Ok((entries, Stage::Attested))
+    }
+
+    /// Our attestations of a derivation that we have not taken back.
+    fn standing(&self, drv: &StorePath) -> Result<Vec<Attestation>> {
+        let (storage, key, mut all) = (self.parts.book.storage(), self.parts.own.key().id(), Vec::new());
+        for found in storage.named(Name::Built, drv.digest(), |signer| signer == key) {
+            let found = found?;
+            if let Entry::Attestation(earlier) = found.entry
+                && storage.retraction(key, found.position)?.is_none()
+            {
+                all.push(earlier);
+            }
+        }
+        Ok(all)
+    }
+
+    /// Whether the store still has the outputs of one of these builds, so that another would add nothing.
+    fn holds_any(&self, builds: &[Attestation]) -> Result<bool> {
+        for build in builds {
+            if self.parts.nix.missing(&outs(build))?.is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn differs_from_a_cache(&self, build: &Attestation) -> Result<bool> {
+        if !self.parts.voters.exist() {
+            return Ok(false);
+        }
+        self.parts.voters.consult(&outs(build))?;
+        self.parts.book.read(|trust, storage| {
+            for contents in build.outputs.iter().map(|output| &output.contents) {
+                let verdict = trust.verdict(contents.out(), storage)?;
+                if verdict.signatures().iter().any(|(_, signature)| !contents.has_bytes(signature.info())) {
+                    return Ok(true);
+                }
+            }
+            Ok(false)
+        })
+    }
+}
+
+fn outs(build: &Attestation) -> Vec<StorePath> {
+    build.outputs.iter().map(|output| output.contents.out().clone()).collect()
+}

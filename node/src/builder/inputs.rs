@@ -1,0 +1,117 @@
+//! Getting a derivation's inputs into the store. All of it blocks.
+//!
+//! That a dependency could not be attested does not mean that it cannot be had. So each input is looked
+//! for in the store and at the substituters, and a fixed output also wherever the caller can find it.
+//! Only what is left is built, unless that is known to fail or would leave the sandbox.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    path::Path,
+};
+
+use anyhow::{Result, bail};
+use attest_protocol::{
+    limits::LOG_TAIL_BYTES,
+    nix::{Derivation, StorePath},
+    text,
+};
+use parking_lot::Mutex;
+
+use super::job::Context;
+use crate::nix::Mode;
+
+/// The derivations of one request or one check whose builds have failed.
+pub(crate) type Failed = Mutex<BTreeSet<StorePath>>;
+
+/// Where inputs come from, besides Nix.
+pub(crate) struct Supply<'a> {
+    pub failed: &'a Failed,
+    /// Tries to put a fixed-output derivation's output into the store, rooted at a link.
+    pub fixed: &'a dyn Fn(&Derivation, &Path) -> bool,
+}
+
+/// An input could not be had, so the build never ran.
+#[derive(Debug, thiserror::Error)]
+#[error("{reason}")]
+pub(crate) struct Blocked {
+    pub reason: String,
+    pub log_tail: String,
+}
+
+/// Makes the inputs valid, and roots them in `work`. Returns whether any of them floats.
+pub(super) fn obtain(
+    context: &Context,
+    supply: &Supply,
+    derivation: &Derivation,
+    work: &Path,
+) -> Result<bool> {
+    let (nix, mut needed) = (context.nix, Vec::from_iter(derivation.input_derivations()));
+    if needed.is_empty() {
+        return Ok(false);
+    }
+    find(context, supply, derivation, work)?;
+    for (input, outputs) in &mut needed {
+        // Nix 2.8 fails when it is asked for only some of a floating derivation's outputs.
+        if floats(&nix.derivation(input)?) {
+            outputs.clear();
+        }
+    }
+    let ran = nix.realise(&needed, Mode::Obtain, &work.join("input"), work, context.timeout)?;
+    if let Some(error) = ran.error {
+        supply.failed.lock().extend(ran.built.into_iter().filter(|drv| error.contains(&drv.to_string())));
+        let log_tail = text::tail(&ran.log, LOG_TAIL_BYTES).to_owned();
+        bail!(Blocked { reason: format!("a dependency failed: {error}"), log_tail });
+    }
+    Ok(needed.iter().any(|(_, outputs)| outputs.is_empty()))
+}
+
+pub(super) fn floats(derivation: &Derivation) -> bool {
+    derivation.outputs().any(|(_, path)| path.is_none())
+}
+
+/// Why a derivation must not be built here, if it asks to leave the sandbox.
+pub(crate) fn escape(derivation: &Derivation) -> Option<String> {
+    let attribute = derivation.sandbox_escape()?;
+    Some(format!("{} asks to leave the sandbox, with {attribute}", derivation.path()))
+}
+
+/// Goes down through the inputs that would have to be built, a level at a time.
+fn find(context: &Context, supply: &Supply, top: &Derivation, work: &Path) -> Result<()> {
+    let (nix, mut to_build, mut seen) = (context.nix, vec![top.clone()], BTreeSet::new());
+    while !to_build.is_empty() {
+        let mut level: BTreeMap<StorePath, BTreeSet<&str>> = BTreeMap::new();
+        for (drv, names) in to_build.iter().flat_map(Derivation::input_derivations) {
+            if !seen.contains(&drv) {
+                level.entry(drv).or_default().extend(names);
+            }
+        }
+        let mut inputs = HashMap::new();
+        for (drv, names) in level {
+            let input = nix.derivation(&drv)?;
+            let outs =
+                Vec::from_iter(input.outputs().filter(|(name, _)| names.contains(name)).map(|(_, out)| out));
+            inputs.insert(drv, (input, outs));
+        }
+        let missing =
+            nix.try_substitute(&Vec::from_iter(inputs.values().flat_map(|it| &it.1).flatten().cloned()))?;
+        inputs.retain(|_, (_, outs)| {
+            outs.iter().any(|out| out.as_ref().is_none_or(|out| missing.contains(out)))
+        });
+        to_build = Vec::new();
+        for (drv, (input, _)) in BTreeMap::from_iter(inputs) {
+            seen.insert(drv.clone());
+            if input.fixed_address().is_some() && (supply.fixed)(&input, &work.join(drv.digest().to_string()))
+            {
+                continue;
+            }
+            if let Some(reason) = escape(&input) {
+                bail!(reason);
+            }
+            if supply.failed.lock().contains(&drv) {
+                bail!(Blocked { reason: format!("its dependency {drv} failed"), log_tail: String::new() });
+            }
+            to_build.push(input);
+        }
+    }
+    Ok(())
+}
