@@ -6,6 +6,7 @@ mod doctor;
 mod files;
 mod hook;
 mod joining;
+mod machine;
 mod nat;
 mod rebuild;
 mod service;

@@ -1,1 +1,0 @@
-//! A machine with a Nix daemon and an unprivileged user.
