@@ -8,14 +8,18 @@ let
   home = "/var/lib/attest";
   attest = "${cfg.package}/bin/attest --home ${home}";
 
+  hasPeers = cfg.openFirewall || cfg.settings.network.peers or [ ] != [ ];
+  host = if cfg.setup && !hasPeers then "127.0.0.1" else "0.0.0.0";
+  hasOwnUser = cfg.user == "attest";
+
   settings = lib.recursiveUpdate {
     version = 1;
     network.listen = [
-      "/ip4/0.0.0.0/tcp/${toString cfg.port}"
-      "/ip4/0.0.0.0/udp/${toString cfg.port}/quic-v1"
+      "/ip4/${host}/tcp/${toString cfg.port}"
+      "/ip4/${host}/udp/${toString cfg.port}/quic-v1"
     ];
     http.listen = "127.0.0.1:7340";
-    builder.enabled = false;
+    builder.enabled = cfg.setup;
     keys = builtins.mapAttrs (name: _: "/run/credentials/attest.service/${name}") cfg.keyFiles;
   } cfg.settings;
 
@@ -23,10 +27,54 @@ let
     ${attest} hook -- "$@"
     exit 0
   '';
+
+  url = "http://${settings.http.listen}";
+  policy = if !cfg.setup then cfg.policy else
+    { unconfirmed = "serve"; } // cfg.policy // { cache = cfg.caches ++ cfg.policy.cache or [ ]; };
+
+  ownHome = {
+    User = cfg.user;
+    Group = if hasOwnUser then "attest" else config.users.users.${cfg.user}.group;
+    StateDirectory = "attest";
+    StateDirectoryMode = "0711";
+    UMask = "0077";
+  };
+  makeHome = ''
+    [ -e ${home}/keys ] || ${attest} init --name ${lib.escapeShellArg cfg.name}
+    ln -sfn ${toml.generate "attest-config.toml" settings} ${home}/config.toml
+  '';
+  ownKey = kind: "$(${attest} id | sed -n 's/^${kind} key  *//p')";
+
+  # The own key is known only on the machine, so with `setup` the policy is a file that attest can edit.
+  makePolicy =
+    if !cfg.setup then lib.optionalString (cfg.policy != null) ''
+      ln -sfn ${toml.generate "attest-policy.toml" policy} ${home}/policy.toml
+    '' else if cfg.policy != null then ''
+      install -m 644 ${toml.generate "attest-policy.toml" policy} ${home}/policy.toml
+      ${attest} trust add "${ownKey "public"}"
+    '' else ''
+      [ ! -L ${home}/policy.toml ] || install -m 644 "$(readlink -f ${home}/policy.toml)" ${home}/policy.toml
+      ${attest} setup --declared-caches ${toml.generate "attest-caches.toml" { cache = cfg.caches; }}
+    '';
+
+  # Root runs this. Whatever the node's user put in the home, nothing but one public key reaches the daemon.
+  keyConf = "/run/attest-nix.conf";
+  giveKeyToNix = pkgs.writeShellScript "attest-give-key" ''
+    set -eu
+    key=$(timeout 10 head -c 200 ${home}/cache-key.pub)
+    if ! [[ $key =~ ^[A-Za-z0-9._+@-]+:[A-Za-z0-9+/]{43}=$ ]]; then
+      echo "${home}/cache-key.pub is not one public key; see why \`attest id\` fails" >&2
+      exit 1
+    fi
+    umask 022
+    echo "extra-trusted-public-keys = $key" >${keyConf}.new
+    mv ${keyConf}.new ${keyConf}
+  '';
 in
 {
   options.services.attest = {
     enable = mkEnableOption "the attest node";
+    setup = mkEnableOption "a builder that trusts itself and `caches`, as Nix's only substituter";
     hook = mkEnableOption "rebuilding and attesting what this machine builds";
     openFirewall = mkEnableOption "the peers' port in the firewall";
     package = mkOption {
@@ -36,8 +84,27 @@ in
     };
     name = mkOption {
       type = types.str;
-      default = config.networking.hostName;
+      default = if config.networking.hostName == "" then "nixos" else config.networking.hostName;
       description = "The name in the keys that the first start makes.";
+    };
+    user = mkOption {
+      type = types.str;
+      default = "attest";
+      description = "Who runs the node and owns its home. Name yourself, to run attest's commands without sudo.";
+    };
+    caches = mkOption {
+      type = types.listOf (types.attrsOf (types.either types.str types.int));
+      default = [{
+        url = "https://cache.nixos.org";
+        key = "cache.nixos.org-1:6NCHdD59X431o0gWypbMrAURkbJ16ZPMQFGspcDShjY=";
+        priority = 40;
+      }];
+      description = "With `setup`, the caches that vote: `url`, `key`, and perhaps `operator` and `priority`.";
+    };
+    otherSubstituters = mkOption {
+      type = types.listOf types.str;
+      default = [ ];
+      description = "With `setup`, substituters that the node cannot read and Nix should still use, unchecked.";
     };
     port = mkOption {
       type = types.port;
@@ -70,11 +137,17 @@ in
     assertions = [{
       assertion = cfg.hook -> settings.builder.enabled;
       message = "services.attest.hook needs services.attest.settings.builder.enabled.";
+    } {
+      assertion = cfg.setup -> cfg.keyFiles == { };
+      message = "services.attest.setup reads the keys in the home, so it cannot go with services.attest.keyFiles.";
     }];
 
-    users.users.attest = { isSystemUser = true; group = "attest"; inherit home; };
-    users.groups.attest = { };
+    users = mkIf hasOwnUser {
+      users.attest = { isSystemUser = true; group = "attest"; inherit home; };
+      groups.attest = { };
+    };
     environment.systemPackages = [ cfg.package ];
+    environment.sessionVariables = mkIf (cfg.setup || !hasOwnUser) { ATTEST_HOME = home; };
 
     networking.firewall = mkIf cfg.openFirewall {
       allowedTCPPorts = [ cfg.port ];
@@ -82,13 +155,39 @@ in
     };
 
     nix.settings = lib.optionalAttrs (cfg.cacheKey != null) {
-      substituters = [ "http://${settings.http.listen}" ];
+      substituters = [ url ];
       trusted-public-keys = [ cfg.cacheKey ];
       narinfo-cache-negative-ttl = 0;
+      # Without it, Nix builds nothing while the node is stopped.
+      fallback = lib.mkDefault true;
+    } // lib.optionalAttrs cfg.setup {
+      # NixOS appends the public cache to any list that is not forced.
+      substituters = lib.mkForce ([ url ] ++ cfg.otherSubstituters);
+      extra-substituters = lib.mkForce [ ];
+      narinfo-cache-negative-ttl = 0;
+      fallback = lib.mkDefault true;
     } // lib.optionalAttrs cfg.hook {
       post-build-hook = "${hook}";
       diff-hook = "${hook}";
       run-diff-hook = true;
+    };
+
+    nix.extraOptions = mkIf cfg.setup ''
+      !include ${keyConf}
+    '';
+
+    systemd.services.attest-key = mkIf cfg.setup {
+      description = "Make attest's keys, and have Nix trust its cache key";
+      wantedBy = [ "multi-user.target" "nix-daemon.service" ];
+      before = [ "nix-daemon.service" "attest.service" ];
+      script = makeHome + ''
+        echo "${ownKey "cache"}" >${home}/cache-key.pub
+      '';
+      serviceConfig = ownHome // {
+        Type = "oneshot";
+        RemainAfterExit = true;
+        ExecStartPost = "+${giveKeyToNix}";
+      };
     };
 
     systemd.services.attest = {
@@ -99,19 +198,12 @@ in
       path = [ config.nix.package pkgs.git ];
       environment = { HOME = home; XDG_CACHE_HOME = "/var/cache/attest"; NIX_REMOTE = "daemon"; };
 
-      preStart = ''
-        [ -e ${home}/keys ] || ${attest} init --name ${lib.escapeShellArg cfg.name}
-        ln -sfn ${toml.generate "attest-config.toml" settings} ${home}/config.toml
-      '' + lib.optionalString (cfg.policy != null) ''
-        ln -sfn ${toml.generate "attest-policy.toml" cfg.policy} ${home}/policy.toml
-      '' + lib.optionalString cfg.hook ''
+      preStart = makeHome + makePolicy + lib.optionalString cfg.hook ''
         install -d -m 1733 ${home}/spool
       '';
 
-      serviceConfig = {
+      serviceConfig = ownHome // {
         Type = "notify";
-        User = "attest";
-        Group = "attest";
         ExecStart = "${attest} node";
         ExecReload = "${pkgs.coreutils}/bin/kill -HUP $MAINPID";
         Restart = "on-failure";
@@ -119,11 +211,8 @@ in
         KillMode = "mixed";
         LimitNOFILE = 65536;
         LoadCredential = lib.mapAttrsToList (name: file: "${name}:${file}") cfg.keyFiles;
-        StateDirectory = "attest";
-        StateDirectoryMode = "0711";
         CacheDirectory = "attest";
         CacheDirectoryMode = "0700";
-        UMask = "0077";
 
         CapabilityBoundingSet = "";
         NoNewPrivileges = true;
@@ -134,7 +223,8 @@ in
         ProtectHome = true;
         ProtectKernelModules = true;
         ProtectSystem = "strict";
-        RemoveIPC = true;
+        # It would clear out a real user's shared memory.
+        RemoveIPC = hasOwnUser;
         RestrictRealtime = true;
         RestrictSUIDSGID = true;
         SystemCallErrorNumber = "EPERM";

@@ -15,6 +15,8 @@ pub(crate) fn init(home: &Home, args: args::Init) -> Result<Exit> {
     say!("extra-substituters = http://{}", identity.http);
     say!("extra-trusted-public-keys = {}", identity.cache_key);
     say!("narinfo-cache-negative-ttl = 0");
+    say!("# Without this, Nix builds nothing while the node is stopped.");
+    say!("fallback = true");
     note!(
         "\nNext: `attest join FILE` with an invite, or `attest trust add` and `attest peer add`; then `attest node`."
     );

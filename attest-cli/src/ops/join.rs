@@ -37,7 +37,16 @@ pub(super) fn join(home: &Home, client: &Client, file: &Path, yes: bool) -> Resu
         "nothing was changed"
     );
     home.edit(&joining.edits)?;
-    let next = if client.reload()? { "attest doctor" } else { "attest node" };
+    let opened = home.open_to_peers()?;
+    let (is_running, restart) = (client.reload()?, home.restart_command());
+    if opened {
+        note!("\nThe node listened only on loopback. From its next start, it listens on all interfaces.");
+    }
+    let next = match restart.as_deref() {
+        Some(restart) if opened || !is_running => restart,
+        _ if is_running => "attest doctor",
+        _ => "attest node",
+    };
     note!("\nJoined. Next: `{next}`. To let this node ask for builds, each builder runs:");
     note!("  attest allow {}", home.identity()?.public_key);
     Ok(Exit::Done)

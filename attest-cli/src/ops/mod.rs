@@ -4,6 +4,7 @@ mod doctor;
 mod jobs;
 mod join;
 mod service;
+mod setup;
 
 use std::{num::NonZeroU32, path::PathBuf};
 
@@ -16,6 +17,8 @@ use crate::{Exit, args::Json};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Make a home, run its node, and have Nix install through it
+    Setup(setup::Flags),
     /// Print a file that tells a newcomer whom to dial and trust
     Invite {
         /// How many operators must agree [default: as here]
@@ -40,6 +43,7 @@ pub(crate) enum Command {
 
 pub(crate) fn run(home: &Home, client: &Client, command: Command) -> Result<Exit> {
     match command {
+        Command::Setup(flags) => setup::run(home, flags),
         Command::Invite { quorum } => join::invite(home, client, quorum),
         Command::Join { file, yes } => join::join(home, client, &file, yes),
         Command::Doctor(format) => doctor::doctor(client, format.json),

@@ -1,17 +1,18 @@
 //! Making a home.
 
 use std::{
-    net::{SocketAddr, TcpListener, UdpSocket},
+    net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket},
     path::Path,
 };
 
 use anyhow::{Context, Result, anyhow, bail};
+use attest_protocol::trust::Policy;
 use toml_edit::{Array, Value};
 
 use super::{
-    Home, Identity, Keys,
+    Edit, Home, Identity, Keys,
     config::{DEFAULT_HTTP, DEFAULT_LISTEN, parse_host_and_port},
-    random,
+    edit, random,
 };
 use crate::{files, network::Address, nix};
 
@@ -60,6 +61,38 @@ impl Home {
         crate::book::mark_new_home(self)?;
         files::replace(&self.config_file(), config.as_bytes(), 0o644)?;
         self.identity()
+    }
+
+    /// The text of the policy after edits, also of a home that is yet to be made. It writes nothing.
+    pub(crate) fn policy_after(&self, edits: &[Edit]) -> Result<String> {
+        let file = self.policy_file();
+        let before = if file.exists() { files::read_text(&file)? } else { POLICY.to_owned() };
+        Policy::parse(&before).map_err(|error| files::locate(&file, &error))?;
+        let after = edit::apply(&Vec::from_iter(edits), &before, || Ok(Keys::load(self)?.peer_id()))?;
+        Policy::parse(&after).map(|_| after).map_err(|error| edit::unchanged(&file, &error.problem))
+    }
+}
+
+impl Init {
+    /// Fails as [`Home::init`] would for these choices.
+    pub(crate) fn check(&self) -> Result<()> {
+        Keys::generate(&self.name).and_then(|_| config(self)).map(drop)
+    }
+
+    /// Ports on loopback for Nix and for peers: the chosen ones, or the usual ones, or free ones.
+    pub(crate) fn loopback_ports(http: Option<u16>, peers: Option<u16>) -> Result<[u16; 2]> {
+        let (host, mut taken) = (Ipv4Addr::LOCALHOST.into(), Vec::new());
+        let mut pick = |chosen: Option<u16>, usual| match chosen.unwrap_or(usual) {
+            wanted if wanted != 0 && !taken.contains(&wanted) && is_free(host, wanted) => {
+                taken.push(wanted);
+                Ok(wanted)
+            }
+            wanted if wanted != 0 && chosen.is_some() => {
+                bail!("port {wanted} cannot be had; choose another, or 0 for any free one")
+            }
+            _ => port(SocketAddr::new(host, 0), &mut taken),
+        };
+        Ok([pick(http, 7340)?, pick(peers, 7341)?])
     }
 }
 
@@ -121,13 +154,14 @@ fn port(socket: SocketAddr, taken: &mut Vec<u16>) -> Result<u16> {
     TcpListener::bind(socket).with_context(|| format!("{host} is not an address of this machine"))?;
     for _ in 0..100 {
         let port = 10_000 + u16::from_le_bytes(random()?) % 22_000;
-        if !taken.contains(&port)
-            && TcpListener::bind((host, port)).is_ok()
-            && UdpSocket::bind((host, port)).is_ok()
-        {
+        if !taken.contains(&port) && is_free(host, port) {
             taken.push(port);
             return Ok(port);
         }
     }
     bail!("found no free port on {host}; name one")
+}
+
+fn is_free(host: IpAddr, port: u16) -> bool {
+    TcpListener::bind((host, port)).is_ok() && UdpSocket::bind((host, port)).is_ok()
 }

@@ -3,7 +3,7 @@
 use std::{os::unix::fs::PermissionsExt, path::Path};
 
 use anyhow::Result;
-use attest_protocol::text;
+use attest_protocol::{PublicKey, text, trust::Policy};
 use bytesize::ByteSize;
 use serde::Serialize;
 
@@ -13,6 +13,7 @@ use crate::{
     home::Config,
     nix::{self, About, Nix},
     reports::{NodeStatus, TrustReport},
+    setup::nix_settings,
 };
 
 /// The oldest Nix that attest is tested with.
@@ -68,10 +69,13 @@ impl Client {
         };
         chart.keys(&self.home.key_files(&config));
         let status = self.status();
-        let trust = status.as_ref().map(|it| it.trust.clone()).or_else(|_| TrustReport::of_policy(policy))?;
+        let trust =
+            status.as_ref().map(|it| it.trust.clone()).or_else(|_| TrustReport::of_policy(policy.clone()))?;
         // Such a node installs nothing, so it needs no quorum and no lines in nix.conf.
-        let only_builds =
-            config.builder.enabled && trust.signers.iter().all(|signer| signer.operator.is_none());
+        let only_builds = config.builder.enabled
+            && trust.caches.is_empty()
+            && trust.signers.iter().all(|signer| signer.operator.is_none());
+        let needs_peers = !stands_alone(&policy, &trust, &identity, &config);
         let nix = Nix::new(config.nix.store.as_deref()).and_then(|nix| nix.about());
         match &nix {
             Ok(about) => {
@@ -88,13 +92,14 @@ impl Client {
             }
         }
         match &status {
-            Ok(status) => chart.node(status, &config, self.warnings()),
+            Ok(status) => chart.node(status, &config, needs_peers, self.warnings()),
             Err(error) if error.is::<NotRunning>() => {
-                chart.problem("node", "it is not running", "start it with `attest node`");
+                let start = self.home.restart_command().unwrap_or("attest node".into());
+                chart.problem("node", "it is not running", format!("start it with `{start}`"));
             }
             Err(error) => chart.problem("node", format!("{error:#}"), "see the node's log"),
         }
-        chart.quorum(&trust, only_builds);
+        chart.quorum(&trust, &identity, only_builds);
         chart.disk("the home", self.home.path(), "free some, or lower `builder.keep` and the cache's budget");
         if let Ok(about) = &nix
             && let Ok(store) =
@@ -156,7 +161,7 @@ impl Chart {
                 "Nix does not ask this node",
                 format!("add `extra-substituters = {url}` {IN_NIX_CONF}"),
             );
-        } else if setting(about, "substitute") == "false" {
+        } else if setting(about, "substitute") == "false" && nix_settings::forbid_substitution() {
             self.problem(
                 "substituter",
                 "Nix asks no cache at all",
@@ -179,6 +184,9 @@ impl Chart {
                 format!("set `narinfo-cache-negative-ttl = 0` {IN_NIX_CONF}"),
             ),
         }
+        if !ours.is_empty() {
+            self.fallback(about);
+        }
         if others.is_empty() {
             self.ok("other caches", "none bypasses the quorum");
         } else {
@@ -195,7 +203,25 @@ impl Chart {
         }
     }
 
-    fn node(&mut self, status: &NodeStatus, config: &Config, of_settings: Vec<String>) {
+    fn fallback(&mut self, about: &About) {
+        let on_oldest = match about.release() {
+            Some(release) if release <= OLDEST_NIX => {
+                "; Nix 2.8 fails even with `fallback`, and then needs `--option substitute false`"
+            }
+            _ => "",
+        };
+        match (setting(about, "fallback"), on_oldest) {
+            ("true", "") => self.ok("fallback", "Nix builds from source while the node is stopped"),
+            ("true", _) => self.ok("fallback", format!("it is on, for when the node is stopped{on_oldest}")),
+            _ => self.warning(
+                "fallback",
+                format!("Nix's builds fail while the node is stopped{on_oldest}"),
+                format!("set `fallback = true` {IN_NIX_CONF}"),
+            ),
+        }
+    }
+
+    fn node(&mut self, status: &NodeStatus, config: &Config, needs_peers: bool, of_settings: Vec<String>) {
         if status.problems.is_empty() && of_settings.is_empty() {
             self.ok("node", "it is running");
         }
@@ -206,6 +232,8 @@ impl Chart {
         let connected = status.peers.iter().filter(|peer| peer.connected).count();
         if connected > 0 {
             self.ok("peers", format!("{connected} connected"));
+        } else if config.network.peers.is_empty() && !needs_peers {
+            self.ok("peers", "none, and this node's own builds and its caches make a quorum");
         } else if config.network.peers.is_empty() {
             self.problem(
                 "peers",
@@ -225,7 +253,7 @@ impl Chart {
         }
     }
 
-    fn quorum(&mut self, trust: &TrustReport, only_builds: bool) {
+    fn quorum(&mut self, trust: &TrustReport, identity: &Identity, only_builds: bool) {
         if only_builds {
             return self.ok("quorum", "this node only builds, and trusts nobody");
         }
@@ -255,7 +283,7 @@ impl Chart {
                     format!("{name} forked its log"),
                     format!("run `attest trust remove {key}`"),
                 );
-            } else if signer.entries == Some(0) {
+            } else if signer.entries == Some(0) && signer.key.id() != identity.public_key.id() {
                 let fix = "if it has built anything, check its key and connect to a peer that follows it";
                 self.warning("signers", format!("nothing has been heard from {name}"), fix);
             }
@@ -296,6 +324,17 @@ impl Chart {
     ) {
         self.0.push(Diagnosis { check, severity, finding: text::one_line(finding.as_ref()), fix });
     }
+}
+
+/// Whether the node's own builds and its caches can meet the main rule, with no peer.
+fn stands_alone(policy: &Policy, trust: &TrustReport, identity: &Identity, config: &Config) -> bool {
+    let is_own = |key: &PublicKey| config.builder.enabled && key.id() == identity.public_key.id();
+    let own =
+        trust.signers.iter().filter(|signer| is_own(&signer.key)).filter_map(|it| it.operator.as_deref());
+    let at_hand = own
+        .chain(trust.caches.iter().filter(|cache| cache.votes).map(|cache| cache.operator.as_str()))
+        .collect();
+    policy.rules().next().is_some_and(|rule| rule.smallest(&at_hand).is_some())
 }
 
 fn setting<'a>(about: &'a About, name: &str) -> &'a str {

@@ -173,6 +173,17 @@ impl Machine {
         run(self.command("attest").args(args))
     }
 
+    /// Has the user run `attest setup --yes`, which needs [`MachineSpec::sudo`], and sees that the daemon
+    /// knows of it. The ports are free ones, since all machines share one loopback.
+    #[track_caller]
+    pub fn set_up(&self) -> Ran {
+        let ran = self.attest(&["setup", "--yes", "--http-port=0", "--peer-port=0"]);
+        if ran.stderr.contains("Restart the Nix daemon") {
+            self.restart_daemon();
+        }
+        ran
+    }
+
     /// Has the user's Nix build or substitute a package.
     #[track_caller]
     pub fn build(&self, package: &Package) -> Ran {

@@ -21,6 +21,9 @@ fn following_the_doctors_fixes_makes_a_node_healthy() {
     for (_, fix) in found.iter().filter(|(_, fix)| fix.contains("nix.conf")) {
         user.store.configure(fix.split('`').nth(1).unwrap());
     }
+    let [(check, fix), ..] = &complaints(&user)[..] else { panic!("all is well too soon") };
+    assert_eq!(check, "fallback");
+    user.store.configure(fix.split('`').nth(1).unwrap());
     user.start();
     user.employ(&alice);
     user.quorum(1);
@@ -39,6 +42,16 @@ fn the_doctor_names_a_missing_nix_and_a_broken_file() {
     run(user.command(&["doctor"]).env("PATH", "/nowhere")).exits(1).prints("install Nix");
     fs::write(user.home().join("policy.toml"), "quorom = 2\n").unwrap();
     user.attest(&["doctor"]).exits(1).prints("policy.toml, line 1").prints("did you mean `quorum`");
+}
+
+#[test]
+fn the_doctor_tells_nixs_guess_that_it_is_offline_from_a_setting() {
+    let (net, offline) = (net(), attest_testnet::Namespace::switch());
+    let user = net.node("user").inside(&offline).init();
+    user.store.configure(&format!("substituters = {}", user.url()));
+    user.attest(&["doctor"]).prints(&format!("Nix asks {}", user.url()));
+    user.store.configure("substitute = false");
+    user.attest(&["doctor"]).prints("Nix asks no cache at all");
 }
 
 #[test]

@@ -105,11 +105,15 @@ fn the_nixos_module_writes_settings_that_attest_reads_and_is_hardened_as_the_uni
     let net = net();
     let (user, fixture) = (net.node("user").init(), checkout("attest-cli/tests/e2e/ops/module.nix"));
     let mut evaluate = user.store.command("nix-instantiate");
-    let made = run(evaluate.args(["--eval", "--strict", "--json"]).arg(fixture)).ok().json();
+    let made = run(evaluate.args(["--eval", "--strict", "--json", "--arg", "asFiles", "false"]).arg(fixture))
+        .ok()
+        .json();
     let service = &made["systemd"]["services"]["attest"];
     let config = service["preStart"].as_str().unwrap().split("<<").nth(1).unwrap();
     fs::write(user.home().join("config.toml"), config).unwrap();
     user.attest(&["id"]).ok().prints("/udp/7341/quic-v1");
+
+    assert_eq!(made["nix"]["settings"]["fallback"], true);
 
     let unit = fs::read_to_string(checkout("packaging/attest.service")).unwrap();
     let hardening = unit.split("StateDirectory=").nth(1).unwrap().split("[Install]").next().unwrap();

@@ -1,1 +1,0 @@
-//! From an ordinary Nix to a running node, and back.
