@@ -85,18 +85,19 @@ fn caches_that_the_node_cannot_read_stay_in_nixs_list_and_one_that_is_down_is_ad
 fn a_missing_nix_conf_is_made_in_nix_conf_dir_and_removed_with_its_folders() {
     let net = net();
     let machine = net.machine("laptop").boot();
-    // Nix's default is the public cache, which a test must not ask. A stand-in for Nix drops it.
+    // Nix's default is the public cache, which a test must not ask. The user's own file keeps it from
+    // Nix, and a wrapper keeps it from setup.
     let stand_in = r#"#!/bin/sh
         /opt/nix/bin/nix "$@" | sed '/^substituters/s|https://[^ ]*||'"#;
     std::fs::write(machine.real("/tmp/nix"), stand_in).unwrap();
-    machine.user("mkdir bin; install /tmp/nix bin").ok();
+    machine.user("mkdir -p bin .config/nix; install /tmp/nix bin; echo substituters = > .config/nix/nix.conf").ok();
     let user = |script: &str| {
         machine.user(&format!(
             "export PATH=$HOME/bin:$PATH NIX_CONF_DIR=$HOME/a/b NIX_REMOTE=$HOME/store; {script}"
         ))
     };
     assert_eq!(
-        user("nix --extra-experimental-features nix-command config show | grep ^subs.*= | grep -c http")
+        user("NIX_USER_CONF_FILES= nix --extra-experimental-features nix-command show-config | grep ^subs.*= | grep -c http")
             .text(),
         "0"
     );
