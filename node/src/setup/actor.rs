@@ -45,7 +45,7 @@ impl Actor {
                 let mut command = Command::new("setpriv");
                 command.args([format!("--reuid={uid}"), format!("--regid={gid}"), "--init-groups".into()]);
                 command.env("HOME", folder).env("USER", name).env("LOGNAME", name).current_dir("/");
-                for name in ["SUDO_USER", "XDG_CACHE_HOME", "XDG_DATA_HOME", "XDG_STATE_HOME"] {
+                for name in ["SUDO_USER", "TMPDIR", "XDG_CACHE_HOME", "XDG_DATA_HOME", "XDG_STATE_HOME"] {
                     command.env_remove(name);
                 }
                 command.env("XDG_RUNTIME_DIR", format!("/run/user/{uid}"));

@@ -43,6 +43,9 @@ impl Setup {
         let restored = saved.iter().rev().try_for_each(restore);
         let undone = if was_set_up { Ok(Vec::new()) } else { Undo { owner, home, record }.apply() };
         Err(match restored.and(undone) {
+            Ok(_) if was_set_up => anyhow!(
+                "{error:#}. Nix still asks the node; run this again once that is mended, or run `attest setup --undo`"
+            ),
             Ok(_) => anyhow!("{error:#}. The changes were taken back"),
             Err(second) => anyhow!(
                 "{error:#}. Taking the changes back failed too ({second:#}); run `attest setup --undo`"

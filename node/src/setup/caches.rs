@@ -35,13 +35,16 @@ pub(super) struct Sorted {
 }
 
 /// What Nix has, and what is known of it.
+#[derive(Default)]
 pub(super) struct Found<'a> {
     pub urls: Vec<&'a str>,
     pub keys: Vec<&'a str>,
     /// The caches that the node has already.
     pub known: Vec<&'a str>,
-    /// Whether a cache that does not answer now is known to want a login.
-    pub wants_login: &'a dyn Fn(&str) -> bool,
+    /// The words of Nix's netrc file, among which are the hosts that it logs in to.
+    pub netrc: Vec<&'a str>,
+    /// Those that an earlier setup left in Nix's list. Being down now does not change that.
+    pub left: Vec<&'a str>,
 }
 
 impl Found<'_> {
@@ -74,7 +77,10 @@ impl Found<'_> {
             let priority = match answer {
                 Answer::Unusable(why) => Err(why),
                 _ if theirs.is_empty() => Err("Nix has no key for it that may vote".into()),
-                Answer::Down(_) if (self.wants_login)(url) => Err("it wants a login".into()),
+                _ if self.netrc.contains(&host(url)) => {
+                    Err("Nix has a login for it in its netrc file".into())
+                }
+                Answer::Down(why) if self.left.contains(url) => Err(why),
                 Answer::Down(why) => {
                     sorted
                         .warnings
@@ -196,7 +202,7 @@ pub(super) fn base(url: &str) -> &str {
     url.split('?').next().unwrap_or(url).trim_end_matches('/')
 }
 
-pub(super) fn host(url: &str) -> &str {
+fn host(url: &str) -> &str {
     authority(url).rsplit('@').next().and_then(|it| it.split(':').next()).unwrap_or_default()
 }
 
@@ -223,7 +229,7 @@ mod tests {
     fn a_key_goes_to_the_caches_that_it_names_and_what_fits_nothing_goes_everywhere() {
         let urls = ["https://a.example/", "https://B.example:8443/nix?priority=1", "https://mirror.example"];
         let keys = vec!["a.example-1:x", "b.example:x", "team-2:x"];
-        let found = Found { urls: urls.into(), keys, known: Vec::new(), wants_login: &|_| false };
+        let found = Found { urls: urls.into(), keys, ..Found::default() };
         let paired = |key| urls.map(|url| found.pairs(key, url));
         assert_eq!(paired("a.example-1"), [true, false, true]);
         assert_eq!(paired("b.example"), [false, true, true]);

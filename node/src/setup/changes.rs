@@ -118,7 +118,10 @@ impl Setup {
                 after.deep.then(|| "`deep = true` stays, so a cache's signature alone serves nothing".into()),
             );
         }
-        Ok(Some(Change::new(format!("Have {}", self.home.policy_file().display()), lines)))
+        Ok(Some(Change::new(
+            format!("Write in {} that the node will", self.home.policy_file().display()),
+            lines,
+        )))
     }
 
     fn trust_after(&self, edits: &[Edit]) -> Result<TrustReport> {

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result};
 
-use super::account::Account;
+use super::{account::Account, actor::Actor};
 
 /// The settings that setup writes.
 pub(super) const SUBSTITUTERS: &str = "substituters";
@@ -47,6 +47,10 @@ impl Installed {
         let now = listed(&env::var_os("PATH").unwrap_or_default());
         let usual = [owner.folder.join(".nix-profile/bin"), "/nix/var/nix/profiles/default/bin".into()];
         let wider = [&usual[..], &now].concat();
+        // A login shell has the profiles first.
+        let is_under_sudo =
+            matches!(owner.actor, Actor::User { .. }) && !now.iter().any(|it| usual.contains(it));
+        let now = if is_under_sudo && usual.iter().any(has_nix) { wider.clone() } else { now };
         let lists = [listed(&earlier.unwrap_or_default().into()), now, wider];
         let found = lists.into_iter().find(|list| list.iter().any(has_nix));
         let found = found

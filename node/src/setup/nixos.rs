@@ -50,7 +50,7 @@ pub fn nixos_lines(home: &Home, choices: &Choices) -> Result<Option<(String, Vec
     }
     urls.retain(|url| known.iter().all(|cache| cache.url != caches::base(url)));
     let known_urls = known.iter().map(|cache| cache.url.as_str()).collect();
-    let mut sorted = Found { urls, keys, known: known_urls, wants_login: &|_| false }
+    let mut sorted = Found { urls, keys, known: known_urls, ..Found::default() }
         .sort(|key| own_keys::may_vote(key, &of_machine, "auto"));
 
     let mut lines =
@@ -63,7 +63,11 @@ pub fn nixos_lines(home: &Home, choices: &Choices) -> Result<Option<(String, Vec
         format!("    {{ url = {}; key = \"{key}\";{more} }}", quote(url))
     };
     for cache in &known {
-        lines.push(row(&cache.url, &cache.key, format!(" operator = {};", quote(&cache.operator))));
+        lines.push(row(
+            &cache.url,
+            &cache.key,
+            format!(" priority = {}; operator = {};", cache.priority, quote(&cache.operator)),
+        ));
     }
     for (url, priority, voter) in sorted.rows(&sorted.voters) {
         lines.push(row(url, &voter.key, priority.map(|it| format!(" priority = {it};")).unwrap_or_default()));

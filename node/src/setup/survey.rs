@@ -119,13 +119,14 @@ impl Setup {
         keys.retain(|key| Some(*key) != own_key.as_deref());
         let netrc = fs::read_to_string(of_machine.get("netrc-file")).unwrap_or_default();
         let earlier = self.record.edited.iter().flat_map(|edited| &edited.lines);
-        let was_left =
-            |url: &str| earlier.clone().any(|line| line.split_whitespace().any(|word| word == url));
-        let wants_login =
-            |url: &str| was_left(url) || netrc.split_whitespace().any(|word| word == caches::host(url));
-        let known_urls = known.iter().map(|cache| cache.url.as_str()).collect();
-        self.caches = Found { urls, keys, known: known_urls, wants_login: &wants_login }
-            .sort(|key| own_keys::may_vote(key, of_machine, store));
+        let found = Found {
+            urls,
+            keys,
+            known: known.iter().map(|cache| cache.url.as_str()).collect(),
+            netrc: netrc.split_whitespace().collect(),
+            left: earlier.flat_map(|line| line.split_whitespace()).collect(),
+        };
+        self.caches = found.sort(|key| own_keys::may_vote(key, of_machine, store));
 
         self.warnings.append(&mut self.caches.warnings);
         self.voters = std::mem::take(&mut self.caches.voters);

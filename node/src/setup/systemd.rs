@@ -68,7 +68,8 @@ impl Service {
 
 /// Whether systemd runs a Nix daemon now. One that only its socket starts will read the new settings.
 pub(super) fn runs_daemon(owner: &Account) -> bool {
-    is_active(owner, DAEMON)
+    // Without D-Bus, as on small servers, only root can ask.
+    is_active(owner, DAEMON) || Path::new(&format!("/run/systemd/units/invocation:{DAEMON}")).is_symlink()
 }
 
 /// Has Nix's daemon read its settings again. Returns whether that is seen to.

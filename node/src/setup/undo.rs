@@ -83,8 +83,10 @@ impl Undo {
                 notes.push(format!("A line of your own in {} still names {url}.", edited.file.display()));
             }
         }
-        if record.for_daemon && !(record.restarts_daemon && systemd::restart_daemon(owner)?) {
-            notes.push(systemd::RESTART_DAEMON.to_owned());
+        match if record.restarts_daemon { systemd::restart_daemon(owner) } else { Ok(!record.for_daemon) } {
+            Ok(true) => {}
+            Ok(false) => notes.push(systemd::RESTART_DAEMON.to_owned()),
+            Err(error) => notes.push(format!("{} ({error:#})", systemd::RESTART_DAEMON)),
         }
         if let Some(service) = record.service {
             let (actor, file, runs) =
@@ -96,7 +98,7 @@ impl Undo {
             }
             // `systemctl disable` would also remove an empty folder that was there before.
             actor.script(r#"rm -f "$1""#, &service.link(owner), b"")?;
-            actor.script(r#"rm -f "$1""#, &file, b"")?;
+            actor.script(r#"rm -f "$1" "$1.attest-new""#, &file, b"")?;
             if runs {
                 service.call(owner, &["daemon-reload"])?;
             }

@@ -54,7 +54,7 @@ fn the_lines_that_setup_prints_make_the_node_nixs_only_substituter_in_one_deploy
     machine.install(&words.out).ok().says(&format!("from 'http://{http}'"));
 
     // A later deploy replaces the caches, and keeps what the user has chosen.
-    attest("trust unconfirmed refuse").ok();
+    machine.user(&format!("sed -i 's/\"serve\"/\"refuse\"/' {HOME}/policy.toml")).ok();
     activate(&machine, &evaluate(&machine, &lines, &format!("{own} caches = [ ];")));
     let trust = attest("trust show --json").ok().json();
     assert!(trust["caches"] == serde_json::json!([]) && trust["serves_unconfirmed"] == false, "{trust}");

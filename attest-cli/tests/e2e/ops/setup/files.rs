@@ -90,7 +90,9 @@ fn a_missing_nix_conf_is_made_in_nix_conf_dir_and_removed_with_its_folders() {
     let stand_in = r#"#!/bin/sh
         /opt/nix/bin/nix "$@" | sed '/^substituters/s|https://[^ ]*||'"#;
     std::fs::write(machine.real("/tmp/nix"), stand_in).unwrap();
-    machine.user("mkdir -p bin .config/nix; install /tmp/nix bin; echo substituters = > .config/nix/nix.conf").ok();
+    machine
+        .user("mkdir -p bin .config/nix; install /tmp/nix bin; echo substituters = > .config/nix/nix.conf")
+        .ok();
     let user = |script: &str| {
         machine.user(&format!(
             "export PATH=$HOME/bin:$PATH NIX_CONF_DIR=$HOME/a/b NIX_REMOTE=$HOME/store; {script}"
@@ -106,7 +108,7 @@ fn a_missing_nix_conf_is_made_in_nix_conf_dir_and_removed_with_its_folders() {
 }
 
 #[test]
-fn undo_works_after_setup_was_killed_at_any_of_its_steps_as_root() {
+fn undo_works_after_setup_was_killed_at_any_of_its_calls_to_sudo() {
     let net = net();
     let machine = net.machine("laptop").systemd().sudo().boot();
     let _cache = use_cache(&net, &machine, &net.sample("words"));

@@ -63,7 +63,7 @@ fn a_home_is_adopted_with_each_edit_shown_and_put_back_if_its_node_does_not_star
         drop(taken);
         machine.set_up().ok().prints("builder.enabled = true").prints("own builds").prints("laxer than now");
         machine.user(home).prints("quorum = 3");
-        machine.attest(&["trust", "unconfirmed", "refuse"]).ok();
+        machine.user(r#"sed -i 's/"serve"/"refuse"/' .local/share/attest/policy.toml"#).ok();
         machine.set_up().ok().says("set up already");
     }
 }

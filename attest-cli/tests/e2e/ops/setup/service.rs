@@ -13,7 +13,9 @@ fn after_setup_nix_installs_from_the_node_alone_and_after_undo_all_is_as_it_was(
     let cache = use_cache(&net, &machine, &words);
     let before = settings_files(&machine);
 
-    machine.set_up().ok().prints("a builder named laptop").prints("fallback = true");
+    let ran = machine.set_up();
+    ran.ok().prints("a builder named laptop").prints("fallback = true");
+    assert_eq!(ran.stdout.contains("Restart nix-daemon.service"), machine.has_systemd(), "{ran}");
     let url = node_url(&machine);
     assert_eq!(substituters(&machine), url);
     machine.install(&words.out).ok().says(&format!("from '{url}'"));
@@ -40,7 +42,8 @@ fn after_setup_nix_installs_from_the_node_alone_and_after_undo_all_is_as_it_was(
     }
     wait_until("words is accepted", || machine.attest(&["query", &words.out]).code == Some(0));
     wait_until("split is attested", || {
-        machine.attest(&["query", &split.out, "--json"]).json()["results"][0]["votes"][0]["kind"] == "built"
+        machine.attest(&["query", &split.out, "--json"]).json()["results"][0]["votes"][0]["operator"]
+            == "laptop"
     });
 
     let set_up = settings_files(&machine);
@@ -79,6 +82,7 @@ fn under_sudo_the_node_is_the_callers_and_as_root_it_is_roots() {
     for flags in ["--no-service", ""] {
         machine.user(&format!("sudo {SETUP} --yes {flags}")).ok();
         machine.attest(&["doctor"]).prints("builds run in it");
+        machine.attest(&["status"]).ok().prints("Nix 2.34");
     }
     machine.user("sudo attest setup --undo --yes").ok();
     assert_eq!(machine.root(&format!("find {HOME} ! -user alice; ls -A /root")).ok().text(), "");
