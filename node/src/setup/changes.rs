@@ -5,9 +5,8 @@ use attest_protocol::trust::Policy;
 
 use super::{
     Change, Setup, caches, nix_conf,
-    nix_settings::{FALLBACK, KEYS, NEGATIVE_TTL, SUBSTITUTERS},
+    overrides::is_generated,
     process,
-    survey::{Conf, is_generated},
     systemd::{self, Service, UNIT},
     unit::Unit,
 };
@@ -153,30 +152,6 @@ impl Setup {
                 !is_running || (is_stale && self.record.process.as_ref().is_some_and(|it| it.is_running()))
             }
         })
-    }
-
-    /// The lines for a file, unless Nix has what they say.
-    pub(super) fn conf_lines(&self, conf: &Conf) -> Result<Option<Vec<String>>> {
-        let key = match (&self.init, self.cache_key()?) {
-            (Some(init), _) => format!("{}-attest-cache:(the new home's key)", init.name),
-            (None, key) => key.map(|key| key.to_string()).unwrap_or_default(),
-        };
-        let (settings, listed) = (&conf.settings, conf.settings.list(SUBSTITUTERS));
-        let left =
-            Vec::from_iter(listed.iter().copied().filter(|url| self.caches.left.iter().any(|it| it == url)));
-        let asks_only_node = listed.iter().any(|url| self.is_node(url))
-            && listed.iter().all(|url| self.is_node(url) || left.contains(url));
-        let wanted = [
-            (SUBSTITUTERS, "", [&[self.url.as_str()], &left[..]].concat().join(" "), asks_only_node),
-            (KEYS, "extra-", key.clone(), settings.list(KEYS).contains(&key.as_str())),
-            (NEGATIVE_TTL, "", "0".into(), settings.get(NEGATIVE_TTL) == "0"),
-            (FALLBACK, "", "true".into(), settings.get(FALLBACK) == "true"),
-        ];
-        let wanted = Vec::from_iter(
-            wanted.iter().filter(|(name, ..)| conf.only.as_ref().is_none_or(|only| only.contains(name))),
-        );
-        let lines = wanted.iter().map(|(name, prefix, value, _)| format!("{prefix}{name} = {value}"));
-        Ok((!wanted.iter().all(|(.., holds)| *holds)).then(|| lines.collect()))
     }
 
     /// Whether a daemon has yet to read the machine's file.

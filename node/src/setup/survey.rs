@@ -2,7 +2,6 @@
 
 use std::{
     env, fs,
-    net::SocketAddr,
     path::{Path, PathBuf},
 };
 
@@ -13,13 +12,14 @@ use super::{
     Choices, Voter,
     account::Account,
     caches::{self, Found, Sorted},
-    listen, nix_conf,
+    new_home,
     nix_settings::{Installed, KEYS, SUBSTITUTERS, Settings},
+    overrides::Conf,
     own_keys,
     record::Record,
     systemd::{Service, UNIT},
 };
-use crate::{Client, Home, Init, nix, reports::TrustReport};
+use crate::{Client, Home, Init, reports::TrustReport};
 
 /// A machine as setup found it.
 #[derive(Debug)]
@@ -45,17 +45,6 @@ pub struct Setup {
     pub(super) service: Option<Service>,
 }
 
-/// A `nix.conf` that must lead to the node.
-#[derive(Debug)]
-pub(super) struct Conf {
-    pub file: PathBuf,
-    pub as_root: bool,
-    /// What Nix has once it has read this file.
-    pub settings: Settings,
-    /// The settings to write, if not all.
-    pub only: Option<Vec<&'static str>>,
-}
-
 impl Setup {
     /// Looks at Nix's settings, its caches, systemd and the home, which need not exist.
     pub fn survey(home: &Home, choices: &Choices) -> Result<Self> {
@@ -66,9 +55,8 @@ impl Setup {
         let (of_machine, of_user) = (nix.of_machine()?, nix.of_user()?);
         let (init, store, mut http) = match home.expect_made() {
             Ok(()) => home.config().map(|config| (None, config.nix.store, config.http.listen))?,
-            Err(_) => {
-                new_home(choices, &of_user).map(|(init, http)| (Some(init.clone()), init.nix_store, http))?
-            }
+            Err(_) => new_home::choose(choices, &of_user)
+                .map(|(init, http)| (Some(init.clone()), init.nix_store, http))?,
         };
         if http.ip().is_unspecified() {
             http.set_ip([127, 0, 0, 1].into());
@@ -180,39 +168,6 @@ impl Setup {
         );
     }
 
-    fn choose_confs(&mut self, of_machine: Settings, of_user: Settings) -> Result<()> {
-        let (machines, users) = (self.nix.machine_file(), self.nix.user_files.first().cloned());
-        let users = users.filter(|file| !file.starts_with("/dev"));
-        let as_root = !self.owner.can_write(&machines);
-        if let Some(file) = users.clone().filter(|_| as_root && !self.has_daemon && !self.nix.is_redirected())
-        {
-            // Without a daemon, the user's own file is all that their Nix needs.
-            self.confs.push(Conf { file, as_root: false, settings: of_user, only: None });
-        } else {
-            self.confs.push(Conf { file: machines, as_root, settings: of_machine, only: None });
-            let only = self.nix.overridden()?;
-            match users {
-                _ if only.is_empty() => {}
-                Some(file) if !is_generated(&file) && self.owner.can_write(&file) => {
-                    self.confs.push(Conf { file, as_root: false, settings: of_user, only: Some(only) });
-                }
-                _ => self.warnings.push(format!(
-                    "your own nix.conf, which setup cannot edit, overrides {}; take that out, or your Nix passes the node by",
-                    only.join(" and ")
-                )),
-            }
-        }
-        for Conf { file, .. } in &self.confs {
-            let is_ours = self.record.edited.iter().any(|edited| edited.file == *file);
-            ensure!(
-                is_ours || !nix_conf::read(file)?.is_some_and(|text| nix_conf::has_lines(&text)),
-                "{} is already set up for another home; run `attest setup --undo` with that home, or take out attest's lines",
-                file.display()
-            );
-        }
-        Ok(())
-    }
-
     fn choose_service(&mut self, choices: &Choices) -> Result<()> {
         let has_root = self.owner.uid == 0
             || rustix::process::geteuid().is_root()
@@ -272,11 +227,6 @@ pub(super) fn in_force<'a>(
     (merged(SUBSTITUTERS), merged(KEYS))
 }
 
-/// Whether a file is a link into the store, as Home Manager makes them.
-pub(super) fn is_generated(file: &Path) -> bool {
-    file.ancestors().find_map(|path| path.canonicalize().ok()).is_some_and(|real| real.starts_with(STORE_DIR))
-}
-
 fn has_daemon(store: &str, owner: &Account) -> bool {
     let state = PathBuf::from(env::var_os("NIX_STATE_DIR").unwrap_or("/nix/var/nix".into()));
     let socket =
@@ -284,37 +234,5 @@ fn has_daemon(store: &str, owner: &Account) -> bool {
     match store.split('?').next().unwrap_or_default() {
         "" | "auto" => state.exists() && (!owner.can_write(&state) || (owner.uid == 0 && socket.exists())),
         named => named == "daemon" || named.starts_with("unix://"),
-    }
-}
-
-fn new_home(choices: &Choices, settings: &Settings) -> Result<(Init, SocketAddr)> {
-    let named = Some(settings.get("store")).filter(|store| !["", "auto"].contains(store));
-    let nix_store = match choices.nix_store.as_deref().or(named) {
-        Some(uri) if nix::is_relative_folder(uri) => {
-            Some(std::path::absolute(uri)?.to_string_lossy().into_owned())
-        }
-        uri => uri.map(str::to_owned),
-    };
-    let [http, peers] = Init::loopback_ports(choices.http_port, choices.peer_port)?;
-    let http = SocketAddr::from(([127, 0, 0, 1], http));
-    let name = choices.name.clone().unwrap_or_else(host_name);
-    let init = Init {
-        name,
-        nix_store,
-        listen: listen::on_loopback(peers),
-        http: Some(http.to_string()),
-        builder: true,
-    };
-    init.check().map(|()| (init, http))
-}
-
-/// The host's name, as far as it fits in a key. Cloud images have none.
-fn host_name() -> String {
-    let name = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    let fits = |letter: &char| letter.is_ascii_alphanumeric() || "-_".contains(*letter);
-    let name = String::from_iter(name.split('.').next().unwrap_or_default().chars().filter(fits).take(32));
-    match name.trim_matches('-') {
-        "" | "none" | "localhost" | "caches" => "my-machine".to_owned(),
-        name => name.to_owned(),
     }
 }

@@ -51,7 +51,7 @@ fn after_setup_nix_installs_from_the_node_alone_and_after_undo_all_is_as_it_was(
     machine.set_up().ok().says("set up already");
     assert_eq!((settings_files(&machine), machine.root("cat /var/log/sudo").text()), (set_up, String::new()));
     if machine.has_systemd() {
-        machine.user("systemctl is-enabled attest; sudo systemctl stop attest").ok();
+        machine.user("sudo systemctl is-enabled attest; sudo systemctl stop attest").ok();
         machine.attest(&["doctor"]).exits(1).prints("sudo systemctl restart attest");
         machine.build(&net.sample("self")).ok();
         machine.set_up().ok();
