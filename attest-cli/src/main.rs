@@ -85,7 +85,7 @@ fn run_at(home: &Home, client: &Client, command: Command) -> Result<Exit> {
             trust::edit(home, client, Edit::Allow(trust::key(&key)?, local_flakes))
         }
         Command::Disallow { key } => trust::edit(home, client, Edit::Disallow(trust::key(&key)?)),
-        Command::Peer(Peer::Add { multiaddr }) => trust::edit(home, client, Edit::AddPeer(multiaddr)),
+        Command::Peer(Peer::Add { multiaddr }) => trust::add_peer(home, client, multiaddr),
         Command::Peer(Peer::Remove { multiaddr }) => trust::edit(home, client, Edit::RemovePeer(multiaddr)),
         Command::Status(format) => status::status(client, format.json),
         Command::Submit(submit) => submit::submit(client, &submit),

@@ -18,6 +18,25 @@ pub(crate) fn edit(home: &Home, client: &Client, edit: Edit) -> Result<Exit> {
     client.reload().map(|_| Exit::Done)
 }
 
+pub(crate) fn add_peer(home: &Home, client: &Client, address: String) -> Result<Exit> {
+    home.edit(&[Edit::AddPeer(address)])?;
+    if reach_peers(home)? {
+        if let Some(restart) = home.restart_command() {
+            note!("Restart it with `{restart}`.");
+        }
+    }
+    client.reload().map(|_| Exit::Done)
+}
+
+/// Lets a node that `attest setup` kept on loopback listen for peers, and tells whether that changed anything.
+pub(crate) fn reach_peers(home: &Home) -> Result<bool> {
+    let opened = home.open_to_peers()?;
+    if opened {
+        note!("The node listened only on loopback. From its next start, it listens on all interfaces.");
+    }
+    Ok(opened)
+}
+
 pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result<Exit> {
     // A broken policy is for the edit to report, so this client's warnings are dropped.
     let before = trust_report(home, &Client::new(home.clone())).ok();

@@ -26,6 +26,35 @@ tests:
         eval_time: 80m
         exp_alerts: []
 
+  - name: a contradiction alerts at once, for as long as it lasts
+    interval: 1m
+    input_series:
+      - series: attest_contradicted_paths{instance="a"}
+        values: 0 0 1 1 0
+    alert_rule_test:
+      - alertname: AttestContradiction
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: "Paths in a cache that builds contradict, at a: 1"
+              description: Two builds agree with each other and not with the cache. Find them with `attest status`, then run `attest diff PATH`.
+      - alertname: AttestContradiction
+        eval_time: 4m
+        exp_alerts: []
+
+  - name: a node that needs only itself and caches misses no peer
+    interval: 1m
+    input_series:
+      - series: attest_peers{instance="alone"}
+        values: 0x30
+      - series: attest_self_sufficient{instance="alone"}
+        values: 1x30
+    alert_rule_test:
+      - alertname: AttestNoPeers
+        eval_time: 20m
+        exp_alerts: []
+
   - name: a newly disputed evaluation alerts
     interval: 1m
     input_series:

@@ -12,6 +12,14 @@ groups:
           summary: "New disputed outputs at {{ $labels.instance }}: {{ $value }}"
           description: Trusted builders got different results. The node's /disputes page shows where each begins.
 
+      - alert: AttestContradiction
+        expr: attest_contradicted_paths > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "Paths in a cache that builds contradict, at {{ $labels.instance }}: {{ $value }}"
+          description: Two builds agree with each other and not with the cache. Find them with `attest status`, then run `attest diff PATH`.
+
       - alert: AttestEvaluationDispute
         expr: attest_disputed_evaluations - min_over_time(attest_disputed_evaluations[1h]) > 0
         for: 5m
@@ -62,8 +70,9 @@ groups:
           summary: "{{ $labels.instance }} lacks entries that its peers have, and is not catching up"
           description: It may be missing a retraction. See `attest status`.
 
+      # A node that needs only its own builds and caches has no use for a peer.
       - alert: AttestNoPeers
-        expr: attest_peers == 0
+        expr: attest_peers == 0 unless attest_self_sufficient == 1
         for: 15m
         labels:
           severity: warning

@@ -37,11 +37,8 @@ pub(super) fn join(home: &Home, client: &Client, file: &Path, yes: bool) -> Resu
         "nothing was changed"
     );
     home.edit(&joining.edits)?;
-    let opened = home.open_to_peers()?;
+    let opened = trust::reach_peers(home)?;
     let (is_running, restart) = (client.reload()?, home.restart_command());
-    if opened {
-        note!("\nThe node listened only on loopback. From its next start, it listens on all interfaces.");
-    }
     let next = match restart.as_deref() {
         Some(restart) if opened || !is_running => restart,
         _ if is_running => "attest doctor",

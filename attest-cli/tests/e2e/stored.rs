@@ -29,7 +29,13 @@ fn the_home_and_the_proof_of_every_format_version_open_whole() {
         node.start();
         for then in query["results"].as_array().unwrap() {
             let now = node.query(then["out"].as_str().unwrap());
-            ["status", "cas", "votes"].iter().for_each(|field| assert_eq!(now[field], then[field]));
+            ["status", "cas"].iter().for_each(|field| assert_eq!(now[field], then[field]));
+            let [now, then] = [&now, then].map(|result| result["votes"].as_array().unwrap());
+            assert_eq!(now.len(), then.len());
+            // A vote may gain fields, and keeps those that it had.
+            for (now, then) in now.iter().zip(then) {
+                then.as_object().unwrap().iter().for_each(|(field, value)| assert_eq!(now[field], *value));
+            }
         }
         node.attest(&["db", "verify"]).ok().prints("match their checkpoints");
         let [proof, policy] = ["proof", "policy.toml"].map(|name| home.join(name).display().to_string());

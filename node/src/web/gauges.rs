@@ -24,6 +24,7 @@ pub(super) struct Gauges {
     last_entry: IntGaugeVec,
     disputed_evaluations: IntGauge,
     contradicted: IntGauge,
+    self_sufficient: IntGauge,
     unreachable: IntGauge,
     survey_lag: IntGauge,
     backlog: IntGauge,
@@ -56,6 +57,10 @@ impl Gauges {
             contradicted: gauge(
                 "contradicted_paths",
                 "Paths for which builds agree with each other and not with a cache.",
+            )?,
+            self_sufficient: gauge(
+                "self_sufficient",
+                "1 if this node has no configured peer, and only its own key and caches vote.",
             )?,
             unreachable: gauge("unreachable_rules", "Rules that too few able operators remain to meet.")?,
             survey_lag: gauge("survey_lag_entries", "Stored entries that the counts do not cover yet.")?,
@@ -90,6 +95,9 @@ impl Gauges {
         let trust = web.book.read(|trust, _| trust.clone());
         let able = trust.able_operators();
         self.unreachable.set(trust.policy().rules().filter(|rule| !rule.is_met(&able)).count() as i64);
+        let is_alone = trust.signers().all(|signer| web.book.is_own(signer.key.id()))
+            && web.desk.settings.config().network.peers.is_empty();
+        self.self_sufficient.set((is_alone && trust.caches().next().is_some()).into());
         for standing in Standing::ALL {
             let count = trust.signers().filter(|signer| Standing::of(signer) == standing).count();
             set(&self.signers, standing.name(), count as u64);

@@ -15,7 +15,7 @@ use attest_protocol::{
 use super::{
     QuorumCheck,
     node::Disk,
-    scenario::{PACKAGES, Scenario, Step, result},
+    scenario::{PACKAGES, Scenario, Step, Told, result},
 };
 use crate::Must;
 
@@ -25,6 +25,8 @@ use crate::Must;
 pub enum Violation {
     /// A node would install what only liars voted for.
     LieAccepted { node: usize, package: u8 },
+    /// A node would serve a cache's false bytes, though it holds two honest builds.
+    ContradictionServed { node: usize, package: u8 },
     /// A node convicted a key that signed only one history.
     FalseConviction { node: usize, signer: KeyId },
     /// Honest nodes stored two histories of a key, and this node never convicted it.
@@ -40,6 +42,9 @@ impl fmt::Display for Violation {
         match self {
             Self::LieAccepted { node, package } => {
                 write!(f, "node {node} accepted a lie about package {package}")
+            }
+            Self::ContradictionServed { node, package } => {
+                write!(f, "node {node} serves package {package}, which honest builds contradict")
             }
             Self::FalseConviction { node, signer } => {
                 write!(f, "node {node} convicted {signer}, who never forked")
@@ -94,10 +99,22 @@ impl<'a> Judge<'a> {
     /// Must hold at every moment.
     pub(super) fn safe(&self, node: usize, disk: &Disk) -> Result<(), Violation> {
         for package in 0..PACKAGES {
-            let truth = result(package, true);
-            let verdict = disk.trust.verdict(truth.path(), &disk.ledger).must("reach a verdict");
-            if (self.quorum_check)(&verdict).is_some_and(|contents| contents.path != truth) {
+            let truth = result(package, Told::Truth);
+            let verdict = disk.trust.verdict(truth.out(), &disk.ledger).must("reach a verdict");
+            if (self.quorum_check)(&verdict).is_some_and(|contents| *contents != truth)
+                || verdict.accepted_bytes().is_some_and(|result| !truth.has_bytes(result.info()))
+            {
                 return Err(Violation::LieAccepted { node, package });
+            }
+            // A counted liar that "reproduces" the cache's lie keeps it served, as it would be without attest.
+            let counted = || verdict.tallies().iter().flat_map(|tally| tally.votes());
+            let honest = counted().filter(|(operator, _)| operator.starts_with("honest")).count();
+            let is_abetted = counted().any(|(_, vote)| vote.contents().nar_hash != truth.nar_hash);
+            if honest > 1
+                && !is_abetted
+                && verdict.offer().is_some_and(|offer| !truth.has_bytes(offer.info()))
+            {
+                return Err(Violation::ContradictionServed { node, package });
             }
         }
         Ok(())
@@ -128,16 +145,19 @@ impl<'a> Judge<'a> {
     pub(super) fn agreed(&self, disks: &[&Disk]) -> Result<(), Violation> {
         let mut first = BTreeMap::new();
         for (node, disk) in disks.iter().enumerate() {
-            let (mut memo, mut inputs_built) = (DeepMemo::default(), true);
+            let (mut memo, mut sound, mut below_is_deep) = (DeepMemo::default(), BTreeSet::new(), true);
             for package in 0..PACKAGES {
-                let out = result(package, true).path().clone();
+                let out = result(package, Told::Truth).out().clone();
                 let status = disk.trust.verdict(&out, &disk.ledger).must("reach a verdict").status();
                 let deep = disk.trust.is_deep(&out, &disk.ledger, &mut memo).must("reach a deep verdict");
-                let built = self.scenario.builders[usize::from(package)] >= self.scenario.quorum;
-                // The liars' only true votes are cyclic, so depth takes an honest quorum all the way down.
-                inputs_built &= built;
+                let builders = &self.scenario.builders[usize::from(package)];
+                let built = builders.len() >= self.scenario.quorum;
+                // The liars' votes for true bytes are cyclic, so depth takes a quorum of honest builders
+                // who each had an input that is deeply accepted, or that they soundly built themselves.
+                sound = builders.iter().filter(|it| below_is_deep || sound.contains(*it)).copied().collect();
+                below_is_deep = sound.len() >= self.scenario.quorum;
                 let like_the_rest = *first.entry(package).or_insert(status) == status;
-                if !like_the_rest || (built && status != Status::Accepted) || deep != inputs_built {
+                if !like_the_rest || (built && status != Status::Accepted) || deep != below_is_deep {
                     return Err(Violation::WrongVerdict { node, package });
                 }
             }

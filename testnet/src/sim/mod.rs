@@ -3,8 +3,9 @@
 //! Honest nodes run the real `Syncer`, `Log::admit` and `Trust`, and exchange real wire bytes.
 //! For one simulated minute, signers sign while messages are lost, delayed and repeated, nodes
 //! crash and the network splits. Liars, always fewer than the quorum, vote together for false
-//! results, multiply their keys, fork their logs, forge pages and boast of entries that do not
-//! exist. Then the network heals, though the liars still boast and stall, and it must converge.
+//! bytes, or for true bytes with a false `$cas`. They multiply their keys, fork their logs, forge
+//! pages and boast of entries that do not exist, and in half of the runs one of them is a binary
+//! cache. Then the network heals, though the liars still boast and stall, and it must converge.
 //!
 //! Gossip is modelled as flooding, and a crash keeps what was stored. libp2p and the database
 //! are left to the tests with real processes.
@@ -20,7 +21,7 @@ use attest_protocol::{record::Contents, trust::Verdict};
 pub use self::judge::Violation;
 use self::{scenario::Scenario, world::World};
 
-/// Which result a node would install.
+/// Which `$cas` a node would install.
 pub type QuorumCheck = for<'a> fn(&'a Verdict<'a>) -> Option<&'a Contents>;
 
 /// One run. The same settings always give the same outcome.
@@ -49,6 +50,8 @@ pub struct Report {
     pub refused: u64,
     /// Keys with two histories among the honest nodes, all convicted everywhere.
     pub forks: u64,
+    /// Signatures that nodes took from the lying cache.
+    pub signatures: u64,
     /// Simulated seconds from healing to convergence.
     pub settled_after: u64,
 }

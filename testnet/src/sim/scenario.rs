@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use attest_protocol::{
     SecretKey, Signed,
     log::Hash,
-    nix::{Digest, NarHash, StorePath},
+    nix::{Digest, NarHash, NarInfo, StorePath},
     record::{Attestation, Build, Contents, Entry, Mapping, Output, Revocation, Succession},
-    trust::Policy,
+    trust::{CacheSignature, Policy},
 };
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
@@ -28,13 +28,15 @@ pub(super) struct Scenario {
     pub neighbours: Vec<BTreeSet<usize>>,
     /// The share of messages lost during the storm.
     pub loss: f64,
-    /// For each package, how many honest operators build it.
-    pub builders: [usize; PACKAGES as usize],
+    /// For each package, the honest operators who build it.
+    pub builders: [BTreeSet<usize>; PACKAGES as usize],
     pub script: Vec<(u64, Step)>,
 }
 
 pub(super) enum Step {
     Sign(Box<Signing>),
+    /// A node asks the cache about a package, and gets this.
+    Ask(usize, Box<CacheSignature>),
     Crash(usize),
     Restart(usize),
     /// Puts each node on one side or the other. All on one side is a healed network.
@@ -55,13 +57,15 @@ impl Scenario {
         let quorum = rng.random_range(2..=4);
         let (signers, liars) = (quorum + rng.random_range(0..=2), quorum - 1);
         let honest = nodes - liars;
-        let (policy, loss) = (policy(quorum, signers, liars), rng.random_range(0.0..0.5));
+        let has_cache = rng.random_bool(0.5);
+        let (policy, loss) = (policy(quorum, signers, liars, has_cache), rng.random_range(0.0..0.5));
         let neighbours = topology(&mut rng, honest, nodes);
         let builders = Default::default();
         let mut scenario =
             Self { rng, policy, quorum, honest, neighbours, loss, builders, script: Vec::new() };
         (0..signers).for_each(|signer| scenario.plan_builds(signer));
         (0..liars).for_each(|liar| scenario.plan_lies(liar));
+        (0..PACKAGES).filter(|_| has_cache).for_each(|package| scenario.plan_cache(package));
         scenario.plan_faults();
         scenario
     }
@@ -75,11 +79,11 @@ impl Scenario {
                 key = self.rotate(times.next(), node, key);
             }
             if self.rng.random_bool(0.85) {
-                self.builders[usize::from(package)] += 1;
-                let inputs = package.checked_sub(1).map(|input| result(input, true));
+                self.builders[usize::from(package)].insert(node);
+                let inputs = package.checked_sub(1).map(|input| result(input, Told::Truth).path);
                 // Entries of an unknown kind make logs long enough to have stored tree nodes.
                 let mut entries = vec![vec![0xff]; self.rng.random_range(0..10)];
-                entries.push(vote(result(package, true), inputs));
+                entries.push(vote(result(package, Told::Truth), inputs));
                 self.sign(times.next(), node, &key, [entries, Vec::new()]);
             }
         }
@@ -107,14 +111,30 @@ impl Scenario {
         }
     }
 
-    /// Mostly the false result that all liars share; sometimes the true one, built from itself.
+    /// One of the lies that all liars share, or sometimes the truth. With true bytes, it is said to be
+    /// built from itself, so that no liar's vote counts deeply.
     fn lies(&mut self) -> Vec<Vec<u8>> {
         let count = self.rng.random_range(1..5);
         let lie = |_| {
-            let (package, true_result) = (self.rng.random_range(0..PACKAGES), self.rng.random_bool(0.2));
-            vote(result(package, true_result), true_result.then(|| result(package, true)))
+            let told = [Told::Bytes, Told::Bytes, Told::Cas, Told::CasHash, Told::Truth]
+                [self.rng.random_range(0..5)];
+            let package = self.rng.random_range(0..PACKAGES);
+            let input = (told != Told::Bytes).then(|| result(package, told).path);
+            vote(result(package, told), input)
         };
         (0..count).map(lie).collect()
+    }
+
+    /// The cache mostly signs the liars' bytes. Each node asks it at a time of its own.
+    fn plan_cache(&mut self, package: u8) {
+        let (key, told) = (key("cache"), if self.rng.random_bool(0.7) { Told::Bytes } else { Told::Truth });
+        let info = result(package, told).info();
+        let signatures = NarInfo::signed(&info, None, "nar", &key).must("sign a narinfo").signatures();
+        let signature =
+            CacheSignature::find(&info, None, &signatures, &key.public()).must("check a signature");
+        for node in 0..self.honest {
+            self.script.push((self.rng.random_range(0..STORM), Step::Ask(node, Box::new(signature.clone()))));
+        }
     }
 
     fn plan_faults(&mut self) {
@@ -153,16 +173,22 @@ impl Scenario {
     }
 }
 
-/// Each liar has two keys that vote for one operator, and a third that is only followed.
-fn policy(quorum: usize, signers: usize, liars: usize) -> Policy {
-    let sybils: Vec<String> = (0..liars).map(|n| key(&format!("sybil{n}")).public().to_string()).collect();
-    let mut text = format!("quorum = {quorum}\nfollow = {sybils:?}\n");
+/// Each liar has two keys that vote for one operator, and a third that is only followed. A cache takes
+/// the first liar's vote, so that those who lie are still one short of a quorum.
+fn policy(quorum: usize, signers: usize, liars: usize, has_cache: bool) -> Policy {
+    let mut followed = Vec::from_iter((0..liars).map(|n| format!("sybil{n}")));
+    followed.extend(["liar0", "liar0-spare"].into_iter().filter(|_| has_cache).map(str::to_owned));
+    let followed = Vec::from_iter(followed.iter().map(|name| key(name).public().to_string()));
+    let mut text = format!("quorum = {quorum}\nunconfirmed = 'serve'\nfollow = {followed:?}\n");
     let honest = (0..signers).map(|n| (format!("honest{n}"), ""));
-    for (operator, suffix) in
-        honest.chain((0..liars).flat_map(|n| ["", "-spare"].map(|it| (format!("liar{n}"), it))))
-    {
+    let lying =
+        (usize::from(has_cache)..liars).flat_map(|n| ["", "-spare"].map(|it| (format!("liar{n}"), it)));
+    for (operator, suffix) in honest.chain(lying) {
         let key = key(&format!("{operator}{suffix}")).public();
         text += &format!("[[signer]]\nkey = '{key}'\noperator = '{operator}'\n");
+    }
+    if has_cache {
+        text += &format!("[[cache]]\nurl = 'http://cache.invalid'\nkey = '{}'\n", key("cache").public());
     }
     Policy::parse(&text).must("read the simulated policy")
 }
@@ -192,17 +218,38 @@ fn key(name: &str) -> SecretKey {
     SecretKey::from_seed(name, seed).must("make a simulated key")
 }
 
-/// What honest builders get for a package, or what the liars say instead.
-pub(super) fn result(package: u8, true_result: bool) -> Mapping {
-    let out = StorePath::new(Digest([package; 20]), &format!("package{package}")).must("name a package");
-    Mapping::new(out, Digest([if true_result { 0xaa } else { 0xbb }; 20]))
+/// What a vote is wrong about.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Told {
+    Truth,
+    Bytes,
+    /// It has the true bytes, and another `$cas`.
+    Cas,
+    /// It has the true bytes and `$cas`, and another hash for the NAR of that.
+    CasHash,
 }
 
-fn vote(path: Mapping, input: Option<Mapping>) -> Vec<u8> {
-    let drv = StorePath::new(path.path().digest(), "package.drv").must("name a derivation");
-    let (nar_hash, blanked_hash) = (NarHash([1; 32]), Hash([1; 32]));
-    let contents =
-        Contents { path, nar_hash, nar_size: 8, references: vec![], cas_nar_hash: nar_hash, blanked_hash };
+/// What honest builders get for a package, or what the liars say instead.
+pub(super) fn result(package: u8, told: Told) -> Contents {
+    let out = StorePath::new(Digest([package; 20]), &format!("package{package}")).must("name a package");
+    let (bytes, cas, cas_hash) = match told {
+        Told::Truth => (1, 0xaa, 1),
+        Told::Bytes => (2, 0xbb, 2),
+        Told::Cas => (1, 0x11, 1),
+        Told::CasHash => (1, 0xaa, 0),
+    };
+    Contents {
+        path: Mapping::new(out, Digest([cas; 20])),
+        nar_hash: NarHash([bytes; 32]),
+        nar_size: 8,
+        references: Vec::new(),
+        cas_nar_hash: NarHash([cas_hash; 32]),
+        blanked_hash: Hash([bytes; 32]),
+    }
+}
+
+fn vote(contents: Contents, input: Option<Mapping>) -> Vec<u8> {
+    let drv = StorePath::new(contents.out().digest(), "package.drv").must("name a derivation");
     let attestation = Attestation {
         build: Build { drv, system: "simulated".into(), nix: "none".into(), time: 0 },
         outputs: vec![Output { name: "out".into(), contents, ca: None }],

@@ -122,6 +122,11 @@ impl<'a> World<'a> {
                     self.apply(signing.node, effects)
                 }
             },
+            Step::Ask(node, signature) => {
+                self.report.signatures += 1;
+                self.nodes[*node].disk.ledger.add_signature((**signature).clone());
+                self.judge.safe(*node, &self.nodes[*node].disk)
+            }
             Step::Crash(node) => {
                 self.report.crashes += u64::from(self.down.insert(*node));
                 self.nodes[*node].crash();

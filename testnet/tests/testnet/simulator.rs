@@ -11,8 +11,14 @@ fn liars_gain_nothing_and_honest_nodes_converge() {
     };
     let reports: Vec<Report> = (0..12).map(run).collect();
     // A run in which nothing went wrong would prove nothing.
-    let faults: [fn(&Report) -> u64; 5] =
-        [|it| it.lost, |it| it.crashes, |it| it.partitions, |it| it.refused, |it| it.forks];
+    let faults: [fn(&Report) -> u64; 6] = [
+        |it| it.lost,
+        |it| it.crashes,
+        |it| it.partitions,
+        |it| it.refused,
+        |it| it.forks,
+        |it| it.signatures,
+    ];
     for fault in faults {
         assert!(reports.iter().any(|report| fault(report) > 0), "{reports:?}");
     }
@@ -46,4 +52,9 @@ fn a_quorum_check_that_counts_votes_and_not_operators_is_caught() {
         let quorum = verdict.rule().quorum() as usize;
         verdict.tallies().iter().find(|tally| tally.votes().len() >= quorum).map(|tally| tally.contents())
     }));
+}
+
+#[test]
+fn taking_one_votes_cas_for_that_of_the_accepted_bytes_is_caught() {
+    assert!(is_caught(|verdict| verdict.accepted_bytes()?.built().last().map(|(_, vote)| vote.contents())));
 }
