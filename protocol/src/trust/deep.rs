@@ -194,8 +194,10 @@ fn root_of_refusal(graph: &Graph) -> Option<Link> {
             chain.push(graph.nodes[index].path.clone());
             return Some(Link { path: graph.nodes[index].path.clone(), chain, reason });
         }
-        if !visited.insert((index, own)) {
+        if parents.contains_key(&index) {
             revisited.get_or_insert(index);
+        }
+        if !visited.insert((index, own)) {
             continue;
         }
         parents.entry(index).or_insert(parent);

@@ -6,11 +6,11 @@ use attest_protocol::{
     KeyId, ReadError,
     nix::{ContentAddress, Digest, NarHash},
     record::{Entry, Floating, Mapping},
-    trust::{DeepMemo, DeepVerdict, Evidence, Ledger, Standing, Status, Vote, Weakness},
+    trust::{Computed, DeepMemo, DeepVerdict, Evidence, Ledger, Standing, Status, Vote, Weakness},
 };
 use proptest::{collection::vec, prelude::*};
 
-use crate::fixtures::{World, attestation, mapping, path, policy, retraction, seeded, trust};
+use crate::fixtures::{World, attestation, mapping, path, policy, referring, retraction, seeded, trust};
 
 fn deep_under(policy: &str, world: &World, name: &str) -> DeepVerdict {
     let trust = trust(policy, &world.ledger);
@@ -48,6 +48,40 @@ fn an_input_without_a_quorum_refuses_all_above_it() {
     assert!(deep(&world, "app").0);
     world.state("a", retraction(0));
     assert_eq!(deep(&world, "app"), (false, "app lib".into(), Weakness::NotAccepted(Status::Pending)));
+}
+
+#[test]
+fn an_input_holds_for_the_operator_that_built_it_itself() {
+    let mut world = World::default();
+    world.vote("a", "lib", 0).gave("a", referring("app", "lib", 0)).gave("b", referring("app", "lib", 1));
+    assert_eq!(deep(&world, "app").1, "app lib", "b has not said where its library came from");
+    assert!(!deep(world.vote("c", "lib", 1), "app").0, "nor does another's build say so");
+    assert!(deep(world.vote("b", "lib", 1), "app").0);
+
+    let no_seat = policy("[[package]]\nname = 'lib'\nquorum = 1\nmembers = ['c']", "a b c");
+    assert!(deep_under(&no_seat, &world, "app").accepted);
+    assert!(!deep(world.state("a", retraction(0)), "app").0, "the entry must stand");
+}
+
+#[test]
+fn an_operators_own_build_is_only_as_good_as_its_inputs() {
+    let mut world = World::default();
+    world.vote("a b", "libc", 0).built("a", "lib", 0, &[("libc", 0)]).built("b", "lib", 1, &[("libc", 7)]);
+    world.gave("a", referring("app", "lib", 0)).gave("b", referring("app", "lib", 1));
+    let differs = Weakness::Differs { used: mapping("libc", 7).cas(), accepted: mapping("libc", 0).cas() };
+    assert_eq!(deep(&world, "app"), (false, "app lib libc".into(), differs));
+}
+
+#[test]
+fn an_input_that_others_built_needs_a_cas_to_compare() {
+    let mut world = World::default();
+    world.vote("a", "lib", 0).gave("a", referring("app", "lib", 0));
+    world.vote("b", "lib", 1).gave("b", referring("app", "lib", 1));
+    world.built("a c", "top", 0, &[("app", 100)]);
+    let policy = policy("[[package]]\nname = 'lib'\nquorum = 1\nmembers = ['a']", "a b c");
+    assert_eq!(deep_under(&policy, &world, "top").weakest.unwrap().reason, Weakness::NoCas);
+    world.ledger.add_computed(Computed::new(referring("app", "lib", 0), false));
+    assert!(deep_under(&policy, &world, "top").accepted);
 }
 
 #[test]
@@ -176,15 +210,22 @@ proptest! {
             world.built(["a", "b", "c"][signer], PATHS[out], result / 11, &inputs);
         }
         let trust = trust(&policy("", "a b c"), &world.ledger);
-        let mut sound: Vec<Mapping> = Vec::new();
-        for name in PATHS.iter().cycle().take(PATHS.len().pow(2)) {
+        // The rule as it is stated, applied until nothing changes.
+        let (mut sound, mut own) = (Vec::<Mapping>::new(), Vec::<(&str, Mapping)>::new());
+        for name in PATHS.iter().cycle().take(PATHS.len() * 40) {
             let verdict = trust.verdict(&path(name), &world.ledger).unwrap();
-            let Some(tally) = verdict.accepted() else { continue };
-            let counts = |vote: &Vote| vote.attestation().inputs.iter().all(|input| sound.contains(input));
-            let counted = tally.votes().iter().filter(|(_, vote)| counts(vote));
-            if verdict.rule().is_met(&counted.map(|(operator, _)| *operator).collect()) {
-                sound.push(tally.contents().path.clone());
+            let counts = |(by, vote): &&(&str, Vote)| {
+                let holds = |input: &Mapping| sound.contains(input) || own.contains(&(by, input.clone()));
+                vote.attestation().inputs.iter().all(holds)
+            };
+            let counted = Vec::from_iter(verdict.tallies().iter().flat_map(|it| it.votes()).filter(counts));
+            let counted = Vec::from_iter(counted.iter().map(|(by, it)| (*by, it.contents().path.clone())));
+            let accepted = verdict.accepted().map(|tally| &tally.contents().path);
+            let backers = counted.iter().filter(|(_, result)| Some(result) == accepted).map(|(by, _)| *by);
+            if verdict.rule().is_met(&backers.collect()) {
+                sound.extend(accepted.cloned());
             }
+            own.extend(counted);
         }
         let mut memo = DeepMemo::default();
         for out in PATHS.map(path) {

@@ -5,9 +5,9 @@ use std::{collections::BTreeMap, fmt::Display};
 use attest_protocol::{
     SecretKey, Signed,
     log::{Extension, Fork, Hash, Log},
-    nix::{Digest, NarHash, StorePath},
+    nix::{Digest, NarHash, NarInfo, PathInfo, StorePath},
     record::{Attestation, Build, Contents, Entry, Mapping, Output, Retraction, Revocation, Succession},
-    trust::{Ledger, MemoryLog, Policy, Status, Trust},
+    trust::{CacheSignature, Ledger, MemoryLog, Policy, Status, Trust},
 };
 use proptest::test_runner::{Config, RngSeed};
 
@@ -48,6 +48,13 @@ pub(crate) fn contents(path: Mapping) -> Contents {
     Contents { path, nar_hash, nar_size: 120, references: vec![], cas_nar_hash: nar_hash, blanked_hash }
 }
 
+/// The same bytes of `name` whatever `result` the path that it refers to has. Only the `$cas` follows that.
+pub(crate) fn referring(name: &str, to: &str, result: u8) -> Contents {
+    let other = contents(mapping(name, 100 + result));
+    let own = contents(mapping(name, 0));
+    Contents { nar_hash: own.nar_hash, references: vec![mapping(to, result)], ..other }
+}
+
 pub(crate) fn build() -> Build {
     Build { drv: path("any.drv"), system: "x86_64-linux".into(), nix: "2.8.0".into(), time: 1_700_000_000 }
 }
@@ -78,6 +85,17 @@ pub(crate) fn policy(settings: &str, signers: &str) -> String {
 
 pub(crate) fn signer(name: &str, settings: &str) -> String {
     format!("[[signer]]\nkey = '{}'\n{settings}\n", key(name).public())
+}
+
+/// The lines of a policy for the cache whose key has this name.
+pub(crate) fn cache(name: &str, settings: &str) -> String {
+    format!("[[cache]]\nurl = 'https://{name}.example.org'\nkey = '{}'\n{settings}\n", key(name).public())
+}
+
+/// What the cache with this name would sign.
+pub(crate) fn signature(cache: &str, info: &PathInfo) -> CacheSignature {
+    let narinfo = NarInfo::signed(info, None, "nar", &key(cache)).unwrap();
+    CacheSignature::find(info, None, &narinfo.signatures(), &key(cache).public()).unwrap()
 }
 
 pub(crate) fn trust(policy: &str, ledger: &Ledger) -> Trust {
@@ -122,6 +140,20 @@ impl World {
     pub(crate) fn built(&mut self, signers: &str, name: &str, result: u8, from: &[(&str, u8)]) -> &mut Self {
         let inputs = from.iter().map(|(name, result)| mapping(name, *result)).collect();
         self.state(signers, Entry::Attestation(attestation(mapping(name, result), inputs)))
+    }
+
+    /// A vote for these contents, whose references are its inputs too.
+    pub(crate) fn gave(&mut self, signers: &str, contents: Contents) -> &mut Self {
+        let mut built = attestation(contents.path.clone(), contents.references.clone());
+        built.outputs[0].contents = contents;
+        self.state(signers, Entry::Attestation(built))
+    }
+
+    /// Each of the space-separated `caches` signs the bytes of a result.
+    pub(crate) fn sign(&mut self, caches: &str, name: &str, result: u8) -> &mut Self {
+        let info = contents(mapping(name, result)).info();
+        caches.split_whitespace().for_each(|cache| self.ledger.add_signature(signature(cache, &info)));
+        self
     }
 
     pub(crate) fn status(&self, policy: &str, name: &str) -> Status {

@@ -48,6 +48,11 @@ fn changed(change: impl FnOnce(&mut Attestation)) -> Result<Vec<u8>, attest_prot
 }
 
 #[test]
+fn caches() {
+    bounds(CACHES, "at most 256 caches", |count| Policy::parse(&cache("public", "").repeat(count)));
+}
+
+#[test]
 fn all_of_these_hold_in_half_a_gigabyte() {
     let run = Command::new("sh")
         .args(["-c", r#"ulimit -d 524288 && exec "$0" limits:: --skip half_a_gigabyte --test-threads 1"#])

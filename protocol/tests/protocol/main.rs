@@ -1,6 +1,7 @@
 //! The promises of attest-protocol, a module to a feature.
 #![expect(clippy::unwrap_used, reason = "a fixture that fails is a failed test")]
 
+mod caches;
 mod cas;
 mod deep;
 mod derivation;
@@ -10,6 +11,7 @@ mod formats;
 mod limits;
 mod log;
 mod nar;
+mod own_bytes;
 mod policy;
 mod proof;
 mod revocation;

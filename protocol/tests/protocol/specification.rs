@@ -132,7 +132,7 @@ fn every_limit_is_listed_with_its_value() {
         NAME_BYTES LOG_TAIL_BYTES VOTES_PER_SIGNER SIGNERS ROTATIONS REQUEST_DERIVATIONS REQUEST_SECONDS
         NAR_DEPTH DEEP_PATHS DEEP_INPUTS PROOF_BYTES PROOF_PAGES ATTRIBUTE_DEPTH ATTRIBUTES FLAKE_TEXT_BYTES
         SHORT_REPLY_BYTES TIP_BYTES CARD_BYTES
-        QUESTIONS
+        QUESTIONS CACHES
     );
     let table = PAGE.split("\n## ").find(|section| section.starts_with("Limits")).unwrap();
     let rows = table.lines().filter_map(|line| line.strip_prefix("| `")?.split_once("` | "));
