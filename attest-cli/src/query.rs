@@ -137,7 +137,7 @@ fn print_one(result: &OutputReport) {
     if let Some(first) = result.unaccepted_references.first() {
         let paths = count(result.unaccepted_references.len(), "path");
         say!(
-            "  it refers to {paths} not accepted here, such as {first}; `submit --closure` attests them too"
+            "  it refers to {paths} not accepted here, such as {first}; `submit --runtime` attests them too"
         );
     }
 }

@@ -80,12 +80,20 @@ pub struct Setback {
 impl Requests {
     /// Blocks.
     pub(crate) fn progress(&self, request: Hash) -> Result<Progress> {
-        let progress = self.progress_so_far(request)?;
-        // The last votes may have named more that the targets need to run.
-        if progress.settled && self.follow_up(request)? {
-            self.progress_so_far(request)
-        } else {
-            Ok(progress)
+        let scope = || anyhow::Ok((self.family(request), self.runtime_closure(request)?));
+        let (mut family, mut deciding) = scope()?;
+        loop {
+            let progress = self.progress_within(request, &family, deciding.as_ref())?;
+            if !progress.settled || deciding.is_none() {
+                return Ok(progress);
+            }
+            // The votes that settled it may have named more that the targets need to run.
+            self.follow_up(request)?;
+            let (now, now_deciding) = scope()?;
+            if now.len() == family.len() && now_deciding == deciding {
+                return Ok(progress);
+            }
+            (family, deciding) = (now, now_deciding);
         }
     }
 
@@ -101,12 +109,16 @@ impl Requests {
         all
     }
 
-    fn progress_so_far(&self, request: Hash) -> Result<Progress> {
-        let family = self.family(request);
+    fn progress_within(
+        &self,
+        request: Hash,
+        family: &[Arc<Made>],
+        deciding: Option<&BTreeSet<StorePath>>,
+    ) -> Result<Progress> {
         let first = family.first().filter(|made| made.request.id() == request);
         let first = first.context("the request has expired; submit it again")?;
-        let (heard, deciding) = (self.heard(&family), self.runtime_closure(request)?);
-        let decides = |path: &StorePath| deciding.as_ref().is_none_or(|deciding| deciding.contains(path));
+        let heard = self.heard(family);
+        let decides = |path: &StorePath| deciding.is_none_or(|deciding| deciding.contains(path));
         let mut work =
             Vec::from_iter(family.iter().flat_map(|made| made.request.derivations.iter().zip(&made.outputs)));
         let drvs = Vec::from_iter(work.iter().map(|(drv, _)| (*drv).clone()));
