@@ -204,6 +204,24 @@ impl Store {
         run(self.command("sh").args(["-c", r#"nix-store --store "$0" --import <import"#, &self.uri()])).ok();
     }
 
+    /// Adds to a file of a built output, and has Nix record the new hash with the same deriver and references.
+    #[track_caller]
+    pub fn tamper(&self, Package { out, drv, .. }: &Package, file: &str, addition: &str) {
+        let file = self.real(out).join(file);
+        let (mode, bytes) = (fs::metadata(&file).must("find a file").permissions(), fs::read(&file));
+        fs::set_permissions(&file, fs::Permissions::from_mode(0o600)).must("make a file writable");
+        fs::write(&file, [bytes.must("read a file"), addition.into()].concat()).must("change a file");
+        fs::set_permissions(&file, mode).must("restore a file's mode");
+
+        let hash = self.nix(&["hash", "path", "--base16", &self.real(out).to_string_lossy()]).ok().text();
+        let (size, references) =
+            (self.nar(out).len(), self.nix_store(&["-q", "--references", out]).ok().text());
+        // The format of `nix-store --dump-db`.
+        let record = format!("{out}\n{hash}\n{size}\n{drv}\n{}\n{references}\n", references.lines().count());
+        fs::write(self.folder.join("record"), record).must("write a path's record");
+        run(self.command("sh").args(["-c", r#"nix-store --store "$0" --load-db <record"#, &self.uri()])).ok();
+    }
+
     /// Whether Nix holds a path as valid.
     pub fn has(&self, path: &str) -> bool {
         self.nix_store(&["--check-validity", path]).code == Some(0)

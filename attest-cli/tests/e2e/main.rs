@@ -9,12 +9,14 @@ mod builder;
 mod cache;
 mod cas;
 mod catch_up;
+mod check;
 mod crashes;
 mod database;
 mod deep;
 mod diff;
 mod equivocation;
 mod evidence;
+mod fixed_outputs;
 mod flakes;
 mod full_disk;
 mod limits;
@@ -27,13 +29,16 @@ mod proofs;
 mod quorum;
 mod restore;
 mod revocation;
+mod runtime;
 mod sandbox;
 mod shared_store;
 mod store;
 mod stored;
+mod system;
+mod voters;
 mod web;
 
-use std::{path::Path, process::Command};
+use std::{collections::BTreeMap, path::Path, process::Command};
 
 use attest_testnet::{Net, Node, run};
 use serde_json::Value;
@@ -48,6 +53,20 @@ fn easy_user(net: &Net, name: &str) -> Node {
     user.quorum(1);
     user.start();
     user
+}
+
+/// A running builder that counts its own votes, with the default quorum of two.
+fn lone_builder(net: &Net, name: &str) -> Node {
+    let mut node = net.node(name).builder().init();
+    node.trust(node.key());
+    node.start();
+    node
+}
+
+/// The result of each path in the JSON of `attest check`, by its name.
+fn findings(report: &Value) -> BTreeMap<&str, &str> {
+    let paths = report["paths"].as_array().unwrap().iter();
+    paths.map(|it| (&it["path"].as_str().unwrap()[44..], it["result"].as_str().unwrap())).collect()
 }
 
 /// Another process makes the copy. A file that this one writes may still be open in a child of

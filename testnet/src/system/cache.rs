@@ -3,15 +3,13 @@
 use std::{
     collections::BTreeSet,
     fs::{self, File},
-    io::Write,
-    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
 };
 
 use tempfile::TempDir;
 
 use super::{PLANTED, PLANTED_FILE, Recipes, TOP, checkout};
-use crate::{Must, Net, Package, Store, run};
+use crate::{Must, Net};
 
 /// What is appended to the planted program. The loader ignores it.
 pub(super) const ADDITION: &str = "planted by whoever holds the cache's key\n";
@@ -70,7 +68,7 @@ fn build(net: &Net, folder: &Path) {
     let recipes = Recipes::lay_out(net, "system-of-the-cache");
     let store = net.store("builder-of-the-cache");
     recipes.build(&store);
-    plant(&store, &recipes.package(PLANTED));
+    store.tamper(&recipes.package(PLANTED), PLANTED_FILE, ADDITION);
 
     let [secret_key, public_key, files] =
         [store.folder().join("secret-key"), folder.join("public-key"), folder.join("files")]
@@ -87,24 +85,6 @@ fn build(net: &Net, folder: &Path) {
     store.nix(&copy).ok();
     fs::write(folder.join("files/nix-cache-info"), "StoreDir: /nix/store\nWantMassQuery: 1\nPriority: 40\n")
         .must("write nix-cache-info");
-}
-
-/// Changes a built output, and has Nix record its new hash with the same deriver and references.
-fn plant(store: &Store, package: &Package) {
-    let program = store.real(&package.out).join(PLANTED_FILE);
-    fs::set_permissions(&program, fs::Permissions::from_mode(0o755)).must("make a program writable");
-    let file = File::options().append(true).open(&program);
-    file.and_then(|mut file| file.write_all(ADDITION.as_bytes())).must("change a program");
-
-    let Package { out, drv, .. } = package;
-    let hash = store.nix(&["hash", "path", "--base16", &store.real(out).to_string_lossy()]).ok().text();
-    let size = store.nar(out).len();
-    let references = store.nix_store(&["--query", "--references", out]).ok().text();
-    // The format of `nix-store --dump-db`.
-    let record = format!("{out}\n{hash}\n{size}\n{drv}\n{}\n{references}\n", references.lines().count());
-    fs::write(store.folder().join("record"), record).must("write a path's record");
-    let script = r#"nix-store --store "$0" --load-db <record"#;
-    run(store.command("sh").args(["-c", script, &store.uri()])).ok();
 }
 
 fn hash_part(path: &str) -> &str {

@@ -20,26 +20,12 @@ use std::{
     process::Command,
 };
 
-use attest_testnet::{Net, Nginx, Node, Package, run, wait_until};
+use attest_testnet::{Node, run, wait_until};
 use serde_json::Value;
 
 /// A file of this repository.
 fn checkout(file: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(file)
-}
-
-/// Serves a signed cache of some packages, and returns its public key too.
-fn signed_cache(net: &Net, name: &str, packages: &[&Package]) -> (Nginx, String) {
-    let store = net.store(name);
-    let server = Nginx::serve(&store.folder().join("nginx"));
-    store.nix_store(&["--generate-binary-cache-key", name, "secret", "public"]).ok();
-    fs::write(server.root().join("nix-cache-info"), "StoreDir: /nix/store\nPriority: 40\n").unwrap();
-    let to = format!("file://{}?secret-key={}/secret", server.root().display(), store.folder().display());
-    for package in packages {
-        store.build(package);
-        store.nix(&["copy", "--to", &to, &package.out]).ok();
-    }
-    (server, fs::read_to_string(store.folder().join("public")).unwrap().trim().to_owned())
 }
 
 /// Sets a list of strings in a node's `config.toml`.

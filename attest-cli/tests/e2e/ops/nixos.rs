@@ -5,7 +5,7 @@ use std::{fs, net::TcpListener};
 use attest_testnet::{Ran, Running, machine::Machine, run, wait_until};
 use serde_json::Value;
 
-use super::{checkout, signed_cache};
+use super::checkout;
 use crate::net;
 
 const HOME: &str = "/var/lib/attest";
@@ -14,7 +14,8 @@ const HOME: &str = "/var/lib/attest";
 fn the_lines_that_setup_prints_make_the_node_nixs_only_substituter_in_one_deploy() {
     let net = net();
     let words = net.sample("words");
-    let (cache, key) = signed_cache(&net, "public-1", &[&words]);
+    let cache = net.cache("public-1", &[&words]);
+    let key = cache.key();
     let machine = net.machine("laptop").boot();
     machine
         .configure(&format!("substituters = {} file:///tmp/mine\ntrusted-public-keys = {key}", cache.url()));

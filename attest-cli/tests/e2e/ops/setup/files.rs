@@ -8,7 +8,7 @@ use std::{
 
 use attest_testnet::wait_until;
 
-use super::{SETUP, node_url, settings_files, signed_cache, substituters, use_cache};
+use super::{SETUP, node_url, settings_files, substituters, use_cache};
 use crate::net;
 
 #[test]
@@ -16,8 +16,8 @@ fn a_linked_nix_conf_with_includes_and_the_users_own_are_overridden_and_restored
     let net = net();
     let machine = net.machine("laptop").sudo().boot();
     let words = net.sample("words");
-    let (cache, key) = signed_cache(&net, "public-1", &[&words]);
-    let (url, (unheard, users_key)) = (cache.url(), signed_cache(&net, "users-1", &[]));
+    let (cache, unheard) = (net.cache("public-1", &[&words]), net.cache("users-1", &[]));
+    let (url, key, users_key) = (cache.url(), cache.key(), unheard.key());
     machine
         .root(&format!(
             "cd /etc/nix; mv nix.conf real.conf; ln -s real.conf nix.conf; chmod 664 real.conf
@@ -53,7 +53,8 @@ fn a_linked_nix_conf_with_includes_and_the_users_own_are_overridden_and_restored
 fn caches_that_the_node_cannot_read_stay_in_nixs_list_and_one_that_is_down_is_added() {
     let net = net();
     let machine = net.machine("laptop").sudo().boot();
-    let (cache, key) = signed_cache(&net, "public-1", &[]);
+    let cache = net.cache("public-1", &[]);
+    let key = cache.key();
     let down = format!("http://{}", TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
     let (private, with_password) = (wants_login(), cache.url().replace("//", "//me:hunter2@"));
     let generate =

@@ -5,21 +5,16 @@ mod refusals;
 mod service;
 
 use attest_testnet::{
-    Net, Nginx, Package,
+    Net, Package, SignedCache,
     machine::{HOME, Machine},
 };
-
-use super::signed_cache;
 
 const SETUP: &str = "attest setup --http-port=0 --peer-port=0";
 
 /// A signed cache of a package, which is all that the machine's Nix asks.
-fn use_cache(net: &Net, machine: &Machine, package: &Package) -> Nginx {
-    let (cache, key) = signed_cache(net, "public-1", &[package]);
-    machine.configure(&format!(
-        "substituters = {}\ntrusted-public-keys = {key}\ndownload-attempts = 1",
-        cache.url()
-    ));
+fn use_cache(net: &Net, machine: &Machine, package: &Package) -> SignedCache {
+    let cache = net.cache("public-1", &[package]);
+    machine.configure(&cache.settings());
     cache
 }
 
