@@ -50,10 +50,11 @@ impl<'a> Package<'a> {
             && self.obstacle.is_none()
     }
 
-    /// How long it may take, against the others. Larger outputs mostly take longer.
+    /// How long it may take, against the others. Larger outputs mostly take longer, but the largest are
+    /// often only unpacked, so size counts by its square root.
     pub(super) fn weight(&self) -> f64 {
-        1.0 + self.outputs.iter().map(|output| output.contents.nar_size).sum::<u64>() as f64
-            / f64::from(1 << 20)
+        let bytes: u64 = self.outputs.iter().map(|output| output.contents.nar_size).sum();
+        1.0 + (bytes as f64 / f64::from(1 << 20)).sqrt()
     }
 
     /// Lists the files that differ while the build's NAR is still kept.

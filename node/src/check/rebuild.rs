@@ -31,6 +31,9 @@ use crate::{
     nix::About,
 };
 
+/// Fewer builds than this say too little of how long the rest will take.
+const BUILDS_BEFORE_A_GUESS: usize = 3;
+
 pub(super) struct Rebuilder<'a> {
     context: &'a Context<'a>,
     about: &'a About,
@@ -128,9 +131,8 @@ impl<'a> Rebuilder<'a> {
         for (done, index) in self.chosen.iter().enumerate().take_while(|_| !nix.is_stopped()) {
             let package = &mut self.packages[*index];
             while package.wants_build() && !nix.is_stopped() {
-                let left =
-                    Duration::try_from_secs_f64(start.elapsed().as_secs_f64() * (weight / weight_done - 1.0))
-                        .ok();
+                let left = start.elapsed().as_secs_f64() * (weight / weight_done - 1.0);
+                let left = Duration::try_from_secs_f64(left).ok().filter(|_| done >= BUILDS_BEFORE_A_GUESS);
                 let name = package.derivation.path().name().trim_end_matches(".drv");
                 watch(Event::Building { name, again: !package.record.builds.is_empty(), done, total, left });
                 let built = Job::prepare(context, &supply, &package.derivation).and_then(|mut job| {
