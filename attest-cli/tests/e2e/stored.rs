@@ -29,7 +29,9 @@ fn the_home_and_the_proof_of_every_format_version_open_whole() {
         node.start();
         for then in query["results"].as_array().unwrap() {
             let now = node.query(then["out"].as_str().unwrap());
-            ["status", "cas"].iter().for_each(|field| assert_eq!(now[field], then[field]));
+            for field in ["status", "cas", "served", "confirmation"] {
+                then.get(field).into_iter().for_each(|value| assert_eq!(now[field], *value, "{field}"));
+            }
             let [now, then] = [&now, then].map(|result| result["votes"].as_array().unwrap());
             assert_eq!(now.len(), then.len());
             // A vote may gain fields, and keeps those that it had.
