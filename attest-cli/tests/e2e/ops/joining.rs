@@ -10,7 +10,8 @@ use crate::net;
 #[test]
 fn the_readme_takes_a_user_from_an_empty_home_to_an_install_in_at_most_four_commands() {
     let readme = fs::read_to_string(checkout("README.md")).unwrap();
-    let block = readme.split("## Use it").nth(1).and_then(|rest| rest.split("```").nth(1)).unwrap();
+    let block =
+        readme.split("## Join with an invitation").nth(1).and_then(|rest| rest.split("```").nth(1)).unwrap();
     let lines = block.lines().filter(|line| line.starts_with("attest "));
     let commands: Vec<Vec<&str>> = lines
         .map(|line| line.split(['#', '&']).next().unwrap().split_whitespace().skip(1).collect())
