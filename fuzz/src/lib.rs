@@ -24,6 +24,7 @@ pub fn policy_text() -> String {
     format!(
         "version = 1\nquorum = 2\nmax_dissent = 1\ndeep = true\nmembers = ['k1', 'g']\nfollow = ['{a}']\n\
          [[signer]]\nkey = '{a}'\n[[signer]]\nkey = '{b}'\noperator = 'b'\n[[signer]]\nkey = '{c}'\nuntil = 9\n\
+         [[cache]]\nurl = 'https://c/?priority=1'\nkey = '{b}'\n\
          [[group]]\nname = 'g'\nquorum = 1\nmembers = ['b', 'k3']\n\
          [[package]]\nname = 'x*'\nquorum = 1\nmembers = ['b']\nmax_dissent = 0\n"
     )

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use attest_node::fuzz::{CACHE, HOME, NIX, WEB};
+use attest_node::fuzz::{CACHE, HOME, MACHINE, NIX, WEB};
 use attest_protocol::{
     Signed, encode,
     flake::{Attribute, Reference},
@@ -25,7 +25,7 @@ use crate::{KEYS, SEPARATOR, log, path, policy_text};
 
 /// Each target's name, with its seeds.
 pub fn all() -> impl Iterator<Item = (&'static str, Vec<Vec<u8>>)> {
-    let of_node = [NIX, HOME, WEB, CACHE].map(|target| (target.name, (target.seeds)()));
+    let of_node = [NIX, HOME, WEB, CACHE, MACHINE].map(|target| (target.name, (target.seeds)()));
     [("entries", entries()), ("messages", messages()), ("nar", nar()), ("text", text())].into_iter().chain(of_node)
 }
 
@@ -112,6 +112,7 @@ fn messages() -> Vec<Vec<u8>> {
         encode(&Ask::Tips(vec![tip])),
         encode(&Ask::Page { signer: KEYS[0].id(), start: 1 }),
         encode(&Ask::Nar { path: drv.clone(), nar_hash: NarHash([1; 32]) }),
+        encode(&Ask::FixedOutput { request: Hash([3; 32]), drv: drv.clone(), path: drv.clone() }),
         encode(&Ask::Offer(Signed::new(&KEYS[0], request))),
         encode(&Reply::Page(page(50, 17, 9))),
         encode(&Reply::Page(page(7, 0, 7))),

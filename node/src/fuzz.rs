@@ -1,5 +1,7 @@
 //! Fuzz targets for this crate's parsers, which are private. `scripts/fuzz` runs them.
 
+use crate::{check, setup};
+
 /// Some parsers, and inputs to start from.
 #[derive(Debug, Clone, Copy)]
 pub struct Target {
@@ -17,14 +19,21 @@ pub const NIX: Target = crate::nix::fuzz::TARGET;
 pub const HOME: Target = crate::home::fuzz::TARGET;
 /// Requests for the web page and its API.
 pub const WEB: Target = crate::web::fuzz::TARGET;
-/// Requests for the binary cache, and what a mirror sends.
+/// Requests for the binary cache, and what a mirror or a voting cache sends.
 pub const CACHE: Target = crate::cache::fuzz::TARGET;
+
+/// What `attest setup` and `attest check` keep on the machine, and `nix.conf`.
+pub const MACHINE: Target = Target {
+    name: "machine",
+    seeds: || [&setup::fuzz::seeds()[..], &check::fuzz::seeds()].concat(),
+    run: |data| setup::fuzz::run(data) | check::fuzz::run(data),
+};
 
 #[cfg(test)]
 mod tests {
     #[test]
     fn every_seed_is_understood_and_no_start_of_one_does_harm() {
-        for target in [super::NIX, super::HOME, super::WEB, super::CACHE] {
+        for target in [super::NIX, super::HOME, super::WEB, super::CACHE, super::MACHINE] {
             assert!(!(target.run)(b"\xff \0"), "{} understands anything", target.name);
             for seed in (target.seeds)() {
                 assert!((target.run)(&seed), "{}: {}", target.name, String::from_utf8_lossy(&seed));

@@ -19,6 +19,7 @@ use crate::limits::{CACHE_QUESTIONS, PATIENCE, allowance};
 
 /// A node that gets a request under this name asks no cache in turn, so two nodes cannot loop.
 pub(crate) const USER_AGENT: &str = "attest";
+const WANTS_LOGIN: &str = "it wants a login (HTTP 401)";
 /// A narinfo with 3,691 references has 200 kB.
 const NARINFO_BYTES: u64 = 2 << 20;
 /// A real `nix-cache-info` has three short lines.
@@ -51,6 +52,13 @@ pub(crate) struct Upstream(String);
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct Unreachable(String);
+
+impl Unreachable {
+    /// Whether the cache is up, and only refuses those who do not log in.
+    pub(crate) fn wants_login(&self) -> bool {
+        self.0 == WANTS_LOGIN
+    }
+}
 
 impl Upstream {
     /// Its narinfo for a hash part, if it has one. Nothing in it is checked but its form.
@@ -103,7 +111,7 @@ impl Upstream {
             200 => Ok(Some(response.into_body().into_reader().take(limit))),
             // S3 says 403 for a file that it does not have.
             403 | 404 | 410 => Ok(None),
-            401 => Err(Unreachable("it wants a login (HTTP 401)".into())),
+            401 => Err(Unreachable(WANTS_LOGIN.into())),
             status => Err(Unreachable(format!("it answers with HTTP {status}"))),
         }
     }

@@ -1,13 +1,16 @@
-//! Any bytes as the name of a file of the binary cache, or as a NAR from a mirror.
+//! Any bytes as the name of a file of the binary cache, or as a file from another cache.
 
 #![expect(clippy::unwrap_used, reason = "a panic is how a target reports a find")]
 
-use attest_protocol::nix::{Digest, NarHash, PathInfo, StorePath};
+use attest_protocol::{
+    SecretKey,
+    nix::{Digest, NarHash, NarInfo, PathInfo, StorePath},
+};
 use axum::http::Request;
 use sha2::{Digest as _, Sha256};
 
 use super::{Cache, mirror::unpack, realisations::hash_and_output, routes::digest_in};
-use crate::fuzz::Target;
+use crate::{fuzz::Target, upstream::read_cache_info, voters::signatures_in};
 
 pub(crate) const TARGET: Target = Target { name: "cache", seeds, run };
 
@@ -22,6 +25,26 @@ fn run(data: &[u8]) -> bool {
     let text = String::from_utf8_lossy(data);
     let asked = Request::get(&*text).body(()).ok().and_then(|request| Cache::asked(&request));
     assert!(asked.is_none_or(|digest| text.contains(&format!("/{digest}.narinfo"))));
+    let (info, key) = signed();
+    let unpacked = ["none", "xz", "bzip2", "zstd"].map(|compression| {
+        let mut written = Vec::new();
+        let is_right = unpack(compression, data, &info, &mut written).is_ok();
+        assert!(written.len() <= CONTENTS.len() && (!is_right || written == CONTENTS));
+        is_right
+    });
+    let vote =
+        NarInfo::parse(data).ok().and_then(|it| signatures_in(&it, info.path.digest(), &[key.public()]).ok());
+    assert!(vote.iter().flatten().all(|signature| signature.info().same_bytes(&info)), "a forgery");
+    unpacked.contains(&true)
+        | vote.is_some()
+        | read_cache_info(data).is_ok()
+        | asked.is_some()
+        | digest_in(&text).is_some()
+        | hash_and_output(&text).is_some()
+}
+
+/// The only thing that the cache's key has signed.
+fn signed() -> (PathInfo, SecretKey) {
     let info = PathInfo {
         path: StorePath::new(Digest([0; 20]), "p").unwrap(),
         nar_hash: NarHash(Sha256::digest(CONTENTS).into()),
@@ -29,13 +52,7 @@ fn run(data: &[u8]) -> bool {
         references: Vec::new(),
         ca: None,
     };
-    let unpacked = ["none", "xz", "bzip2", "zstd"].map(|compression| {
-        let mut written = Vec::new();
-        let is_right = unpack(compression, data, &info, &mut written).is_ok();
-        assert!(written.len() <= CONTENTS.len() && (!is_right || written == CONTENTS));
-        is_right
-    });
-    unpacked.contains(&true) | asked.is_some() | digest_in(&text).is_some() | hash_and_output(&text).is_some()
+    (info, SecretKey::from_seed("cache-1", [1; 32]).unwrap())
 }
 
 fn seeds() -> Vec<Vec<u8>> {
@@ -43,5 +60,12 @@ fn seeds() -> Vec<Vec<u8>> {
     let names = [format!("/{digest}.narinfo?a"), format!("{digest}-0.nar"), format!("{hash}!out.doi")];
     let packed = [XZ, BZIP2].map(|text| hex::decode(text).unwrap());
     let zstd = zstd::encode_all(CONTENTS, 19).unwrap();
-    names.map(String::into_bytes).into_iter().chain(packed).chain([zstd, CONTENTS.into()]).collect()
+    let ((info, key), cache_info) = (signed(), b"StoreDir: /nix/store\nPriority: 40\n".to_vec());
+    let narinfo = NarInfo::signed(&info, None, "nar/p.nar", &key).unwrap().to_bytes();
+    names
+        .map(String::into_bytes)
+        .into_iter()
+        .chain(packed)
+        .chain([zstd, CONTENTS.into(), narinfo, cache_info])
+        .collect()
 }

@@ -5,6 +5,8 @@
 //! as it ends, so a check that is stopped in any way goes on from there.
 
 mod derivers;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod installed;
 mod memory;
 mod package;

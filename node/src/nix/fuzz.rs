@@ -40,6 +40,9 @@ fn run(data: &[u8]) -> bool {
 }
 
 fn closure(json: &str) -> Option<()> {
+    for (path, listed) in printed::listed(json)? {
+        assert!(listed.registered(path).info.references.is_sorted());
+    }
     let listed = printed::listed(json)?;
     let roots = Vec::from_iter(listed.keys().next_back().cloned());
     let closure = printed::dependencies_first(listed, &roots)?;

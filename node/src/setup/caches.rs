@@ -179,7 +179,7 @@ fn ask(url: &str) -> Answer {
 }
 
 fn is_down(error: &anyhow::Error) -> bool {
-    error.is::<Unreachable>() && !format!("{error:#}").contains("wants a login")
+    error.downcast_ref::<Unreachable>().is_some_and(|it| !it.wants_login())
 }
 
 /// Whether a key is named after a cache's host, as `cache.nixos.org-1` is.

@@ -9,6 +9,8 @@ mod actor;
 mod apply;
 mod caches;
 mod changes;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod listen;
 mod new_home;
 mod nix_conf;

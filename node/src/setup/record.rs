@@ -38,10 +38,13 @@ impl Record {
         if !file.exists() {
             return Ok(Self::default());
         }
+        Self::parse(&files::read_text(&file)?, &file)
+    }
+
+    pub(super) fn parse(text: &str, file: &Path) -> Result<Self> {
         let damaged =
             || format!("{} is damaged; undo the setup by hand as docs/setup.md says", file.display());
-        let json: serde_json::Value =
-            serde_json::from_str(&files::read_text(&file)?).with_context(damaged)?;
+        let json: serde_json::Value = serde_json::from_str(text).with_context(damaged)?;
         let version = json["version"].as_u64().with_context(damaged)?;
         ensure!(version <= VERSION.into(), "{} is from a newer attest; use that one", file.display());
         let record: Self = serde_json::from_value(json).with_context(damaged)?;
