@@ -32,6 +32,11 @@ impl Computed {
     pub fn contents(&self) -> &Contents {
         &self.contents
     }
+
+    /// Whether it shows that this path has this `$cas` by its bytes alone.
+    pub(super) fn proves(&self, mapping: &Mapping) -> bool {
+        self.proves_itself && self.contents.path == *mapping
+    }
 }
 
 /// Closures that have been walked, at most [`limits::DEEP_PATHS`] paths of them. Make a new one

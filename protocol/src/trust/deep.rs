@@ -11,7 +11,7 @@ use std::{
 };
 
 use super::{
-    Evidence, Status, Trust,
+    CasMemo, Evidence, Status, Trust,
     graph::{Graph, Input, Known, ROOT, Recipe, Scope},
 };
 use crate::{
@@ -94,22 +94,26 @@ impl fmt::Display for Weakness {
 
 /// Deep verdicts already reached, at most [`limits::DEEP_PATHS`] of them.
 #[derive(Debug, Default)]
-pub struct DeepMemo(Known);
+pub struct DeepMemo {
+    known: Known,
+    /// The closures behind computed `$cas`, which many walks share.
+    closures: Option<Box<CasMemo>>,
+}
 
 impl DeepMemo {
     /// Forgets everything. Call it whenever the evidence or the policy changes.
     pub fn clear(&mut self) {
-        self.0.clear();
+        *self = Self::default();
     }
 }
 
 impl Trust {
     /// The deep verdict on an output, with its weakest link.
     pub fn deep(&self, out: &StorePath, evidence: &impl Evidence) -> Result<DeepVerdict, ReadError> {
-        let (known, mut graph) = (Known::new(), None);
+        let (known, mut closures, mut graph) = (Known::new(), CasMemo::plain(), None);
         for scope in [Scope::All, Scope::SamePaths, Scope::SameInputs] {
             if graph.is_none() {
-                graph = Graph::explore(self, out, evidence, scope, &known)?
+                graph = Graph::explore(self, out, evidence, scope, &known, &mut closures)?
                     .filter(|graph| scope == Scope::All || graph.nodes[ROOT].deep);
             }
         }
@@ -130,16 +134,19 @@ impl Trust {
         evidence: &impl Evidence,
         memo: &mut DeepMemo,
     ) -> Result<bool, ReadError> {
-        if let Some(known) = memo.0.get(out).filter(|known| known.deep || known.complete) {
+        if let Some(known) = memo.known.get(out).filter(|known| known.deep || known.complete) {
             return Ok(known.deep);
         }
         for scope in [Scope::SamePaths, Scope::All, Scope::SameInputs] {
-            let Some(graph) = Graph::explore(self, out, evidence, scope, &memo.0)? else { continue };
+            let closures = memo.closures.get_or_insert_with(|| CasMemo::plain().into());
+            let Some(graph) = Graph::explore(self, out, evidence, scope, &memo.known, closures)? else {
+                continue;
+            };
             let (deep, settled) = (graph.nodes[ROOT].deep, graph.into_settled(scope));
-            if memo.0.len() + settled.len() > limits::DEEP_PATHS {
+            if memo.known.len() + settled.len() > limits::DEEP_PATHS {
                 memo.clear();
             }
-            memo.0.extend(settled);
+            memo.known.extend(settled);
             // A refusal is final only once every vote has been heard.
             if deep || scope == Scope::All {
                 return Ok(deep);
@@ -176,6 +183,8 @@ fn thinnest(graph: &Graph) -> Option<Link> {
 
 /// The `$cas` at which an operator used a path.
 type Use<'a> = Option<(Digest, &'a str)>;
+/// In the place of the operator, for what a computed `$cas` refers to. No operator has this name.
+const NOBODY: &str = "";
 
 /// Descends through refused inputs to one whose fault is its own. The best supported votes go
 /// first, so that a lone liar does not choose the explanation.
@@ -201,6 +210,11 @@ fn root_of_refusal(graph: &Graph) -> Option<Link> {
             continue;
         }
         parents.entry(index).or_insert(parent);
+        if used.is_some_and(|(cas, _)| graph.nodes[index].cas[1] == Some(cas)) {
+            let open =
+                graph.nodes[index].references.iter().filter(|it| !graph.nodes[it.node].is_deep_at(it.cas));
+            stack.extend(open.map(|reference| (Some(index), reference.node, Some((reference.cas, NOBODY)))));
+        }
         for recipe in
             graph.recipes_of(index).rev().filter(|it| if own.is_some() { is_own(it) } else { it.accepted })
         {

@@ -1,8 +1,9 @@
 //! What an output was built from, and which of those paths are deeply accepted.
 //!
-//! Each path is read once, breadth first. Two kinds of fact then spread upwards from the votes that
-//! need no inputs: "this operator soundly built that path at that `$cas`", and "that path is deeply
-//! accepted". Each recipe counts down, for each of its operators, the inputs that it still waits for.
+//! Each path is read once, breadth first. Three kinds of fact then spread upwards from the votes that
+//! need no inputs: "this operator soundly built that path at that `$cas`", "that path is deeply
+//! accepted", and "it is so at that `$cas`". The last is more, since a `$cas` also names one version of
+//! the closure. Each recipe counts down, for each of its operators, the inputs that it still waits for.
 //! That is the least fixed point, so a cycle never supports itself, and it is linear in the votes.
 
 use std::{
@@ -15,7 +16,7 @@ use super::{CasMemo, Discount, Evidence, Rule, Status, Trust, Verdict};
 use crate::{
     ReadError, limits,
     nix::{Digest, StorePath},
-    record::Mapping,
+    record::{Contents, Mapping},
 };
 
 /// The node of the output that was asked about.
@@ -32,6 +33,7 @@ pub(super) struct Settled {
     /// Whether every vote was heard. If not, only what it affirms is final.
     pub complete: bool,
     cas: [Option<Digest>; 2],
+    deep_at: [bool; 2],
     sound: Vec<(Digest, Box<str>)>,
 }
 
@@ -58,6 +60,13 @@ pub(super) struct Node<'a> {
     pub status: Status,
     /// The agreed `$cas`, and the computed one.
     pub cas: [Option<Digest>; 2],
+    /// Whether it is deeply accepted at each of those.
+    deep_at: [bool; 2],
+    /// What the computed `$cas` refers to, and how many of those are not deeply accepted as it names them.
+    pub references: Vec<Input>,
+    open_references: usize,
+    /// The operators whose votes for the agreed `$cas` count deeply.
+    backers: BTreeSet<&'a str>,
     /// The operators whose votes for the accepted bytes count deeply.
     pub counted: BTreeSet<&'a str>,
     pub deep: bool,
@@ -93,10 +102,11 @@ impl<'a> Graph<'a> {
         evidence: &impl Evidence,
         scope: Scope,
         known: &'a Known,
+        closures: &mut CasMemo,
     ) -> Result<Option<Self>, ReadError> {
         let mut graph = Self { nodes: Vec::new(), recipes: Vec::new() };
         let mut indices = HashMap::from([(out.clone(), ROOT)]);
-        let (mut paths, mut followed, mut memo) = (vec![out.clone()], 0, CasMemo::plain());
+        let (mut paths, mut followed) = (vec![out.clone()], 0);
         while let Some(path) = paths.get(graph.nodes.len()).cloned() {
             let (index, first) = (graph.nodes.len(), graph.recipes.len());
             let mut node = Node::new(trust.policy().rule_for(path.name()), path);
@@ -105,6 +115,7 @@ impl<'a> Graph<'a> {
                 let sound = settled.sound.iter().map(|(cas, operator)| (*cas, &**operator)).collect();
                 graph.nodes.push(Node {
                     cas: settled.cas,
+                    deep_at: settled.deep_at,
                     deep: settled.deep,
                     sound,
                     is_known: true,
@@ -114,26 +125,35 @@ impl<'a> Graph<'a> {
             }
             let verdict = trust.verdict(&node.path, evidence)?;
             node.status = verdict.status();
+            let mut input = |mapping: &Mapping| Input {
+                node: *indices.entry(mapping.path().clone()).or_insert_with(|| {
+                    paths.push(mapping.path().clone());
+                    paths.len() - 1
+                }),
+                cas: mapping.cas_digest(),
+            };
             if node.status == Status::Accepted {
-                let computed = trust.computed(&node.path, evidence, &mut memo)?;
+                let computed = trust.computed(&node.path, evidence, closures)?;
                 let both = [verdict.accepted().map(|tally| tally.contents()), computed.as_ref()];
                 node.cas = both.map(|contents| Some(contents?.path.cas_digest()));
+                for reference in computed.iter().flat_map(Contents::dependencies) {
+                    if !evidence.computed(reference.path().digest())?.is_some_and(|it| it.proves(reference)) {
+                        node.references.push(input(reference));
+                    }
+                }
+                followed += node.references.len();
             }
             for ((accepted, cas, inputs), operators) in lists(trust, &verdict, scope) {
-                let input = |mapping: &&Mapping| Input {
-                    node: *indices.entry(mapping.path().clone()).or_insert_with(|| {
-                        paths.push(mapping.path().clone());
-                        paths.len() - 1
-                    }),
-                    cas: mapping.cas_digest(),
-                };
-                let inputs: Vec<Input> = inputs.iter().map(input).collect();
                 followed += inputs.len();
-                if followed > limits::DEEP_INPUTS || paths.len() > limits::DEEP_PATHS {
-                    return Ok(None);
+                if followed > limits::DEEP_INPUTS {
+                    break;
                 }
+                let inputs = inputs.into_iter().map(&mut input).collect();
                 let operators = operators.into_iter().map(|operator| (operator, 0)).collect();
                 graph.recipes.push(Recipe { node: index, cas, accepted, operators, inputs });
+            }
+            if followed > limits::DEEP_INPUTS || paths.len() > limits::DEEP_PATHS {
+                return Ok(None);
             }
             graph.nodes.push(Node { recipes: first..graph.recipes.len(), ..node });
         }
@@ -145,7 +165,8 @@ impl<'a> Graph<'a> {
     pub(super) fn into_settled(self, scope: Scope) -> Vec<(StorePath, Settled)> {
         let settled = |node: Node| {
             let sound = node.sound.into_iter().map(|(cas, operator)| (cas, operator.into())).collect();
-            (node.path, Settled { deep: node.deep, complete: scope == Scope::All, cas: node.cas, sound })
+            let Node { path, deep, cas, deep_at, .. } = node;
+            (path, Settled { deep, complete: scope == Scope::All, cas, deep_at, sound })
         };
         self.nodes.into_iter().filter(|node| !node.is_known).map(settled).collect()
     }
@@ -174,6 +195,13 @@ impl<'a> Graph<'a> {
                 ready.extend((unmet == 0).then_some((index, operator)));
             }
         }
+        let mut referrers = HashMap::<Input, Vec<usize>>::new();
+        for index in 0..self.nodes.len() {
+            let mut open = self.nodes[index].references.clone();
+            open.retain(|reference| !self.nodes[reference.node].is_deep_at(reference.cas));
+            open.iter().for_each(|reference| referrers.entry(*reference).or_default().push(index));
+            self.nodes[index].open_references = open.len();
+        }
         while let Some((index, operator)) = ready.pop() {
             let Recipe { node: at, cas, accepted, .. } = self.recipes[index];
             let node = &mut self.nodes[at];
@@ -184,22 +212,27 @@ impl<'a> Graph<'a> {
                 }
             }
             node.counted.extend(accepted.then_some(operator));
-            if node.deep || !node.rule.is_met(&node.counted) {
-                continue;
-            }
-            node.deep = true;
-            for cas in node.cas.into_iter().flatten() {
-                for user in waiting.remove(&Input { node: at, cas }).into_iter().flatten() {
-                    for seat in 0..self.recipes[user].operators.len() {
-                        let other = self.recipes[user].operators[seat].0;
-                        if node.sound.binary_search(&(cas, other)).is_err() && self.recipes[user].meet(other)
-                        {
-                            ready.push((user, other));
-                        }
-                    }
+            node.backers.extend((accepted && node.cas[0] == Some(cas)).then_some(operator));
+            let mut settled = node.advance(at);
+            while let Some(input) = settled.pop() {
+                for user in waiting.remove(&input).into_iter().flatten() {
+                    ready.extend(self.meet_for_all(user, input).into_iter().map(|operator| (user, operator)));
+                }
+                for referrer in referrers.remove(&input).into_iter().flatten() {
+                    self.nodes[referrer].open_references -= 1;
+                    settled.extend(self.nodes[referrer].advance(referrer));
                 }
             }
         }
+    }
+
+    /// Counts an input of a recipe for the operators that did not build it. Returns those that lack no more.
+    fn meet_for_all(&mut self, recipe: usize, input: Input) -> Vec<&'a str> {
+        let (recipe, sound) = (&mut self.recipes[recipe], &self.nodes[input.node].sound);
+        let mut operators = Vec::from_iter(recipe.operators.iter().map(|(operator, _)| *operator));
+        operators
+            .retain(|operator| sound.binary_search(&(input.cas, operator)).is_err() && recipe.meet(operator));
+        operators
     }
 }
 
@@ -211,6 +244,10 @@ impl<'a> Node<'a> {
             rule,
             status,
             cas: [None; 2],
+            deep_at: [false; 2],
+            references: Vec::new(),
+            open_references: 0,
+            backers: BTreeSet::new(),
             counted,
             deep: false,
             sound,
@@ -219,8 +256,19 @@ impl<'a> Node<'a> {
         }
     }
 
-    fn is_deep_at(&self, cas: Digest) -> bool {
-        self.deep && self.cas.contains(&Some(cas))
+    pub(super) fn is_deep_at(&self, cas: Digest) -> bool {
+        self.cas.iter().zip(self.deep_at).any(|(own, deep)| deep && *own == Some(cas))
+    }
+
+    /// Draws the conclusions from what has been counted. Returns each `$cas` that is newly deep.
+    fn advance(&mut self, index: usize) -> Vec<Input> {
+        self.deep = self.deep || self.rule.is_met(&self.counted);
+        let before = self.deep_at;
+        if self.deep {
+            self.deep_at = [before[0] || self.rule.is_met(&self.backers), self.open_references == 0];
+        }
+        let new = (0..2).filter(|kind| self.deep_at[*kind] && !before[*kind]);
+        new.filter_map(|kind| Some(Input { node: index, cas: self.cas[kind]? })).collect()
     }
 }
 

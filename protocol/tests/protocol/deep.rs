@@ -5,12 +5,14 @@ use std::cell::Cell;
 use attest_protocol::{
     KeyId, ReadError,
     nix::{ContentAddress, Digest, NarHash},
-    record::{Entry, Floating, Mapping},
+    record::{Contents, Entry, Floating, Mapping},
     trust::{Computed, DeepMemo, DeepVerdict, Evidence, Ledger, Standing, Status, Vote, Weakness},
 };
 use proptest::{collection::vec, prelude::*};
 
-use crate::fixtures::{World, attestation, mapping, path, policy, referring, retraction, seeded, trust};
+use crate::fixtures::{
+    World, attestation, contents, mapping, path, policy, referring, retraction, seeded, trust,
+};
 
 fn deep_under(policy: &str, world: &World, name: &str) -> DeepVerdict {
     let trust = trust(policy, &world.ledger);
@@ -82,6 +84,32 @@ fn an_input_that_others_built_needs_a_cas_to_compare() {
     assert_eq!(deep_under(&policy, &world, "top").weakest.unwrap().reason, Weakness::NoCas);
     world.ledger.add_computed(Computed::new(referring("app", "lib", 0), false));
     assert!(deep_under(&policy, &world, "top").accepted);
+}
+
+#[test]
+fn an_agreed_cas_is_no_sounder_for_others_having_built_the_same_bytes() {
+    let (mut world, policy) = (World::default(), policy("quorum = 2", "a b y z"));
+    world.gave("y z", referring("mid", "lib", 7)).built("y z", "top", 0, &[("mid", 107)]);
+    world.vote("a", "lib", 0).gave("a", referring("mid", "lib", 0));
+    world.vote("b", "lib", 1).gave("b", referring("mid", "lib", 1));
+    assert!(deep_under(&policy, &world, "mid").accepted);
+    let refused = deep_under(&policy, &world, "top");
+    assert_eq!((refused.accepted, refused.weakest.unwrap().path), (false, path("lib")));
+    assert!(deep_under(&policy, world.vote("y z", "lib", 7), "top").accepted);
+}
+
+#[test]
+fn a_computed_cas_is_only_as_sound_as_what_it_refers_to() {
+    let mut world = World::default();
+    world.vote("a", "lib", 0).gave("a", referring("mid", "lib", 0));
+    world.vote("b", "lib", 1).gave("b", referring("mid", "lib", 1));
+    world.built("c", "lib", 7, &[("unheard-of", 0)]).built("a b", "top", 0, &[("mid", 107)]);
+    world.ledger.add_computed(Computed::new(referring("mid", "lib", 7), false));
+    let policy = policy("[[package]]\nname = 'lib'\nquorum = 1\nmembers = ['c']", "a b c");
+    assert!(deep_under(&policy, &world, "mid").accepted);
+    let refused = deep_under(&policy, &world, "top");
+    assert_eq!((refused.accepted, refused.weakest.unwrap().path), (false, path("unheard-of")));
+    assert!(deep_under(&policy, world.vote("a b", "unheard-of", 0), "top").accepted);
 }
 
 #[test]
@@ -174,6 +202,10 @@ impl Evidence for Counting<'_> {
     fn standing(&self, signer: KeyId) -> Result<Standing, ReadError> {
         self.0.standing(signer)
     }
+
+    fn computed(&self, out: Digest) -> Result<Option<Computed>, ReadError> {
+        self.0.computed(out)
+    }
 }
 
 /// Each path needs the two before it, so there are more routes to the bottom than atoms.
@@ -193,6 +225,20 @@ fn a_long_ladder_is_read_once_and_without_recursion() {
     assert_eq!(evidence.1.take(), 5000);
     memo.clear();
     assert!(!trust.is_deep(&path("p0"), &Ledger::default(), &mut memo).unwrap());
+}
+
+#[test]
+fn a_chain_of_computed_addresses_is_read_a_few_times_however_long_it_is() {
+    let (names, mut world) = (Vec::from_iter((0..500).map(|n| format!("p{n}"))), World::default());
+    for (n, name) in names.iter().enumerate() {
+        let references = Vec::from_iter(n.checked_sub(1).map(|below| mapping(&names[below], 0)));
+        let contents = Contents { references, ..contents(mapping(name, 0)) };
+        world.gave("a", contents.clone()).ledger.add_computed(Computed::new(contents, false));
+    }
+    let trust = trust(&policy("quorum = 1", "a"), &world.ledger);
+    let (evidence, mut memo) = (Counting(&world.ledger, Cell::new(0)), DeepMemo::default());
+    assert!(names.iter().all(|name| trust.is_deep(&path(name), &evidence, &mut memo).unwrap()));
+    assert_eq!(evidence.1.take(), 2 * names.len());
 }
 
 const PATHS: [&str; 5] = ["p0", "p1", "p2", "p3", "p4"];
