@@ -55,18 +55,19 @@ pub(crate) fn submit(client: &Client, args: &args::Submit) -> Result<Exit> {
 
     let progress = wait(client, request, args.timeout.unwrap_or(args.expires))?;
     let mut results = client.query_submitted(&submitted)?;
-    let is_held = |result: &mut OutputReport| {
+    let is_held = |result: &OutputReport| {
         result.status != Status::Accepted
             && result.drv.as_ref().is_some_and(|drv| progress.held.contains(drv))
     };
-    let held = results.extract_if(.., is_held).count();
+    // Sources that builders hold are left out, unless they are all that was asked for.
+    let held = if results.iter().all(is_held) { 0 } else { results.extract_if(.., |it| is_held(it)).count() };
     if held > 0 {
         note!(
             "Builders had {} already. A fixed output that matches its hash needs no vote.",
             count(held, "source")
         );
     }
-    let exit = if results.is_empty() && held > 0 { Exit::Done } else { query::exit(&results) };
+    let exit = query::exit(&results);
     let failed = report_setbacks(&progress, &results, &submitted);
     if !progress.settled {
         note!("Timed out. The request stays open; see `attest query` later.");

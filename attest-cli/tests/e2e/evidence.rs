@@ -103,3 +103,17 @@ fn only_what_is_submitted_is_attested_unless_the_closure_is_asked_for() {
     user.submit_with(&greeting, &["--closure", "--wait"]).ok();
     assert_eq!(user.status(&words.out), "accepted");
 }
+
+#[test]
+fn an_input_that_was_replaced_since_its_build_is_built_again() {
+    let net = net();
+    let (node, words) = (crate::lone_builder(&net, "laptop"), net.sample("words"));
+    node.quorum(1);
+    node.submit(&net.define(r#"mk "copy" { } "cat ${words}/hello.txt > $out""#)).ok();
+    let honest = node.store.nar(&words.out);
+    node.store.tamper(&words, "hello.txt", "and more\n");
+    node.submit(&words).ok();
+    let laptop = net.store("other");
+    laptop.install(&node, &words.out).ok();
+    assert!(laptop.nar(&words.out) == honest);
+}

@@ -97,3 +97,21 @@ fn a_dependent_is_built_when_an_input_that_failed_here_can_be_substituted() {
     node.await_status(&app.out, "accepted");
     assert_eq!(node.status(&picky.out), "unknown");
 }
+
+#[test]
+fn a_source_that_is_the_target_gets_votes_only_if_the_requester_lacks_it() {
+    let net = net();
+    let (user, [builder]) = net.cluster();
+    user.quorum(1);
+    let source = |name| {
+        let hash = r#"outputHashAlgo = "sha256"; outputHash = builtins.hashString "sha256" "";"#;
+        net.define(&format!(r#"mk "{name}" {{ {hash} }} "touch $out""#))
+    };
+    let (lacked, held) = (source("lacked"), source("held"));
+    builder.store.build(&lacked);
+    user.store.build(&held);
+    user.submit(&held).ok().prints("needs no vote");
+    assert_eq!(builder.metric("attest_builds_total"), 0.0);
+    user.submit(&lacked).ok().prints(&lacked.out);
+    user.attest(&["fetch", &lacked.out]).ok();
+}

@@ -24,12 +24,15 @@ impl Builder {
         self: &Arc<Self>,
         request: &Signed<Request>,
         drv: &StorePath,
+        is_target: bool,
         failed: &Failed,
     ) -> Result<(Vec<Entry>, Stage)> {
         let (parts, config) = (&self.parts, self.parts.settings.config());
         let (derivation, link) =
             (parts.nix.derivation(drv)?, parts.roots.join("outputs").join(drv.digest().to_string()));
-        if derivation.fixed_address().is_some() && self.needs_no_build(request, &derivation, &link)? {
+        if derivation.fixed_address().is_some()
+            && self.needs_no_build(request, &derivation, is_target, &link)?
+        {
             let log_size = parts.book.storage().log(parts.own.key().id()).size();
             let held = Stage::Ended { log_size, problem: None, log_tail: String::new() };
             return Ok((Vec::new(), if self.standing(drv)?.is_empty() { held } else { Stage::Attested }));
@@ -43,6 +46,7 @@ impl Builder {
             budget: config.builder.keep.0,
             scratch: &parts.scratch,
             timeout: config.builder.timeout,
+            witness: Some(&self.witness),
         };
         let supply = Supply { failed, fixed: &|input, link| self.fetch_fixed(request, input, link) };
         match self.build_enough(&context, &supply, &derivation, &link).map_err(anyhow::Error::downcast) {

@@ -1,6 +1,7 @@
 //! The evidence rule: we describe only what we saw our own Nix build, here, in the sandbox.
 //!
-//! 1. If the outputs are absent, Nix builds them, and they are the evidence.
+//! 1. If the outputs are absent, Nix builds them, and they are the evidence. So is a build that
+//!    the [witness](super::witness) saw, while the store has its inputs and outputs as they were.
 //! 2. Otherwise `--check` builds them again. If Nix finds them equal, and the store's files and
 //!    references are as it has them registered, the store's copies stand for the rebuild.
 //! 3. If a lone output differs, Nix leaves the rebuild at `<out>.check`, and that is the evidence.
@@ -43,6 +44,12 @@ pub(super) fn build(job: &mut Job, link: &Path) -> Result<Ending> {
         ensure!(job.describe_stored()?, "the outputs changed on disk right after their build");
         return job.ended(first);
     }
+    if let Some(seen) = job.context.witness.and_then(|witness| witness.take(job.derivation.path()))
+        && job.describe_stored()?
+        && job.fingerprint()? == seen
+    {
+        return Ok((None, nix.build_log(job.derivation.path())));
+    }
 
     let rebuilt = job.outputs.first().map(|out| check_path(&nix.real(out))).unwrap_or_default();
     let stale = identity(&rebuilt);
@@ -79,6 +86,17 @@ pub(crate) fn rebuild(job: &mut Job, private: &mut PrivateStore) -> Result<Endin
 }
 
 impl Job<'_> {
+    /// Tells the witness of this build, which Nix has just run to get an input.
+    pub(super) fn note_as_seen(&mut self) -> Result<()> {
+        if let Some(witness) = self.context.witness
+            && self.context.nix.built_here(&self.outputs)?
+            && self.describe_stored()?
+        {
+            witness.note(self.derivation.path(), self.fingerprint()?);
+        }
+        Ok(())
+    }
+
     fn realise(&self, nix: &Nix, mode: Mode, link: &Path) -> Result<Ran> {
         nix.realise(
             &[(self.derivation.path().clone(), Vec::new())],

@@ -39,11 +39,13 @@ struct Wanted {
 }
 
 impl Builder {
-    /// Whether a fixed output is in the store by now, matching its hash and rooted at `link`. Blocks.
+    /// Whether a fixed output is in the store by now, matching its hash and rooted at `link`, and the
+    /// requester can do without a vote on it. Blocks.
     pub(super) fn needs_no_build(
         self: &Arc<Self>,
         request: &Signed<Request>,
         derivation: &Derivation,
+        is_target: bool,
         link: &Path,
     ) -> Result<bool> {
         let (nix, Some(wanted)) = (&self.parts.nix, Wanted::new(request, derivation)) else {
@@ -53,11 +55,14 @@ impl Builder {
         if !nix.try_substitute(path)?.is_empty() && !self.fetch_fixed(request, derivation, link) {
             return Ok(false);
         }
-        // A requester of the first release takes nothing but a vote for success, so it gets a download.
         let (this, asked) = (self.clone(), wanted.clone());
-        let answer = wait(async move { this.ask_requester(&asked).await });
-        let wants_vote =
-            answer.is_err_and(|error| error.downcast_ref().is_some_and(|Refusal(it)| it == UNKNOWN_ASK));
+        let wants_vote = match wait(async move { this.ask_requester(&asked).await }) {
+            Ok(Some(_)) => false,
+            // A requester of the first release takes nothing but a vote for success.
+            Err(error) if error.downcast_ref().is_some_and(|Refusal(it)| it == UNKNOWN_ASK) => true,
+            // One that asks for this very output and lacks it can get it only on votes.
+            _ => is_target && request.peer != self.parts.network.id().to_bytes(),
+        };
         Ok(!wants_vote
             && nix.root(link, path).is_ok()
             && contents::fits_address(&wanted.path, &wanted.address, &nix.real(&wanted.path)))

@@ -38,18 +38,30 @@ pub(crate) struct Blocked {
     pub log_tail: String,
 }
 
-/// Makes the inputs valid, and roots them in `work`. Returns whether any of them floats.
+#[derive(Default)]
+pub(super) struct Obtained {
+    pub any_floats: bool,
+    /// The ordinary derivations whose every output was built on this machine just now, if there is a witness.
+    pub built: Vec<Derivation>,
+}
+
+/// Makes the inputs valid, and roots them in `work`.
 pub(super) fn obtain(
     context: &Context,
     supply: &Supply,
     derivation: &Derivation,
     work: &Path,
-) -> Result<bool> {
+) -> Result<Obtained> {
     let (nix, mut needed) = (context.nix, Vec::from_iter(derivation.input_derivations()));
     if needed.is_empty() {
-        return Ok(false);
+        return Ok(Obtained::default());
     }
-    find(context, supply, derivation, work)?;
+    let mut built = find(context, supply, derivation, work)?;
+    let outs = |input: &Derivation| Vec::from_iter(input.outputs().filter_map(|(_, out)| out));
+    built.retain(|input| context.witness.is_some() && !floats(input) && input.fixed_address().is_none());
+    // Nix keeps the outputs of a split package that it has, and throws their rebuilds away.
+    let absent = nix.missing(&Vec::from_iter(built.iter().flat_map(outs)))?;
+    built.retain(|input| outs(input).iter().all(|out| absent.contains(out)));
     for (input, outputs) in &mut needed {
         // Nix 2.8 fails when it is asked for only some of a floating derivation's outputs.
         if floats(&nix.derivation(input)?) {
@@ -62,7 +74,8 @@ pub(super) fn obtain(
         let log_tail = text::tail(&ran.log, LOG_TAIL_BYTES).to_owned();
         bail!(Blocked { reason: format!("a dependency failed: {error}"), log_tail });
     }
-    Ok(needed.iter().any(|(_, outputs)| outputs.is_empty()))
+    built.retain(|input| ran.built.contains(input.path()));
+    Ok(Obtained { any_floats: needed.iter().any(|(_, outputs)| outputs.is_empty()), built })
 }
 
 pub(super) fn floats(derivation: &Derivation) -> bool {
@@ -75,9 +88,10 @@ pub(crate) fn escape(derivation: &Derivation) -> Option<String> {
     Some(format!("{} asks to leave the sandbox, with {attribute}", derivation.path()))
 }
 
-/// Goes down through the inputs that would have to be built, a level at a time.
-fn find(context: &Context, supply: &Supply, top: &Derivation, work: &Path) -> Result<()> {
+/// Goes down through the inputs that would have to be built, a level at a time, and returns them.
+fn find(context: &Context, supply: &Supply, top: &Derivation, work: &Path) -> Result<Vec<Derivation>> {
     let (nix, mut to_build, mut seen) = (context.nix, vec![top.clone()], BTreeSet::new());
+    let mut all = Vec::new();
     while !to_build.is_empty() {
         let mut level: BTreeMap<StorePath, BTreeSet<&str>> = BTreeMap::new();
         for (drv, names) in to_build.iter().flat_map(Derivation::input_derivations) {
@@ -112,6 +126,7 @@ fn find(context: &Context, supply: &Supply, top: &Derivation, work: &Path) -> Re
             }
             to_build.push(input);
         }
+        all.extend(to_build.iter().cloned());
     }
-    Ok(())
+    Ok(all)
 }

@@ -10,13 +10,17 @@ use std::{
 
 use anyhow::{Context as _, Result};
 use attest_protocol::{
+    encode,
     limits::LOG_TAIL_BYTES,
     nix::{Derivation, StorePath},
     record::{Attestation, Build, Contents, Failure, Floating, Mapping, Output, Source},
     text,
 };
 
-use super::inputs::{self, Supply};
+use super::{
+    inputs::{self, Supply},
+    witness::Witness,
+};
 use crate::{
     clock,
     contents::{Describer, Memory},
@@ -37,6 +41,8 @@ pub(crate) struct Context<'a> {
     pub budget: u64,
     pub scratch: &'a Path,
     pub timeout: Duration,
+    /// Takes note of the inputs that had to be built.
+    pub witness: Option<&'a Witness>,
 }
 
 /// One build of a derivation whose inputs are in the store.
@@ -63,8 +69,25 @@ pub(crate) type Ending = (Option<String>, String);
 impl<'a> Job<'a> {
     /// Gets and describes the inputs. An error of type [`inputs::Blocked`] says that one has failed.
     pub(crate) fn prepare(context: &'a Context<'a>, supply: &Supply, original: &Derivation) -> Result<Self> {
-        let (nix, work) = (context.nix, Scratch::new(context.scratch)?);
-        let inputs_float = inputs::obtain(context, supply, original, work.path())?;
+        let work = Scratch::new(context.scratch)?;
+        let obtained = inputs::obtain(context, supply, original, work.path())?;
+        for input in &obtained.built {
+            let seen = Scratch::new(context.scratch).and_then(|work| Self::new(context, input, false, work));
+            if let Err(error) = seen.and_then(|mut job| job.note_as_seen()) {
+                tracing::debug!("cannot describe the build of {}: {error:#}", input.path());
+            }
+        }
+        Self::new(context, original, obtained.any_floats, work)
+    }
+
+    /// Describes the inputs, which must be in the store.
+    fn new(
+        context: &'a Context<'a>,
+        original: &Derivation,
+        inputs_float: bool,
+        work: Scratch,
+    ) -> Result<Self> {
+        let nix = context.nix;
         // A fixed output has a path even if its inputs have none.
         let unresolved = inputs::floats(original) || (original.fixed_address().is_some() && inputs_float);
         let (derivation, floating) = match unresolved {
@@ -97,6 +120,12 @@ impl<'a> Job<'a> {
         let sources = self.sources(&outputs)?;
         let Self { inputs, leaves, floating, .. } = self;
         Ok(Ok(Attestation { build, outputs, inputs, leaves, sources, floating }))
+    }
+
+    /// A hash of the inputs and of the described outputs.
+    pub(super) fn fingerprint(&self) -> Result<blake3::Hash> {
+        let outputs = self.outputs.iter().map(|out| Ok(&self.describer.get(out)?.contents));
+        Ok(blake3::hash(&encode(&(&self.inputs, &self.leaves, outputs.collect::<Result<Vec<_>>>()?))))
     }
 
     /// The content-addressed paths that the outputs refer to, directly or through one another.

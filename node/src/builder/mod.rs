@@ -11,6 +11,7 @@ pub(crate) mod job;
 pub(crate) mod plan;
 pub(crate) mod private_store;
 mod queue;
+mod witness;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
@@ -28,7 +29,11 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::{closure::Fetcher, queue::Watch};
-use self::{inputs::Failed, plan::Plan, queue::Queue};
+use self::{
+    inputs::Failed,
+    plan::{Plan, Ready},
+    queue::Queue,
+};
 use crate::{
     book::{Book, OwnLog},
     cache::Cache,
@@ -69,6 +74,7 @@ pub(crate) struct Builder {
     /// One flake at a time, so that `flakes.memory` bounds them all.
     evaluating: Semaphore,
     jobs: Semaphore,
+    witness: witness::Witness,
     /// One lock for each derivation in work, so that two requests never build it at once.
     busy: Mutex<BTreeMap<StorePath, std::sync::Weak<tokio::sync::Mutex<()>>>>,
 }
@@ -86,6 +92,7 @@ impl Builder {
             preparing,
             evaluating: Semaphore::new(1),
             jobs,
+            witness: witness::Witness::new(),
             busy: Mutex::default(),
         });
         let wanted: Vec<_> = open.iter().map(|request| builder.root(request.id())).collect();
@@ -183,12 +190,12 @@ impl Builder {
         let mut running = FuturesUnordered::new();
         loop {
             while running.len() < at_once
-                && let Some((drv, known)) = plan.next()
+                && let Some(Ready { drv, known, is_target }) = plan.next()
             {
                 running.push(async move {
                     let stage = match known {
                         Some(stage) => Ok(stage),
-                        None => self.build(request, &drv, ticket.unwrap_or(&drv), failed).await,
+                        None => self.build(request, &drv, is_target, ticket.unwrap_or(&drv), failed).await,
                     };
                     let stage = stage.unwrap_or_else(|error| Stage::Refused(format!("{error:#}")));
                     (drv, stage)
@@ -204,6 +211,7 @@ impl Builder {
         self: &Arc<Self>,
         request: &Signed<Request>,
         drv: &StorePath,
+        is_target: bool,
         shown: &StorePath,
         failed: &Arc<Failed>,
     ) -> Result<Stage> {
@@ -213,8 +221,8 @@ impl Builder {
         let held = |reason: &str| self.queue.set(request.id(), shown, Stage::Held(reason.to_owned()));
         self.queue.set(request.id(), shown, Stage::Building);
         let (this, asked, path, failed) = (self.clone(), request.clone(), drv.clone(), failed.clone());
-        let attempt =
-            self.unless_cancelled(request.id(), shown, move || this.attempt(&asked, &path, &failed));
+        let attempt = self
+            .unless_cancelled(request.id(), shown, move || this.attempt(&asked, &path, is_target, &failed));
         let (entries, stage) = attempt.await?;
         if !entries.is_empty() {
             self.parts.own.ready(held).await;

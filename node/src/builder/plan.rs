@@ -25,6 +25,14 @@ struct Step {
     known: Option<Stage>,
 }
 
+pub(super) struct Ready {
+    pub drv: StorePath,
+    /// How it ends, if that is known without building.
+    pub known: Option<Stage>,
+    /// Whether it is wanted for itself, since nothing else in the plan needs it.
+    pub is_target: bool,
+}
+
 impl Plan {
     /// `closure` has dependencies first.
     pub(super) fn new(
@@ -54,11 +62,11 @@ impl Plan {
         self.steps.insert(info.path.clone(), Step { needs, dependents: Vec::new(), known });
     }
 
-    /// A derivation whose inputs are done, with its end if that is known.
-    pub(super) fn next(&mut self) -> Option<(StorePath, Option<Stage>)> {
+    /// A derivation whose inputs are done.
+    pub(super) fn next(&mut self) -> Option<Ready> {
         let drv = self.ready.pop_front()?;
-        let known = self.steps.get_mut(&drv)?.known.take();
-        Some((drv, known))
+        let step = self.steps.get_mut(&drv)?;
+        Some(Ready { drv, known: step.known.take(), is_target: step.dependents.is_empty() })
     }
 
     /// However it ended, its dependents get their turn: its outputs may come from elsewhere.

@@ -101,6 +101,21 @@ impl Nix {
         Ok(watcher.ended(status))
     }
 
+    /// The end of the log that Nix has kept of a build, or nothing.
+    pub(crate) fn build_log(&self, drv: &StorePath) -> String {
+        let (mut command, mut log) = (self.command("nix-store"), Tail::new(limits::BUILD_LOG_BYTES));
+        command.args(["--read-log", &drv.to_string(), "--option", "substitute", "false"]);
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
+        if let Ok(mut child) = self.spawn(&mut command) {
+            let mut chunk = [0; 8192];
+            while let Some(Ok(count @ 1..)) = child.stdout.as_mut().map(|it| it.read(&mut chunk)) {
+                log.push(&chunk[..count]);
+            }
+            drop(self.wait(child));
+        }
+        log.into_text()
+    }
+
     /// Gets as many of `paths` as the substituters have, and builds nothing. Returns those still missing.
     pub(crate) fn try_substitute(&self, paths: &[StorePath]) -> Result<BTreeSet<StorePath>> {
         let missing = Vec::from_iter(self.missing(paths)?);
