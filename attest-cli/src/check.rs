@@ -76,7 +76,7 @@ pub(crate) fn check(home: Option<&Home>, args: Check) -> Result<Exit> {
     } else {
         summarise(&report, args.dry_run);
     }
-    advise(&report, &options);
+    advise(&report, &options, home.is_some_and(|home| home.policy().is_ok()));
     Ok(match report.paths.iter().map(|path| path.result).min() {
         Some(Finding::Contradicted) => Exit::Disputed,
         _ if report.signing.is_some_and(|signing| signing.problem.is_some()) => Exit::Failed,
@@ -152,7 +152,7 @@ fn print_path(path: &Checked) {
     lines[lines.len().saturating_sub(3)..].iter().for_each(|line| say!("  > {line}"));
 }
 
-fn advise(report: &CheckReport, options: &CheckOptions) {
+fn advise(report: &CheckReport, options: &CheckOptions, has_home: bool) {
     let has = |finding| report.paths.iter().any(|path| path.result == finding);
     if !report.left.is_empty() && !options.dry_run {
         note!(
@@ -175,9 +175,8 @@ fn advise(report: &CheckReport, options: &CheckOptions) {
             });
         }
         None if has(Finding::Contradicted) => {
-            note!(
-                "\nTo withhold what is contradicted from Nix, run `attest setup`, and then this command with --attest."
-            );
+            let first = if has_home { "" } else { "`attest setup`, and then " };
+            note!("\nTo withhold what is contradicted from Nix, run {first}this command with --attest.");
         }
         None => {}
     }

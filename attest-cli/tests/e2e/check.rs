@@ -1,6 +1,6 @@
 //! `attest check`, on stores that have no node unless it signs.
 
-use std::{collections::BTreeMap, fs};
+use std::{collections::BTreeMap, fs, os::unix::fs::PermissionsExt};
 
 use attest_testnet::{Net, NixVersion, Package, Ran, Running, SignedCache, Store, run, wait_until};
 use serde_json::Value;
@@ -181,4 +181,79 @@ fn only_attest_signs_each_build_once_and_by_default_only_what_is_public() {
     node.attest(&["check", &private.out, "--attest"]).exits(1).says("cannot ask");
     node.attest(&["check", &private.out, "--attest", "--include-private"]).ok().says("Signed 1 new build");
     assert_eq!(node.status(&private.out), "pending");
+}
+
+#[test]
+fn two_builds_under_different_derivations_are_each_signed_once() {
+    let net = net();
+    let node = lone_builder(&net, "laptop");
+    let (store, meeting) = (&node.store, node.store.meeting());
+    // The two differ only in how their source is fetched, so they have one output.
+    let [first, second] = ["here", "there"].map(|url| {
+        let source = format!(
+            r#"mk "source" {{ outputHashAlgo = "sha256"; outputHash = builtins.hashString "sha256" ""; }} "touch $out # {url}""#
+        );
+        let script = "echo >> /meeting/builds; while [ $(wc -l < /meeting/builds) = 3 ]; do sleep 0.1; done";
+        net.define(&format!(r#"mk "random" {{ }} "cat ${{{source}}}; {script}; head -c 9 /dev/urandom > $out""#))
+    });
+    fs::write(meeting.join("builds"), "").unwrap();
+    fs::set_permissions(meeting.join("builds"), PermissionsExt::from_mode(0o666)).unwrap();
+    store.build(&first);
+    let running = Running::start(&mut command(store, &[&first.out]));
+    wait_until("the second build begins", || fs::read(meeting.join("builds")).unwrap().len() == 3);
+    run(std::process::Command::new("kill").arg(running.pid().to_string())).ok();
+    running.finish().exits(3);
+    store.nix_store(&["--delete", "--ignore-liveness", &first.drv]).ok();
+    store.instantiate(&second);
+
+    let sign = || node.attest(&["check", &first.out, "--attest", "--include-private"]);
+    sign().exits(3).prints("made 1 build").says("Signed 2 new builds");
+    sign().exits(3).says("Signed 0 new builds");
+}
+
+#[test]
+fn a_difference_that_a_contradicted_input_may_have_caused_names_it_and_is_not_signed() {
+    let net = net();
+    let (node, words, cache) =
+        (lone_builder(&net, "laptop"), net.sample("words"), net.cache("public-1", &[]));
+    let user = net.define(r#"mk "user" { } "(echo ${words}; cat ${words}/hello.txt) > $out""#);
+    cache.store.build(&user);
+    cache.plant(&words, "hello.txt", "and more\n");
+    cache.publish(&user);
+    install(&node.store, &cache, &user);
+    cache.trusted_by(&node, &[]).ok();
+    node.attest(&["trust", "unconfirmed", "serve"]).ok();
+    for signed in ["Signed 2 new builds", "Signed 0 new builds"] {
+        let ran = node.attest(&["check", &user.out, "--attest"]);
+        ran.exits(4).prints(&format!("rebuilt from {}", words.out)).says(signed);
+    }
+    assert!(node.narinfo(&words.out).is_none() && node.narinfo(&user.out).is_some());
+    let advice = node.attest(&["check", &user.out]).stderr;
+    assert!(advice.contains("--attest") && !advice.contains("attest setup"), "{advice}");
+}
+
+#[test]
+fn a_path_that_is_gone_from_the_disk_does_not_end_the_check() {
+    let net = net();
+    let (store, words) = (net.store("laptop"), net.sample("words"));
+    let both = net.define(r#"mk "both" { } "echo ${words} ${script} > $out""#);
+    store.build(&both);
+    fs::rename(store.real(&words.out), store.real(&format!("{}-moved", words.out))).unwrap();
+    let report = check(&store, &[&both.out, "--json"]).exits(3).prints("--repair-path").json();
+    let found = findings(&report);
+    assert_eq!(
+        ["words-1.0", "both", "script-1.0"].map(|name| found[name]),
+        ["unbuildable", "unbuildable", "reproduced"]
+    );
+}
+
+#[test]
+fn the_files_are_named_of_an_output_that_was_built_for_an_earlier_check_of_another() {
+    let net = net();
+    let script = "touch $out; mkdir $doc; head -c 9 /dev/urandom > $doc/manual";
+    let split = format!(r#"mk "split" {{ outputs = [ "out" "doc" ]; }} "{script}""#);
+    let (store, split) = (net.store("laptop"), net.define(&split));
+    store.build(&split);
+    check(&store, &[&split.out]).ok();
+    check(&store, &[&format!("{}^doc", split.drv)]).exits(3).prints("manual: contents differ");
 }

@@ -1,11 +1,11 @@
 //! The runtime closure of the targets, as its files are on disk.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use anyhow::{Result, bail, ensure};
 use attest_protocol::{
     nix::{Derivation, StorePath},
-    record::Contents,
+    record::{Contents, Mapping},
 };
 
 use super::{CheckOptions, Checked, Event, Finding};
@@ -20,6 +20,8 @@ pub(super) struct Installed {
     /// Dependencies first.
     pub paths: Vec<InstalledPath>,
     places: HashMap<StorePath, usize>,
+    /// The paths whose files cannot be read, and those that refer to them.
+    pub unreadable: Vec<Checked>,
 }
 
 pub(super) struct InstalledPath {
@@ -44,9 +46,24 @@ impl Installed {
             nix.registered(&all)?.into_iter().map(|it| (it.info.path.clone(), it)).collect();
         let (mut describer, mut paths) = (Describer::new(nix, hashes), Vec::new());
         let (mut done, total) = (0, closure.iter().map(|info| info.nar_size).sum());
+        let (mut broken, mut unreadable) = (HashMap::<StorePath, StorePath>::new(), Vec::new());
         for info in &closure {
             watch(Event::Reading { done, total });
-            let described = describer.add(info)?;
+            done += info.nar_size;
+            let described = match info.dependencies().find_map(|path| broken.get(path)).cloned() {
+                Some(root) => Err((format!("it needs {root}, which cannot be read"), root)),
+                None => describer.add(info).map_err(|error| {
+                    (format!("{error:#}; `nix-store --repair-path` restores it"), info.path.clone())
+                }),
+            };
+            let described = match described {
+                Ok(described) => described,
+                Err((reason, root)) => {
+                    broken.insert(info.path.clone(), root);
+                    unreadable.push(Checked::new(&info.path, Finding::Unbuildable, Some(reason)));
+                    continue;
+                }
+            };
             let (address, deriver) = registered
                 .remove(&info.path)
                 .map(|Registered { info, deriver, .. }| (info.ca, deriver))
@@ -67,9 +84,26 @@ impl Installed {
                 deriver: deriver.flatten(),
                 fits_address,
             });
-            done += info.nar_size;
         }
-        Ok(Self { roots, paths, places: all.into_iter().zip(0..).collect() })
+        let places = paths.iter().map(|it| it.path().clone()).zip(0..).collect();
+        Ok(Self { roots, paths, places, unreadable })
+    }
+
+    /// The first of these paths, or of all that they refer to, that `is_wanted` picks.
+    pub(super) fn find_below<'a>(
+        &'a self,
+        paths: impl Iterator<Item = &'a StorePath>,
+        is_wanted: impl Fn(&StorePath) -> bool,
+    ) -> Option<&'a StorePath> {
+        let (mut next, mut seen) = (Vec::from_iter(paths), HashSet::new());
+        while let Some(path) = next.pop() {
+            if is_wanted(path) {
+                return Some(path);
+            }
+            let below = self.contents(path).into_iter().flat_map(Contents::dependencies).map(Mapping::path);
+            next.extend(below.filter(|path| seen.insert(*path)));
+        }
+        None
     }
 
     pub(super) fn contents(&self, path: &StorePath) -> Option<&Contents> {
@@ -148,7 +182,7 @@ fn roots(nix: &Nix, options: &CheckOptions, watch: &mut dyn FnMut(Event)) -> Res
     };
     ensure!(!roots.is_empty(), absent.first().map_or("that names no path".into(), say));
     absent.iter().for_each(|drv| watch(Event::Warning(&say(drv))));
-    let mut seen = std::collections::HashSet::new();
+    let mut seen = HashSet::new();
     roots.retain(|root| seen.insert(root.clone()));
     Ok(roots)
 }

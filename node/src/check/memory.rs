@@ -73,6 +73,8 @@ impl Record {
 
 pub(super) struct Memory {
     folder: PathBuf,
+    /// Whether that is among the temporary files.
+    pub is_temporary: bool,
     _lock: File,
 }
 
@@ -83,7 +85,8 @@ impl Memory {
             .update(&machine)
             .update(nix.folder().as_os_str().as_encoded_bytes())
             .finalize();
-        let folder = own_folder()?.join(hex::encode(&store.as_bytes()[..8]));
+        let (folder, is_temporary) = own_folder()?;
+        let folder = folder.join(hex::encode(&store.as_bytes()[..8]));
         files::make_private(&folder.join("builds"))?;
         let lock = File::create(folder.join("lock"))
             .with_context(|| format!("cannot write in {}", folder.display()))?;
@@ -93,7 +96,7 @@ impl Memory {
             }
             locked => locked.with_context(|| format!("cannot lock {}", folder.display()))?,
         }
-        let memory = Self { folder, _lock: lock };
+        let memory = Self { folder, is_temporary, _lock: lock };
         // A build that outlived a killed check may still be writing here.
         drop(files::remove_tree(&memory.scratch()));
         files::make_private(&memory.scratch())?;
@@ -136,7 +139,7 @@ impl Memory {
 }
 
 /// In the user's cache folder, or among the temporary files for a user who has none of their own.
-fn own_folder() -> Result<PathBuf> {
+fn own_folder() -> Result<(PathBuf, bool)> {
     let user = rustix::process::geteuid().as_raw();
     let set = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let claim = |folder: PathBuf| {
@@ -158,5 +161,7 @@ fn own_folder() -> Result<PathBuf> {
     };
     let cache = set("XDG_CACHE_HOME").or_else(|| Some(set("HOME")?.join(".cache")));
     let usual = cache.context("HOME is not set").and_then(|cache| claim(cache.join("attest/check")));
-    usual.or_else(|_| claim(env::temp_dir().join(format!("attest-check-{user}"))))
+    let temporary =
+        || claim(env::temp_dir().join(format!("attest-check-{user}"))).map(|folder| (folder, true));
+    usual.map(|folder| (folder, false)).or_else(|_| temporary())
 }

@@ -22,7 +22,7 @@ use std::{
 };
 
 use anyhow::{Context as _, Result};
-use attest_protocol::record::Contents;
+use attest_protocol::{nix::StorePath, record::Contents};
 use parking_lot::Mutex;
 
 pub use self::report::{CheckReport, Checked, Finding, Signing};
@@ -96,7 +96,9 @@ pub fn check(
     let start = Instant::now();
     let signs = options.attest && !options.dry_run;
     let home = match home.context("HOME is not set; name the node's home with --home") {
-        home if signs => home.and_then(|home| home.expect_made().map(|()| Some(home)))?,
+        home if signs => home
+            .and_then(|home| home.expect_made().map(|()| Some(home)))
+            .context("--attest needs a node, which `attest setup` makes")?,
         home => home.ok().filter(|home| home.config().is_ok()),
     };
     let config = home.map_or_else(|| Ok(Config::default()), Home::config)?;
@@ -119,9 +121,18 @@ pub fn check(
         }
     }
     let (memory, hashes) = (Memory::open(&nix)?, Mutex::new(HashMap::new()));
+    if memory.is_temporary {
+        watch(Event::Warning(
+            "this user has no cache folder, so results are lost with the temporary files; set XDG_CACHE_HOME",
+        ));
+    }
     let installed = Installed::read(&nix, options, &hashes, watch)?;
-    let differs =
-        |built: &Contents| installed.contents(built.out()).is_some_and(|it| it.nar_hash != built.nar_hash);
+    // A later check may be of another output of the same derivation.
+    let registered = |out: &StorePath| Some(nix.infos(std::slice::from_ref(out)).ok()?.remove(out)?.nar_hash);
+    let differs = |built: &Contents| {
+        let here = installed.contents(built.out()).map(|it| it.nar_hash).or_else(|| registered(built.out()));
+        here.is_some_and(|hash| hash != built.nar_hash)
+    };
     let context = Context {
         nix: &nix,
         version: &about.version,
@@ -131,6 +142,7 @@ pub fn check(
         budget: KEPT_BYTES,
         scratch: &memory.scratch(),
         timeout: config.builder.timeout,
+        witness: None,
     };
     let mut rebuilder = Rebuilder::new(&context, &about, &memory, &installed, options)?;
     let limit = options.time_limit.map(|limit| limit.saturating_sub(start.elapsed()));

@@ -1,10 +1,10 @@
 //! One derivation of a check: its installed outputs, its builds, and what those say of each output.
 
-use std::io::BufReader;
+use std::{collections::HashSet, io::BufReader};
 
 use attest_protocol::{
-    nix::Derivation,
-    record::{Attestation, Contents},
+    nix::{Derivation, StorePath},
+    record::{Attestation, Contents, Mapping},
     text,
 };
 
@@ -25,11 +25,13 @@ pub(super) struct Package<'a> {
     pub record: Record,
     /// Why it could not be built in this run, with the log of a dependency that failed.
     pub obstacle: Option<(String, Option<String>)>,
+    /// A contradicted path that went into builds which differ. It may be the cause, so they are not signed.
+    pub tainted_by: Option<StorePath>,
 }
 
 impl<'a> Package<'a> {
     pub(super) fn new(derivation: Derivation, output: &'a InstalledPath) -> Self {
-        Self { derivation, outputs: vec![output], record: Record::new(), obstacle: None }
+        Self { derivation, outputs: vec![output], record: Record::new(), obstacle: None, tainted_by: None }
     }
 
     /// Takes up the remembered builds. A difference stands only while the inputs are as they were.
@@ -93,9 +95,31 @@ impl<'a> Package<'a> {
                 self.difference(&output.contents).filter(|_| checked.result != Finding::Reproduced)
             {
                 (checked.files, checked.differing_files) = (it.first.clone(), it.total);
+            } else if matches!(checked.result, Finding::Contradicted | Finding::Unreproducible) {
+                checked.reason.get_or_insert("the rebuild's files are not kept; --retry names those that differ".into());
+            }
+            if let Some(input) = self.tainted_by.as_ref().filter(|_| checked.result == Finding::Contradicted) {
+                checked.reason = Some(format!(
+                    "it was rebuilt from {input}, which is contradicted and may be the cause; repair that, and check again"
+                ));
             }
             checked
         })
+    }
+
+    /// Looks for a contradicted path among its inputs, and adds its own contradicted outputs to those.
+    pub(super) fn trace_contradiction(
+        &mut self,
+        installed: &Installed,
+        contradicted: &mut HashSet<StorePath>,
+    ) {
+        let own =
+            Vec::from_iter(self.results().filter(|it| it.result == Finding::Contradicted).map(|it| it.path));
+        if let Some(build) = self.record.builds.first().filter(|_| !own.is_empty()) {
+            let inputs = build.inputs.iter().chain(&build.leaves).map(Mapping::path);
+            self.tainted_by = installed.find_below(inputs, |path| contradicted.contains(path)).cloned();
+        }
+        contradicted.extend(own);
     }
 
     fn judge(&self, installed: &Contents) -> Checked {

@@ -1,7 +1,7 @@
 //! Choosing which derivations to build, and building them one at a time.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     time::{Duration, Instant},
 };
 
@@ -46,6 +46,8 @@ pub(super) struct Rebuilder<'a> {
     /// The packages that this run means to build, in their order.
     chosen: Vec<usize>,
     builds: usize,
+    /// The paths that are known to be contradicted so far.
+    contradicted: HashSet<StorePath>,
 }
 
 impl<'a> Rebuilder<'a> {
@@ -56,9 +58,19 @@ impl<'a> Rebuilder<'a> {
         installed: &'a Installed,
         options: &'a CheckOptions,
     ) -> Result<Self> {
-        let (settled, packages, chosen) = Default::default();
-        let mut this =
-            Self { context, about, memory, installed, options, settled, packages, chosen, builds: 0 };
+        let (settled, packages, chosen, contradicted) = Default::default();
+        let mut this = Self {
+            context,
+            about,
+            memory,
+            installed,
+            options,
+            settled,
+            packages,
+            chosen,
+            builds: 0,
+            contradicted,
+        };
         let (derivers, mut places) = (Derivers::list(context.nix), HashMap::<StorePath, usize>::new());
         for path in &installed.paths {
             if let Some(place) = places.get(path.path()) {
@@ -68,10 +80,13 @@ impl<'a> Rebuilder<'a> {
                 this.packages.push(Package::new(derivation, path));
             }
         }
+        let altered = this.settled.values().filter(|it| it.result == Finding::Contradicted);
+        this.contradicted.extend(altered.map(|it| it.path.clone()));
         for package in &mut this.packages {
             package.recall(memory, installed, options.retry);
             package.name_files(context);
             package.obstacle = unfit(&package.derivation, about).map(|reason| (reason, None));
+            package.trace_contradiction(installed, &mut this.contradicted);
         }
         this.choose()?;
         Ok(this)
@@ -160,6 +175,7 @@ impl<'a> Rebuilder<'a> {
             }
             weight_done += package.weight();
             if !package.wants_build() {
+                package.trace_contradiction(self.installed, &mut self.contradicted);
                 sign(package);
                 package.results().for_each(|checked| watch(Event::Finished(&checked)));
             }
@@ -173,9 +189,10 @@ impl<'a> Rebuilder<'a> {
             true => Vec::from_iter(self.chosen.iter().map(|index| &self.packages[*index])),
             false => Vec::from_iter(self.packages.iter().filter(|package| package.wants_build())),
         };
+        let checked = self.installed.paths.iter().filter_map(|it| self.settled.remove(it.path()));
         CheckReport {
             targets: self.installed.roots.clone(),
-            paths: self.installed.paths.iter().filter_map(|it| self.settled.remove(it.path())).collect(),
+            paths: checked.chain(self.installed.unreadable.iter().cloned()).collect(),
             left: left.into_iter().map(|package| package.derivation.path().clone()).collect(),
             builds: self.builds,
             seconds: took.as_secs(),

@@ -5,6 +5,7 @@
 //! with a signature that this machine trusts and did not make.
 
 use std::{
+    collections::BTreeSet,
     fs::File,
     io::{self, Read},
     path::PathBuf,
@@ -98,7 +99,7 @@ impl Signer {
 
     /// A failure does not end the check, since the next run can sign its builds.
     pub(super) fn sign(&mut self, package: &Package, kept: &Kept) {
-        if package.record.builds.is_empty() {
+        if package.record.builds.is_empty() || package.tainted_by.is_some() {
             return;
         }
         let sent = self
@@ -180,14 +181,12 @@ impl Builds {
         );
         ensure!(builds.len() <= 2, "a check builds a derivation twice at most");
         own.ended().map_or(Ok(()), |reason| Err(anyhow::anyhow!(reason)))?;
-        for found in book.storage().named(Name::Built, drv.digest(), |signer| book.is_own(signer)) {
-            let Entry::Attestation(earlier) = found?.entry else { continue };
-            builds.iter().position(|build| *build == earlier).map(|index| builds.remove(index));
-        }
+        let builds = unsigned(builds, book)?;
         let count = builds.len();
         if count > 0 {
             self.keep_files(kept, &drv, budget)?;
-            own.append_all(|_| Ok(builds.into_iter().map(Entry::Attestation).collect()))?;
+            // Once more, now that no other call can sign meanwhile.
+            own.append_all(|_| Ok(unsigned(builds, book)?.into_iter().map(Entry::Attestation).collect()))?;
         }
         // So that a contradiction shows at once.
         voters.consult(&outs).map(|()| count)
@@ -206,4 +205,15 @@ impl Builds {
         }
         Ok(())
     }
+}
+
+/// The builds that this node has not signed. Two builds of one path may be of different derivations.
+fn unsigned(mut builds: Vec<Attestation>, book: &Book) -> Result<Vec<Attestation>> {
+    for drv in BTreeSet::from_iter(builds.iter().map(|build| build.build.drv.digest())) {
+        for found in book.storage().named(Name::Built, drv, |signer| book.is_own(signer)) {
+            let Entry::Attestation(earlier) = found?.entry else { continue };
+            builds.iter().position(|build| *build == earlier).map(|index| builds.remove(index));
+        }
+    }
+    Ok(builds)
 }
