@@ -7,6 +7,7 @@ use attest_node::{
     Client, Comparison,
     reports::{CacheDifference, Cause, Difference, Root},
 };
+use attest_protocol::trust::{Confirmation, Status};
 use console::style;
 use serde_json::json;
 
@@ -62,7 +63,12 @@ pub(crate) fn diff(client: &Client, args: &args::Diff) -> Result<Exit> {
     }
     let results = client.query(targets, false)?;
     let voted = results.iter().any(|result| !result.votes.is_empty() || !result.uncounted.is_empty());
-    if !args.format.json {
+    if let Some(result) = results.iter().find(|result| !voted && result.status == Status::Disputed) {
+        let path = result.drv.as_ref().or(result.out.as_ref()).map(ToString::to_string).unwrap_or_default();
+        note!(
+            "Caches signed different bytes, and nobody has built this. `attest submit {path}` shows which is right."
+        );
+    } else if !args.format.json {
         say!(
             "{}",
             if voted && results.iter().any(|result| !result.signatures.is_empty()) {
@@ -85,7 +91,10 @@ fn against_cache(
 ) -> Result<serde_json::Value> {
     let CacheDifference { built, cache, signed, confirmation, .. } = difference;
     if !args.format.json {
-        let finding = confirmation.map(|it| format!(": it is {it}")).unwrap_or_default();
+        let finding = confirmation
+            .filter(|it| *it != Confirmation::Reproduced)
+            .map(|it| format!(": it is {it}"))
+            .unwrap_or_default();
         say!("{} differs between a build and the cache{finding}", style(&signed.path).bold());
         say!("  {}  built by {}", built.info.nar_hash, built.builders.join(", "));
         say!("  {}  signed by {cache}", signed.nar_hash);

@@ -20,10 +20,10 @@ pub(crate) fn edit(home: &Home, client: &Client, edit: Edit) -> Result<Exit> {
 
 pub(crate) fn add_peer(home: &Home, client: &Client, address: String) -> Result<Exit> {
     home.edit(&[Edit::AddPeer(address)])?;
-    if reach_peers(home)? {
-        if let Some(restart) = home.restart_command() {
-            note!("Restart it with `{restart}`.");
-        }
+    if reach_peers(home)?
+        && let Some(restart) = home.restart_command()
+    {
+        note!("Restart it with `{restart}`.");
     }
     client.reload().map(|_| Exit::Done)
 }
@@ -141,6 +141,9 @@ fn cache(
     let priority = match voters::inspect(&url) {
         Ok(cache) => cache.priority,
         Err(error) if error.is::<voters::BadUrl>() => return Err(error),
+        Err(error) if error.is::<voters::IsNode>() => {
+            bail!("{error:#}; to count that node's builds, run `attest trust add` with its public key")
+        }
         Err(error) => {
             print::warn(&format!("{error:#}; it is added, and has no vote until it answers"));
             None

@@ -2,8 +2,9 @@
 
 use std::{
     fmt,
-    io::{self, Read},
+    io::{ErrorKind, Read},
     sync::LazyLock,
+    thread,
     time::Duration,
 };
 
@@ -13,12 +14,18 @@ use attest_protocol::{
     text,
 };
 use serde::Deserialize;
-use ureq::tls::{RootCerts, TlsConfig};
+use ureq::{
+    Body,
+    http::Response,
+    tls::{RootCerts, TlsConfig},
+};
 
 use crate::limits::{CACHE_QUESTIONS, PATIENCE, allowance};
 
 /// A node that gets a request under this name asks no cache in turn, so two nodes cannot loop.
 pub(crate) const USER_AGENT: &str = "attest";
+/// A node's `nix-cache-info` comes with this header, since its cache key can have any name.
+pub(crate) const NODE_HEADER: &str = "attest-node";
 const WANTS_LOGIN: &str = "it wants a login (HTTP 401)";
 /// A narinfo with 3,691 references has 200 kB.
 const NARINFO_BYTES: u64 = 2 << 20;
@@ -28,6 +35,8 @@ const CACHE_INFO_BYTES: u64 = 4096;
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 /// Nor must one that takes a connection and then keeps a small file back.
 const SMALL_FILE_WITHIN: Duration = Duration::from_secs(20);
+/// The pauses before a second and a third try.
+const RETRY_AFTER: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
 
 static AGENT: LazyLock<ureq::Agent> = LazyLock::new(|| {
     let tls = TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build();
@@ -53,6 +62,11 @@ pub(crate) struct Upstream(String);
 #[error("{0}")]
 pub(crate) struct Unreachable(String);
 
+/// The cache is an attest node.
+#[derive(Debug, thiserror::Error)]
+#[error("it is an attest node, whose signature only repeats the votes of others")]
+pub struct IsNode;
+
 impl Unreachable {
     /// Whether the cache is up, and only refuses those who do not log in.
     pub(crate) fn wants_login(&self) -> bool {
@@ -63,24 +77,27 @@ impl Unreachable {
 impl Upstream {
     /// Its narinfo for a hash part, if it has one. Nothing in it is checked but its form.
     pub(crate) fn narinfo(&self, digest: Digest) -> Result<Option<NarInfo>> {
-        let bytes = self.small_file(&format!("{digest}.narinfo"), NARINFO_BYTES)?;
+        let answer = self.ask(&format!("{digest}.narinfo"), SMALL_FILE_WITHIN)?;
+        let bytes = answer.map(|answer| small_file(answer, NARINFO_BYTES)).transpose()?;
         let invalid = |error: attest_protocol::DecodeError| {
             anyhow!("its narinfo is not valid: {}", text::one_line(&error.to_string()))
         };
         bytes.map(|bytes| NarInfo::parse(&bytes).map_err(invalid)).transpose()
     }
 
-    /// The priority that it gives itself. Fails unless it is a binary cache for `/nix/store`.
+    /// The priority that it gives itself. Fails unless it is a binary cache for `/nix/store`, and no node.
     pub(crate) fn priority(&self) -> Result<u32> {
-        let bytes = self.small_file("nix-cache-info", CACHE_INFO_BYTES)?;
-        read_cache_info(
-            &bytes.context("it gives out no nix-cache-info, so it is no binary cache or wants a login")?,
-        )
+        let answer = self.ask("nix-cache-info", 2 * CONNECT_WITHIN)?;
+        let answer =
+            answer.context("it gives out no nix-cache-info, so it is no binary cache or wants a login")?;
+        ensure!(!answer.headers().contains_key(NODE_HEADER), IsNode);
+        read_cache_info(&small_file(answer, CACHE_INFO_BYTES)?)
     }
 
     /// At most `limit` bytes of a file, or `None` if there is no such file.
     pub(crate) fn get(&self, file: &str, limit: u64) -> Result<Option<impl Read + use<>>, Unreachable> {
-        self.get_within(file, limit, PATIENCE + allowance(limit))
+        let answer = self.ask(file, PATIENCE + allowance(limit))?;
+        Ok(answer.map(|answer| answer.into_body().into_reader().take(limit)))
     }
 
     /// Whether the URL holds a user's name or password.
@@ -88,33 +105,45 @@ impl Upstream {
         self.0.split('/').nth(2).is_some_and(|authority| authority.contains('@'))
     }
 
-    fn small_file(&self, file: &str, limit: u64) -> Result<Option<Vec<u8>>> {
-        let Some(mut body) = self.get_within(file, limit + 1, SMALL_FILE_WITHIN)? else { return Ok(None) };
-        let mut bytes = Vec::new();
-        body.read_to_end(&mut bytes)
-            .map_err(|error| Unreachable(format!("its answer broke off: {error}")))?;
-        ensure!(bytes.len() as u64 <= limit, "its answer is over the limit of {limit} bytes");
-        Ok(Some(bytes))
-    }
-
-    fn get_within(
-        &self,
-        file: &str,
-        limit: u64,
-        within: Duration,
-    ) -> Result<Option<io::Take<ureq::BodyReader<'static>>>, Unreachable> {
-        let request = AGENT.get(format!("{}/{file}", self.0)).config().timeout_global(Some(within)).build();
-        let response = request.call().map_err(|error| {
+    /// Like Nix, it tries again after a fault that is likely to pass.
+    fn ask(&self, file: &str, within: Duration) -> Result<Option<Response<Body>>, Unreachable> {
+        let call =
+            || AGENT.get(format!("{}/{file}", self.0)).config().timeout_global(Some(within)).build().call();
+        let mut answer = call();
+        for pause in RETRY_AFTER {
+            if is_passing(&answer) {
+                thread::sleep(pause);
+                answer = call();
+            }
+        }
+        let response = answer.map_err(|error| {
             Unreachable(format!("it cannot be reached: {}", text::one_line(&error.to_string())))
         })?;
         match response.status().as_u16() {
-            200 => Ok(Some(response.into_body().into_reader().take(limit))),
+            200 => Ok(Some(response)),
             // S3 says 403 for a file that it does not have.
             403 | 404 | 410 => Ok(None),
             401 => Err(Unreachable(WANTS_LOGIN.into())),
             status => Err(Unreachable(format!("it answers with HTTP {status}"))),
         }
     }
+}
+
+/// A refused connection is not among these, so that a laptop without a network waits for nothing.
+fn is_passing(answer: &Result<Response<Body>, ureq::Error>) -> bool {
+    use ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    match answer {
+        Ok(response) => matches!(response.status().as_u16(), 408 | 429 | 500 | 502..=504),
+        Err(ureq::Error::Io(error)) => matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof),
+        Err(_) => false,
+    }
+}
+
+fn small_file(answer: Response<Body>, limit: u64) -> Result<Vec<u8>> {
+    let (mut body, mut bytes) = (answer.into_body().into_reader().take(limit + 1), Vec::new());
+    body.read_to_end(&mut bytes).map_err(|error| Unreachable(format!("its answer broke off: {error}")))?;
+    ensure!(bytes.len() as u64 <= limit, "its answer is over the limit of {limit} bytes");
+    Ok(bytes)
 }
 
 /// The priority in a `nix-cache-info`. Nix takes one that gives none for 0.

@@ -77,3 +77,29 @@ fn attest_build_works_while_the_node_that_nix_asks_is_stopped() {
         user.attest(&[&["build"], &net.sample("greeting").target()[..]].concat()).ok().says("2 built");
     }
 }
+
+#[test]
+fn a_waiting_request_does_not_ask_a_cache_again_and_again_for_what_it_lacks() {
+    let net = net();
+    let (user, cache) = (crate::easy_user(&net, "user"), net.cache("public-1", &[]));
+    cache.trusted_by(&user, &[]).ok();
+    user.submit_with(&net.sample("words"), &["--runtime", "--wait", "--timeout", "1s"]).exits(3);
+    let asked = cache.requests().matches(".narinfo").count();
+    assert!((1..=4).contains(&asked), "{}", cache.requests());
+}
+
+#[test]
+fn a_dependency_that_was_built_as_an_input_is_attested_as_that_very_build() {
+    let net = net();
+    let (user, [alice, _bob]) = net.cluster();
+    let library = r#"mk "noisy" { outputs = [ "out" "dev" ]; } "echo compiling; head -c 9 /dev/urandom | tee $dev > $out""#;
+    let (app, library) =
+        (net.define(&format!(r#"mk "app" {{ }} "echo ${{{library}}} > $out""#)), net.define(library));
+    user.submit_with(&app, &["--runtime", "--wait"]).exits(4);
+    except(&user, &app, &["--on", "alice", "--yes"]).ok();
+    user.attest(&["query", &app.out, "--deep"]).ok();
+    let laptop = net.store("laptop");
+    laptop.install(&user, &app.out).ok();
+    assert!(laptop.nar(&library.out) == alice.store.nar(&library.out));
+    alice.attest(&["log", &library.drv]).ok().prints("compiling");
+}

@@ -24,7 +24,11 @@ pub(crate) use self::{
     guard::{Checked, mark_new_home},
     own::OwnLog,
 };
-use crate::{clock, metrics::Metrics, storage::Storage};
+use crate::{
+    clock,
+    metrics::Metrics,
+    storage::{Storage, signatures::Barred},
+};
 
 pub(crate) struct Book {
     storage: Storage,
@@ -57,7 +61,7 @@ pub(crate) enum Admitted {
 impl Book {
     pub(crate) fn new(storage: Storage, metrics: Arc<Metrics>, policy: Policy) -> Result<Self> {
         Ok(Self {
-            trust: RwLock::new(Trust::new(policy, &storage)?),
+            trust: RwLock::new(trust_under(policy, &storage)?),
             own: RwLock::default(),
             writing: Mutex::default(),
             signer_disk: AtomicU64::new(u64::MAX),
@@ -95,6 +99,12 @@ impl Book {
     pub(crate) fn set_policy(&self, policy: Policy) -> Result<()> {
         let _writing = self.writing.lock();
         self.change_trust(Some(policy), || Ok(()))
+    }
+
+    /// Takes the vote from caches' keys, for as long as the policy names them.
+    pub(crate) fn bar_caches(&self, keys: &[KeyId]) -> Result<()> {
+        let _writing = self.writing.lock();
+        self.change_trust(None, || keys.iter().try_for_each(|key| self.storage.put(&key.0, &Barred(*key))))
     }
 
     pub(crate) fn set_signer_disk(&self, bytes: u64) {
@@ -203,17 +213,28 @@ impl Book {
     fn change_trust(&self, policy: Option<Policy>, write: impl FnOnce() -> Result<()>) -> Result<()> {
         let mut trust = self.trust.write();
         let written = write();
-        let remade = Trust::new(policy.unwrap_or_else(|| trust.policy().clone()), &self.storage);
+        let remade = trust_under(policy.unwrap_or_else(|| trust.policy().clone()), &self.storage);
         let (new, read) = match remade {
             Ok(new) => (new, Ok(())),
             // If we cannot tell whom to trust, it is nobody.
-            Err(error) => (Trust::new(Policy::parse("")?, &self.storage)?, Err(error.into())),
+            Err(error) => (Trust::new(Policy::parse("")?, &self.storage)?, Err(error)),
         };
         *trust = new;
         self.changes.fetch_add(1, Ordering::SeqCst);
         self.followed.send_replace(());
         written.and(read)
     }
+}
+
+fn trust_under(mut policy: Policy, storage: &Storage) -> Result<Trust> {
+    for barred in storage.list(&[]) {
+        let Barred(key) = barred?;
+        match policy.caches().iter().any(|cache| cache.key.id() == key) {
+            true => policy.bar_cache(key),
+            false => drop(storage.remove::<Barred>(&key.0)),
+        }
+    }
+    Ok(Trust::new(policy, storage)?)
 }
 
 impl Holdings for Book {

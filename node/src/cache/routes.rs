@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     pipe::{self, blocking},
-    upstream::USER_AGENT,
+    upstream::{NODE_HEADER, USER_AGENT},
     voters::Voters,
 };
 
@@ -40,8 +40,9 @@ pub(crate) fn routes(cache: Arc<Cache>) -> Router {
     let by_derivation = |State(cache): State<Arc<Cache>>, Path((drv, file)): Path<(String, String)>| {
         realisation(move || cache.realisation_by_derivation(&drv, &file))
     };
+    let headers = [("content-type", "text/x-nix-cache-info"), (NODE_HEADER, "1")];
     Router::new()
-        .route("/nix-cache-info", get(([(header::CONTENT_TYPE, "text/x-nix-cache-info")], CACHE_INFO)))
+        .route("/nix-cache-info", get((headers, CACHE_INFO)))
         .route("/nar/{file}", get(nar))
         .route("/realisations/{file}", get(by_hash))
         .route("/build-trace-v2/{drv}/{file}", get(by_derivation))

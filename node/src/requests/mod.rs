@@ -32,7 +32,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 pub use self::progress::{BuilderProgress, Progress, Setback};
-use self::runtime::{Derivers, Runtime};
+use self::runtime::{Consulted, Derivers, Runtime};
 use crate::{
     book::{Book, OwnLog},
     builder::Builder,
@@ -93,6 +93,14 @@ struct Open {
     builders: BTreeMap<PeerId, Heard>,
     /// For a runtime closure, once they have been read.
     derivers: Option<Arc<Derivers>>,
+    /// The paths of that closure that the caches have been asked about.
+    consulted: Arc<Consulted>,
+}
+
+impl Open {
+    fn new(made: Made) -> Self {
+        Self { made: Arc::new(made), builders: BTreeMap::new(), derivers: None, consulted: Arc::default() }
+    }
 }
 
 /// What one builder has said of one request.
@@ -108,8 +116,8 @@ impl Requests {
     pub(crate) fn start(parts: Parts) -> Result<Arc<Self>> {
         let mut open = HashMap::new();
         for made in parts.book.storage().list::<Made>(&[]) {
-            let made = Arc::new(made?);
-            open.insert(made.request.id(), Open { made, builders: BTreeMap::new(), derivers: None });
+            let made = made?;
+            open.insert(made.request.id(), Open::new(made));
         }
         files::make_private(&parts.roots)?;
         files::remove_all_but(
@@ -226,7 +234,7 @@ impl Requests {
                 voters.consult(&outs).inspect_err(|error| tracing::warn!("{error:#}"))
             });
         }
-        self.open.lock().insert(id, Open { made: Arc::new(made), builders: BTreeMap::new(), derivers: None });
+        self.open.lock().insert(id, Open::new(made));
         self.made.send_replace(());
         Ok(id)
     }

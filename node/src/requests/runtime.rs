@@ -5,7 +5,7 @@
 //! time, and progress is reported over all of them. All of it blocks.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeSet, HashMap, HashSet},
     sync::Arc,
     time::Duration,
 };
@@ -17,6 +17,7 @@ use attest_protocol::{
     record::Entry,
     trust::Evidence,
 };
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Made, Requests};
@@ -34,6 +35,9 @@ pub(super) enum Runtime {
 
 /// The derivation of each output in a request's closure, and whether the output is a fixed one.
 pub(super) type Derivers = HashMap<StorePath, (StorePath, bool)>;
+
+/// A closure is walked at each look at its progress, and a cache that lacks a path is asked only once.
+pub(super) type Consulted = Mutex<HashSet<StorePath>>;
 
 impl Requests {
     /// Makes the first request. Each target is a derivation with the chosen outputs, or none for all.
@@ -55,7 +59,9 @@ impl Requests {
         }
         let derivers = self.derivers_among(self.parts.nix.closure(&drvs)?)?;
         drvs.extend(
-            self.walk(&roots, &derivers)?.iter().filter_map(|out| Some(derivers.get(out)?.0.clone())),
+            self.walk(&roots, &derivers, &Consulted::default())?
+                .iter()
+                .filter_map(|out| Some(derivers.get(out)?.0.clone())),
         );
         self.make(&drvs, Vec::new(), whole_closure, lifetime, Some(Runtime::Of(roots)))
     }
@@ -64,7 +70,8 @@ impl Requests {
     pub(crate) fn runtime_closure(&self, request: Hash) -> Result<Option<BTreeSet<StorePath>>> {
         let Some(first) = self.family(request).into_iter().next() else { return Ok(None) };
         let Some(Runtime::Of(roots)) = &first.runtime else { return Ok(None) };
-        self.walk(roots, &*self.derivers(request)?).map(Some)
+        let consulted = self.open.lock().get(&request).map(|open| open.consulted.clone());
+        self.walk(roots, &*self.derivers(request)?, &consulted.unwrap_or_default()).map(Some)
     }
 
     /// An open request, and then those that follow it.
@@ -126,14 +133,26 @@ impl Requests {
 
     /// The roots, and the outputs below them that need votes. Accepted references count if there are any,
     /// and else those of every counted vote and of the store's copy.
-    fn walk(&self, roots: &[StorePath], derivers: &Derivers) -> Result<BTreeSet<StorePath>> {
+    fn walk(
+        &self,
+        roots: &[StorePath],
+        derivers: &Derivers,
+        consulted: &Consulted,
+    ) -> Result<BTreeSet<StorePath>> {
         let (mut next, mut seen) = (roots.to_vec(), BTreeSet::new());
         while !next.is_empty() {
             next.retain(|path| seen.insert(path.clone()));
             let most = limits::CLOSURE_PATHS;
             ensure!(seen.len() <= most, "the runtime closure is over the limit of {most} paths");
             let (level, mut unspoken) = (std::mem::take(&mut next), Vec::new());
-            self.parts.voters.consult(&level)?;
+            let mut asked = consulted.lock();
+            if asked.len() > most {
+                asked.clear();
+            }
+            self.parts
+                .voters
+                .consult(&Vec::from_iter(level.iter().filter(|it| asked.insert((*it).clone())).cloned()))?;
+            drop(asked);
             self.parts.book.read(|trust, storage| {
                 for path in level {
                     for found in storage.named(Name::Built, path.digest(), |_| path.is_derivation()) {

@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 use attest_protocol::{
-    ReadError, encode,
+    KeyId, ReadError, encode,
     nix::{Digest, StorePath},
     trust::CacheSignature,
 };
@@ -27,6 +27,15 @@ pub(crate) struct Differing(pub StorePath);
 /// An attested path whose signatures have changed since the survey judged it, by its hash part.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Unsurveyed(pub StorePath);
+
+/// A cache's key that turned out to be an attest node's, by that key. It stays while the policy names it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Barred(pub KeyId);
+
+impl Record for Barred {
+    const TABLE: u8 = b'b';
+    const SYNCED: bool = true;
+}
 
 impl Record for Remembered {
     const TABLE: u8 = b's';

@@ -195,7 +195,16 @@ fn offered(desk: &Desk, mut next: Vec<StorePath>) -> Result<Offered> {
         next.retain(|path| seen.insert(path.clone()));
         let most = limits::CLOSURE_PATHS;
         anyhow::ensure!(seen.len() <= most, "the closure is over the limit of {most} paths");
-        desk.reporter.voters.consult(&next)?;
+        let has_quorum = |path: &&StorePath| {
+            desk.reporter
+                .cache
+                .servable_path(path)
+                .is_ok_and(|it| it.is_some_and(|it| it.backing() == Backing::Quorum))
+        };
+        // Those with a quorum are asked about when Nix asks for them, unless they are a computed `$cas`.
+        desk.reporter
+            .voters
+            .consult(&Vec::from_iter(next.iter().filter(|path| !has_quorum(path)).cloned()))?;
         for path in std::mem::take(&mut next) {
             match desk.reporter.cache.servable_path(&path)? {
                 Some(found) => {

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Result, anyhow, ensure};
 use attest_protocol::{
-    PublicKey,
+    KeyId, PublicKey,
     nix::{Digest, NarInfo, StorePath},
     text,
     trust::{CacheSignature, Evidence, SignatureError},
@@ -18,16 +18,17 @@ use attest_protocol::{
 use super::Voters;
 use crate::{
     clock, limits,
-    storage::signatures::Remembered,
-    upstream::{Unreachable, Upstream},
+    storage::signatures::{Differing, Remembered},
+    upstream::{IsNode, Unreachable, Upstream},
 };
 
 /// How long a signature stands for what the cache has now. An older one still counts, and the cache is
 /// asked again when the path is.
 const FRESH_SECONDS: u64 = 24 * 3600;
-/// A cache that is slow to fail is left alone for this many times as long as that took, so it costs
-/// an install one wait and not one for each path. One that refuses at once is simply asked again.
-const REST_FACTOR: u32 = 6;
+/// A cache that is slow to fail, and does not give its `nix-cache-info` either, is left alone for this
+/// long, as in Nix. So it costs an install one wait, and not one for each path. One that refuses at once
+/// is simply asked again.
+const REST: Duration = Duration::from_secs(60);
 const SLOW_FAILURE: Duration = Duration::from_secs(1);
 
 /// How a cache last answered.
@@ -37,7 +38,16 @@ pub(super) struct Health {
     /// Whether the problem is that it gave no answer.
     away: bool,
     rests_until: Option<Instant>,
+    /// Whether it has shown itself to be a binary cache. A wrong URL only seems to lack every path.
+    is_cache: bool,
+    /// Since when it has shown that it is none.
+    no_cache: Option<Instant>,
 }
+
+/// An answer showed that these keys are an attest node's.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", IsNode)]
+struct KeysOfNode(Vec<KeyId>);
 
 /// A cache's URL, with its keys.
 type Source = (String, Vec<PublicKey>);
@@ -75,14 +85,21 @@ impl Voters {
     /// The same for a hash part, which is all that Nix gives.
     pub(crate) fn consult_by_hash(&self, digest: Digest) -> Result<()> {
         let sources = self.sources();
-        if self.due(&sources, digest, false)?.is_empty() {
+        let storage = self.book.storage();
+        // No cache has a `$cas` that this node computed, and its name is the user's own business.
+        if storage.computed_as(digest)?.iter().any(|out| out.digest() != digest) {
+            return Ok(());
+        }
+        let again =
+            storage.get(&digest.0)?.map_or(Ok(false), |Differing(path)| self.is_contradicted(&path))?;
+        if self.due(&sources, digest, again)?.is_empty() {
             return Ok(());
         }
         let mut named: Vec<_> =
-            self.book.storage().votes(digest)?.iter().map(|vote| vote.contents().out().clone()).collect();
+            storage.votes(digest)?.iter().map(|vote| vote.contents().out().clone()).collect();
         named.dedup();
         self.read_store(&sources, &named)?;
-        self.ask_caches(&sources, digest, false)
+        self.ask_caches(&sources, digest, again)
     }
 
     /// Asks again however fresh the signature is, as when a cache no longer has the bytes that it signed.
@@ -159,15 +176,26 @@ impl Voters {
         {
             return Err(problem.clone());
         }
-        let start = Instant::now();
-        let narinfo = Upstream::try_from(url.clone()).and_then(|cache| cache.narinfo(digest));
-        let answer = narinfo.and_then(|it| it.map_or(Ok(Vec::new()), |it| signatures_in(&it, digest, keys)));
-        let (took, mut all) = (start.elapsed(), self.health.lock());
+        let cache = Upstream::try_from(url.clone()).map_err(|error| error.to_string())?;
+        let fetch = || cache.narinfo(digest)?.map_or(Ok(Vec::new()), |it| signatures_in(&it, digest, keys));
+        let (start, mut answer, mut needs_rest) = (Instant::now(), fetch(), false);
+        if is_away(&answer) && start.elapsed() > SLOW_FAILURE {
+            needs_rest = is_away(&cache.priority());
+            answer = if needs_rest { answer } else { fetch() };
+        }
+        if answer.as_ref().is_ok_and(Vec::is_empty) {
+            self.expect_cache(url, &cache)?;
+        }
+        // Their signatures in the store must not count either.
+        if let Some(KeysOfNode(keys)) = answer.as_ref().err().and_then(anyhow::Error::downcast_ref) {
+            self.book.bar_caches(keys).map_err(|error| format!("{error:#}"))?;
+        }
+        let mut all = self.health.lock();
         let health = all.entry(url.clone()).or_default();
         let result = match &answer {
             Ok(signatures) if signatures.is_empty() && !health.away => "absent",
             Ok(signatures) => {
-                *health = Health::default();
+                *health = Health { is_cache: true, ..Health::default() };
                 if signatures.is_empty() { "absent" } else { "signed" }
             }
             Err(error) => {
@@ -176,14 +204,34 @@ impl Voters {
                 if health.problem != problem {
                     tracing::warn!("the cache {url} gave no vote: {error:#}");
                 }
-                let rests_until = (took > SLOW_FAILURE).then(|| Instant::now() + took * REST_FACTOR);
-                *health = Health { problem, away, rests_until: rests_until.filter(|_| away) };
+                let rests_until = needs_rest.then(|| Instant::now() + REST);
+                *health = Health { problem, away, rests_until, is_cache: health.is_cache, no_cache: None };
                 if away { "unreachable" } else { "invalid" }
             }
         };
         self.answers.with_label_values(&[result]).inc();
         answer.map_err(|_| health.problem.clone().unwrap_or_default())
     }
+
+    /// Fails if what lacks a path is no binary cache at all.
+    fn expect_cache(&self, url: &str, cache: &Upstream) -> Result<(), String> {
+        match self.health.lock().get(url) {
+            Some(Health { is_cache: true, .. }) => return Ok(()),
+            Some(Health { no_cache: Some(since), problem: Some(problem), .. }) if since.elapsed() < REST => {
+                return Err(problem.clone());
+            }
+            _ => {}
+        }
+        let problem = cache.priority().err().map(|error| text::one_line(&format!("{error:#}")));
+        let (is_cache, no_cache) = (problem.is_none(), problem.as_ref().map(|_| Instant::now()));
+        let health = Health { problem: problem.clone(), is_cache, no_cache, ..Health::default() };
+        self.health.lock().insert(url.to_owned(), health);
+        problem.map_or(Ok(()), Err)
+    }
+}
+
+fn is_away<T>(answer: &Result<T>) -> bool {
+    answer.as_ref().is_err_and(anyhow::Error::is::<Unreachable>)
 }
 
 /// The valid signatures of `keys` in a cache's answer. There is at least one.
@@ -194,11 +242,6 @@ pub(crate) fn signatures_in(
 ) -> Result<Vec<CacheSignature>> {
     let (info, deriver, signatures) = (narinfo.info()?, narinfo.deriver(), narinfo.signatures());
     ensure!(info.path.digest() == asked, "it answered with another path, {}", info.path);
-    // A node can have a cache key of any name, and no other cache names its NARs so.
-    ensure!(
-        narinfo.url() != format!("nar/{}", crate::cache::nar_name(&info)),
-        "it is an attest node, whose signature only repeats the votes of others"
-    );
     let (mut found, mut refused) = (Vec::new(), None);
     for key in keys {
         match CacheSignature::find(&info, deriver.as_ref(), &signatures, key) {
@@ -210,6 +253,10 @@ pub(crate) fn signatures_in(
     let names = |names: Vec<&str>| text::one_line(&names.join(", "));
     let (path, trusted) = (&info.path, names(keys.iter().map(PublicKey::name).collect()));
     match refused {
+        // A node can have a cache key of any name, and no other cache names its NARs so.
+        _ if !found.is_empty() && narinfo.url() == format!("nar/{}", crate::cache::nar_name(&info)) => {
+            Err(KeysOfNode(found.iter().map(CacheSignature::key).collect()).into())
+        }
         _ if !found.is_empty() => Ok(found),
         Some(key) => Err(anyhow!("its signature on {path} does not verify with the key {key}")),
         None if signatures.is_empty() => Err(anyhow!("it has no signature on {path}")),

@@ -25,6 +25,7 @@ use prometheus::{IntCounterVec, Opts};
 
 use self::ask::Health;
 pub(crate) use self::ask::signatures_in;
+pub use crate::upstream::IsNode;
 use crate::{
     book::Book, metrics::Metrics, nix::Nix, settings::Settings, storage::signatures::Differing,
     upstream::Upstream,

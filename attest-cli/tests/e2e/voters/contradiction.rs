@@ -56,3 +56,17 @@ fn a_builder_that_differs_from_the_cache_signs_two_builds_and_an_unreproducible_
     assert!(other.nar(&random.out) == cache.store.nar(&random.out));
     assert_eq!(node.metric("attest_contradicted_paths"), 0.0);
 }
+
+#[test]
+fn nix_gets_a_withheld_path_as_soon_as_the_cache_has_put_it_right() {
+    let net = net();
+    let (words, cache) = (net.sample("words"), net.cache("public-1", &[]));
+    cache.plant(&words, "hello.txt", "and more\n");
+    let node = serving(&net, &cache);
+    node.submit(&words).exits(4);
+    assert!(node.narinfo(&words.out).is_none());
+    cache.store.nix_store(&["--delete", &words.out, "--ignore-liveness"]).ok();
+    std::fs::remove_file(cache.narinfo_file(&words.out)).unwrap();
+    cache.publish(&words);
+    net.store("other").install(&node, &words.out).ok();
+}

@@ -1,6 +1,7 @@
 //! Binary caches as voters, and unconfirmed paths.
 
 mod contradiction;
+mod hiccups;
 mod refusals;
 
 use std::fs;
@@ -83,6 +84,7 @@ fn caches_share_one_vote_and_the_first_in_priority_is_served() {
     let early = format!("{}?priority=10", first.url());
     node.attest(&["trust", "cache", &early, first.key()]).ok().says("share one vote");
     assert_eq!(node.status(&words.out), "pending");
+    node.attest(&["diff", &random.out]).exits(4).says("Caches signed different bytes");
     let laptop = net.store("laptop-store");
     laptop.install(&node, &random.out).ok();
     assert!(laptop.nar(&random.out) == first.store.nar(&random.out));

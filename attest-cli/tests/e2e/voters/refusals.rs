@@ -34,7 +34,9 @@ fn a_wrong_url_or_key_is_refused_or_named() {
     has_no_vote(&node, &words.out, "does not verify");
     node.attest(&["trust", "remove", stranger.key()]).ok();
     trust(&format!("{}/elsewhere", cache.url()), cache.key()).ok().says("no nix-cache-info");
-    assert_eq!(node.status(&words.out), "unknown");
+    has_no_vote(&node, &words.out, "no nix-cache-info");
+    node.attest(&["status"]).ok().prints("no nix-cache-info");
+    trust(&node.url(), cache.key()).refuses(&["attest node"]);
 }
 
 #[test]
@@ -85,6 +87,30 @@ fn the_keys_of_attest_nodes_and_of_this_machine_never_vote() {
     cache.trusted_by(&user, &[]).refuses(&["secret-key-files"]);
     user.replace_policy(&format!("quorum = 1\n[[cache]]\nurl = '{}'\nkey = '{}'", cache.url(), cache.key()));
     user.attest(&["trust", "quorum", "1"]).ok();
+    assert_eq!(user.status(&words.out), "unknown");
+    user.attest(&["trust", "show"]).ok().prints("has no vote");
+}
+
+#[test]
+fn a_node_whose_cache_key_has_an_ordinary_name_has_no_second_vote_through_the_store() {
+    let net = net();
+    let (words, disguise) = (net.sample("words"), net.cache("cache.example-1", &[]));
+    let mut bob = net.node("bob").builder().init();
+    bob.set("keys.cache", disguise.store.folder().join("secret").to_str().unwrap());
+    bob.trust(bob.key());
+    bob.quorum(1);
+    bob.start();
+    bob.submit(&words).ok();
+    let mut user = easy_user(&net, "user");
+    user.attest(&["trust", "cache", &bob.url(), disguise.key()]).refuses(&["attest node"]);
+
+    user.replace_policy(&format!("quorum = 1\n[[cache]]\nurl = '{}'\nkey = '{}'", bob.url(), disguise.key()));
+    user.attest(&["trust", "quorum", "1"]).ok();
+    assert_eq!(user.status(&words.out), "unknown");
+    let options = ["--option", "substituters", &bob.url(), "--option", "trusted-public-keys", disguise.key()];
+    user.store.nix_store(&[&["--realise", &words.out], &options[..]].concat()).ok();
+    user.stop();
+    user.start();
     assert_eq!(user.status(&words.out), "unknown");
     user.attest(&["trust", "show"]).ok().prints("has no vote");
 }
