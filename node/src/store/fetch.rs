@@ -33,7 +33,7 @@ impl Client {
         let Offered { served, refused } = self.ask(Call::Offered(paths.to_vec()))?;
         if let Some(path) = nix.missing(&refused)?.first() {
             bail!(
-                "{path} is needed, and is neither accepted nor in the store; attest it with `attest submit --runtime`"
+                "{path} is needed, and is neither accepted nor in the store; attest it with `attest submit --runtime` or `--closure`"
             );
         }
         let (identity, held) = (self.home.identity()?, self.scratch()?);
