@@ -201,7 +201,7 @@ fn two_builds_under_different_derivations_are_each_signed_once() {
     store.build(&first);
     let running = Running::start(&mut command(store, &[&first.out]));
     wait_until("the second build begins", || fs::read(meeting.join("builds")).unwrap().len() == 3);
-    run(std::process::Command::new("kill").arg(running.pid().to_string())).ok();
+    run(std::process::Command::new("sh").args(["-c", &format!("kill {}", running.pid())])).ok();
     running.finish().exits(3);
     store.nix_store(&["--delete", "--ignore-liveness", &first.drv]).ok();
     store.instantiate(&second);

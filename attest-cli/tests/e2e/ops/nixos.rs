@@ -23,7 +23,7 @@ fn the_lines_that_setup_prints_make_the_node_nixs_only_substituter_in_one_deploy
     if machine.has_users() {
         machine.root(&format!("chown alice {HOME}")).ok();
     }
-    let lines = machine.attest(&["setup", "--yes"]).ok().says("nothing was changed").prints(&key).text();
+    let lines = machine.attest(&["setup", "--yes"]).ok().says("nothing was changed").prints(key).text();
     machine.user("test ! -e .local/share/attest").ok();
 
     let [http, peers] =

@@ -73,12 +73,12 @@ fn caches_that_the_node_cannot_read_stay_in_nixs_list_and_one_that_is_down_is_ad
         substituters(&machine),
         format!("{} file:///tmp/cache {private} {with_password}", node_url(&machine))
     );
-    machine.user("nix config show trusted-public-keys").ok().prints(&key).prints(&own_key);
+    machine.user("nix config show trusted-public-keys").ok().prints(key).prints(&own_key);
     let caches = machine.attest(&["trust", "show", "--json"]).ok().json()["caches"].take();
     let rows = Vec::from_iter(
         caches.as_array().unwrap().iter().map(|it| [&it["url"], &it["key"]].map(|it| it.as_str().unwrap())),
     );
-    assert_eq!(rows, [[cache.url(), &key], [&down, &key]]);
+    assert_eq!(rows, [[cache.url(), key], [&down, key]]);
     machine.set_up().ok().says("set up already");
 }
 
