@@ -6,7 +6,7 @@ cd "$ROOT"
 mkdir -p proc sys dev run old opt/nix local ".$NET"
 mv usr/local/* local
 for link in bin sbin lib lib64; do ln -s usr/$link $link; done
-cp -a /etc/alternatives /etc/ld.so.cache etc
+cp -RP /etc/alternatives /etc/ld.so.cache etc
 
 read_only() { mount --rbind "$1" "$2" && mount -o remount,bind,ro "$2"; }
 read_only /usr usr
