@@ -35,6 +35,8 @@ const CACHE_INFO_BYTES: u64 = 4096;
 const CONNECT_WITHIN: Duration = Duration::from_secs(5);
 /// Nor must one that takes a connection and then keeps a small file back.
 const SMALL_FILE_WITHIN: Duration = Duration::from_secs(20);
+/// Its `nix-cache-info` tells whether it is there at all, often after a wait for another file.
+const CACHE_INFO_WITHIN: Duration = Duration::from_secs(10);
 /// The pauses before a second and a third try.
 const RETRY_AFTER: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
 
@@ -87,7 +89,7 @@ impl Upstream {
 
     /// The priority that it gives itself. Fails unless it is a binary cache for `/nix/store`, and no node.
     pub(crate) fn priority(&self) -> Result<u32> {
-        let answer = self.ask("nix-cache-info", 2 * CONNECT_WITHIN)?;
+        let answer = self.ask("nix-cache-info", CACHE_INFO_WITHIN)?;
         let answer =
             answer.context("it gives out no nix-cache-info, so it is no binary cache or wants a login")?;
         ensure!(!answer.headers().contains_key(NODE_HEADER), IsNode);

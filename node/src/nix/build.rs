@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeSet,
-    io::{BufRead, BufReader, Read},
+    io::{self, BufRead, BufReader, Read},
     path::Path,
     process::{Command, ExitStatus, Stdio},
     time::Duration,
@@ -107,10 +107,7 @@ impl Nix {
         command.args(["--read-log", &drv.to_string(), "--option", "substitute", "false"]);
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null());
         if let Ok(mut child) = self.spawn(&mut command) {
-            let mut chunk = [0; 8192];
-            while let Some(Ok(count @ 1..)) = child.stdout.as_mut().map(|it| it.read(&mut chunk)) {
-                log.push(&chunk[..count]);
-            }
+            drop(child.stdout.take().map(|mut stdout| io::copy(&mut stdout, &mut log)));
             drop(self.wait(child));
         }
         log.into_text()

@@ -195,18 +195,17 @@ fn offered(desk: &Desk, mut next: Vec<StorePath>) -> Result<Offered> {
         next.retain(|path| seen.insert(path.clone()));
         let most = limits::CLOSURE_PATHS;
         anyhow::ensure!(seen.len() <= most, "the closure is over the limit of {most} paths");
-        let has_quorum = |path: &&StorePath| {
-            desk.reporter
-                .cache
-                .servable_path(path)
-                .is_ok_and(|it| it.is_some_and(|it| it.backing() == Backing::Quorum))
-        };
-        // Those with a quorum are asked about when Nix asks for them, unless they are a computed `$cas`.
-        desk.reporter
-            .voters
-            .consult(&Vec::from_iter(next.iter().filter(|path| !has_quorum(path)).cloned()))?;
+        let (cache, mut level, mut open) = (&desk.reporter.cache, Vec::new(), Vec::new());
         for path in std::mem::take(&mut next) {
-            match desk.reporter.cache.servable_path(&path)? {
+            let accepted = cache.servable_path(&path)?.filter(|it| it.backing() == Backing::Quorum);
+            open.extend(accepted.is_none().then(|| path.clone()));
+            level.push((path, accepted));
+        }
+        // Those with a quorum are asked about when Nix asks for them, unless they are a computed `$cas`.
+        desk.reporter.voters.consult(&open)?;
+        for (path, accepted) in level {
+            let found = if accepted.is_some() { accepted } else { cache.servable_path(&path)? };
+            match found {
                 Some(found) => {
                     next.extend(found.info().dependencies().filter(|path| !seen.contains(*path)).cloned());
                     offered.served.push(found.info().clone());
