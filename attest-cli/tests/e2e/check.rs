@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, fs, os::unix::fs::PermissionsExt};
 use attest_testnet::{Net, NixVersion, Package, Ran, Running, SignedCache, Store, run, wait_until};
 use serde_json::Value;
 
-use crate::{findings, lone_builder, net, votes};
+use crate::{findings, lone_builder, net, signal, votes};
 
 fn command(store: &Store, args: &[&str]) -> std::process::Command {
     let mut command = store.command(env!("CARGO_BIN_EXE_attest"));
@@ -201,7 +201,7 @@ fn two_builds_under_different_derivations_are_each_signed_once() {
     store.build(&first);
     let running = Running::start(&mut command(store, &[&first.out]));
     wait_until("the second build begins", || fs::read(meeting.join("builds")).unwrap().len() == 3);
-    run(std::process::Command::new("sh").args(["-c", &format!("kill {}", running.pid())])).ok();
+    signal("TERM", running.pid());
     running.finish().exits(3);
     store.nix_store(&["--delete", "--ignore-liveness", &first.drv]).ok();
     store.instantiate(&second);

@@ -40,7 +40,11 @@ mod web;
 
 use std::{collections::BTreeMap, path::Path, process::Command};
 
-use attest_testnet::{Net, Node, run};
+use attest_testnet::{
+    Net, Node,
+    machine::{HOME, Machine},
+    run,
+};
 use serde_json::Value;
 
 fn net() -> Net {
@@ -81,4 +85,16 @@ fn votes(result: &Value, field: &str) -> Vec<String> {
     let mut values: Vec<_> = all.map(|vote| vote[field].as_str().unwrap().to_owned()).collect();
     values.sort();
     values
+}
+
+/// The name, kind, mode, owner and bytes of all that setup might touch outside the home.
+fn settings_files(machine: &Machine) -> String {
+    let find = format!("find /etc $(ls -d {HOME}/.config 2>/dev/null)");
+    let script =
+        format!("{find} -printf '%p %y %m %U %G %l\\n' | sort; {find} -type f -exec sha256sum {{}} + | sort");
+    machine.root(&script).ok().text()
+}
+
+fn signal(name: &str, pid: u32) {
+    run(Command::new("sh").args(["-c", &format!("kill -{name} {pid}")])).ok();
 }

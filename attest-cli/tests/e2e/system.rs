@@ -4,21 +4,17 @@ use std::{collections::BTreeMap, fs};
 
 use attest_testnet::{
     NixVersion, Running,
-    machine::{HOME, Machine},
+    machine::HOME,
     run,
     system::{SELFTEST_PASSED, System},
     wait_until,
 };
 
-use crate::{findings, net};
+use crate::{findings, net, settings_files};
 
 /// The package of each build that a check announced, in order.
 fn builds(stderr: &str) -> Vec<&str> {
     stderr.lines().filter_map(|line| line.split_once(": building ")).map(|(_, what)| what).collect()
-}
-
-fn settings_files(machine: &Machine) -> String {
-    machine.root("find /etc -printf '%p %y %m %U %l\\n' -type f -exec sha256sum {} + | sort").ok().text()
 }
 
 #[test]

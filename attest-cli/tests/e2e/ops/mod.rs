@@ -17,10 +17,9 @@ mod stopped;
 use std::{
     fs,
     path::{Path, PathBuf},
-    process::Command,
 };
 
-use attest_testnet::{Node, run, wait_until};
+use attest_testnet::{Node, wait_until};
 use serde_json::Value;
 
 /// A file of this repository.
@@ -68,8 +67,4 @@ fn await_job(node: &Node, drv: &str, state: &str) {
 
 fn own_entries(node: &Node) -> u64 {
     node.attest(&["status", "--json"]).ok().json()["own_entries"].as_u64().unwrap()
-}
-
-fn signal(name: &str, pid: u32) {
-    run(Command::new("sh").args(["-c", &format!("kill -{name} {pid}")])).ok();
 }

@@ -5,8 +5,8 @@ use std::{fs, os::unix::net::UnixDatagram, process::Command, time::Duration};
 use attest_testnet::{Running, run, wait_until};
 use serde_json::Value;
 
-use super::{checkout, signal};
-use crate::net;
+use super::checkout;
+use crate::{net, signal};
 
 #[test]
 fn a_node_tells_systemd_when_it_is_ready_reloads_and_stops_and_logs_json() {
