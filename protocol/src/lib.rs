@@ -13,6 +13,7 @@ pub mod nix;
 pub mod record;
 pub mod request;
 mod signed;
+mod status;
 pub mod sync;
 pub mod text;
 pub mod trust;

@@ -3,6 +3,7 @@
 //! A [`Reference`] is what a user typed. If it names fixed contents it has a [`Pin`], and with a
 //! [`Selector`] and a system that makes a [`Question`], which evaluations answer.
 
+pub(crate) mod outcome;
 mod pin;
 mod question;
 mod reference;

@@ -4,8 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Pin, pin::digest, reference::unescape};
-use crate::{DecodeError, codec::bounded, limits, nix::Digest, record::Outcome, text, trust::Status};
+use super::{Pin, outcome::Outcome, pin::digest, reference::unescape};
+use crate::{DecodeError, codec::bounded, limits, nix::Digest, status::Status, text};
 
 /// A path from the top of a flake's outputs. It holds the system, as in `packages.x86_64-linux.hello`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -4,17 +4,19 @@
 //! an entry that this release cannot read is still stored and relayed. It counts for nothing.
 
 mod attestation;
-mod contents;
 mod evaluation;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::{
     attestation::{Attestation, Floating, Output, Source},
-    contents::{Contents, Mapping},
-    evaluation::{Evaluation, Outcome, Package},
+    evaluation::Evaluation,
 };
 use crate::{DecodeError, KeyId, PublicKey, Signed, Statement, codec, limits, nix::StorePath};
+pub use crate::{
+    flake::outcome::{Outcome, Package},
+    nix::cas::contents::{Contents, Mapping},
+};
 
 const VERSION: u8 = 1;
 

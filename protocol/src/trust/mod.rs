@@ -27,4 +27,6 @@ pub use policy::Policy;
 pub use proof::Proof;
 pub use rule::Rule;
 pub use signers::{Discount, Signer, Trust};
-pub use verdict::{Agreement, Offer, Status, Tally, Verdict, realisation::Realised};
+pub use verdict::{Agreement, Offer, Tally, Verdict, realisation::Realised};
+
+pub use crate::status::Status;

@@ -7,38 +7,11 @@ mod count;
 mod offer;
 pub(super) mod realisation;
 
-use std::{collections::BTreeSet, fmt};
-
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
 pub use self::offer::Offer;
 use super::{CacheSignature, CacheVoter, Discount, Rule, Vote};
-use crate::{nix::PathInfo, record::Contents};
-
-/// What the votes on an output amount to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Status {
-    /// Exactly one result has a quorum, and dissent is within the policy's limit.
-    Accepted,
-    /// Results differ, and none is accepted.
-    Disputed,
-    /// Too few votes, all alike.
-    Pending,
-    /// No votes.
-    Unknown,
-}
-
-impl fmt::Display for Status {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.pad(match self {
-            Self::Accepted => "accepted",
-            Self::Disputed => "disputed",
-            Self::Pending => "pending",
-            Self::Unknown => "unknown",
-        })
-    }
-}
+use crate::{nix::PathInfo, record::Contents, status::Status};
 
 /// The counted builds that gave equal whole [`Contents`]. There is at least one.
 #[derive(Debug, Clone)]

@@ -10,6 +10,7 @@
 //!
 //! Functions here take the NAR as a function that writes it, because some need a second pass.
 
+pub(crate) mod contents;
 mod offsets;
 mod patch;
 mod scan;
@@ -22,16 +23,14 @@ use std::{
 use nix_derivation::{CAHash, NixHash, store_path::build_ca_path};
 use sha2::{Digest as _, Sha256};
 
+use self::contents::{Contents, Mapping};
 pub use self::patch::Patch;
 use self::{
     offsets::Offsets,
     scan::{HASH_CHARS, Hit, Scanner, hash_part},
 };
 use super::{NarHash, StorePath};
-use crate::{
-    log::Hash,
-    record::{Contents, Mapping},
-};
+use crate::log::Hash;
 
 /// Writes a NAR to the given sink, as often as it is called.
 pub type Nar<'a> = &'a dyn Fn(&mut dyn Write) -> io::Result<()>;

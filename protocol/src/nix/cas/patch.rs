@@ -8,14 +8,12 @@ use std::{
     io::{self, Write},
 };
 
+use super::contents::Mapping;
 use super::{
     Nar,
     scan::{HASH_CHARS, Hit, Scanner, hash_part},
 };
-use crate::{
-    nix::{PathInfo, StorePath},
-    record::Mapping,
-};
+use crate::nix::{PathInfo, StorePath};
 
 /// Which hashes become which.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -102,7 +102,7 @@ impl Contents {
             && self.references.iter().map(Mapping::path).eq(&info.references)
     }
 
-    pub(super) fn check(&self) -> Result<(), DecodeError> {
+    pub(crate) fn check(&self) -> Result<(), DecodeError> {
         if self.nar_size == 0 {
             return Err(DecodeError(format!("{} has a NAR of no bytes", self.out())));
         }
