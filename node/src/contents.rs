@@ -14,9 +14,9 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    metrics::Metrics,
+    base::Metrics,
+    db::{Record, Storage},
     nix::{Nix, tree},
-    storage::{Record, Storage},
 };
 
 /// The size of NAR from which hashing on two threads pays.

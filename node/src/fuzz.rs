@@ -1,6 +1,6 @@
 //! Fuzz targets for this crate's parsers, which are private. `scripts/fuzz` runs them.
 
-use crate::{check, setup};
+use crate::client::{check, setup};
 
 /// Some parsers, and inputs to start from.
 #[derive(Debug, Clone, Copy)]
@@ -18,9 +18,9 @@ pub const NIX: Target = crate::nix::fuzz::TARGET;
 /// The files in a home, and invites.
 pub const HOME: Target = crate::home::fuzz::TARGET;
 /// Requests for the web page and its API.
-pub const WEB: Target = crate::web::fuzz::TARGET;
+pub const WEB: Target = crate::serve::web::fuzz::TARGET;
 /// Requests for the binary cache, and what a mirror or a voting cache sends.
-pub const CACHE: Target = crate::cache::fuzz::TARGET;
+pub const CACHE: Target = crate::nars::fuzz::TARGET;
 
 /// What `attest setup` and `attest check` keep on the machine, and `nix.conf`.
 pub const MACHINE: Target = Target {

@@ -3,42 +3,35 @@
 //! A [`Home`] holds a node's settings, keys and data, [`run`] runs it, and a [`Client`] calls a
 //! running one. `docs/architecture.md` describes the private modules.
 
-mod book;
+mod base;
 mod builder;
-mod cache;
+mod calls;
 pub mod check;
 mod client;
-mod clock;
 mod contents;
-mod control;
-mod crew;
-mod door;
-mod files;
+mod db;
 pub mod flakes;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod home;
-mod http;
-mod kept;
-mod limits;
-mod metrics;
+mod logs;
+mod nars;
 mod network;
 mod nix;
 pub mod ops;
-mod peering;
-mod pipe;
 pub mod reports;
 mod requests;
 mod run;
-mod settings;
+mod serve;
 pub mod setup;
-mod storage;
 pub mod store;
 mod upstream;
+mod verdicts;
 pub mod voters;
-mod web;
 
-pub use client::{Client, Comparison, NotRunning, cas};
-pub use home::{Edit, Home, Identity, Init, read_policy};
-pub use nix::changes::Change;
-pub use run::run;
+pub use self::{
+    client::{Client, Comparison, NotRunning, cas},
+    home::{Edit, Home, Identity, Init, read_policy},
+    nix::changes::Change,
+    run::run,
+};

@@ -11,23 +11,21 @@ use tokio::{
 };
 
 use crate::{
-    book::{Book, OwnLog},
+    base::{Metrics, files},
     builder::{self, Builder},
-    cache::{self, Cache},
-    control::{self, Desk},
-    files,
+    calls,
+    db::{self, Storage},
     home::{Home, Keys},
-    http,
-    kept::Kept,
-    metrics::Metrics,
+    logs::{Book, OwnLog},
+    nars::{self, Cache, Kept},
     network::Network,
     nix::{About, Nix},
-    peering::{self, Answerer, Listener, Sync},
-    reports::Reporter,
     requests::{self, Requests},
-    settings::Settings,
-    storage::{self, Storage},
-    voters::Voters,
+    serve::{
+        Desk, Settings, control, http,
+        peers::{self, Answerer, Listener, Sync},
+    },
+    verdicts::{Reporter, Voters},
 };
 
 /// How often the settings files are looked at. A control call looks at once.
@@ -66,7 +64,7 @@ pub fn run(home: &Home) -> Result<()> {
             End::Stop => return Ok(()),
             End::Repair => {
                 tracing::warn!("repairing the database");
-                storage::repair(&home.data("db"))?;
+                db::repair(&home.data("db"))?;
             }
         }
     }
@@ -90,7 +88,7 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     let settings = Arc::new(Settings::new(home.clone(), config.clone(), book.clone(), network.clone()));
     let kept = Arc::new(Kept::open(home.data("kept"))?);
     let voters = Arc::new(Voters::new(book.clone(), nix.clone(), settings.clone(), &metrics)?);
-    let cache = Cache::start(cache::Parts {
+    let cache = Cache::start(nars::Parts {
         voters: voters.clone(),
         book: book.clone(),
         nix: nix.clone(),
@@ -146,11 +144,11 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         builder: builder.clone(),
         metrics: metrics.clone(),
     };
-    tokio::spawn(peering::dispatch(inbox.events, Arc::new(answerer)));
+    tokio::spawn(peers::dispatch(inbox.events, Arc::new(answerer)));
 
-    tokio::spawn(peering::presence::advertise(network.clone(), requests.clone()));
+    tokio::spawn(peers::presence::advertise(network.clone(), requests.clone()));
     if config.network.discovery {
-        tokio::spawn(peering::presence::remember(network.clone(), home.data("peers")));
+        tokio::spawn(peers::presence::remember(network.clone(), home.data("peers")));
     }
 
     let identity = home.identity()?;
@@ -159,8 +157,8 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     let desk =
         Desk { home: home.clone(), about, reporter, own, kept, network, settings, requests, builder, repair };
     let desk = Arc::new(desk);
-    crate::ops::start(&desk);
-    crate::store::start(&desk);
+    crate::calls::ops::start(&desk);
+    crate::calls::store::start(&desk);
     let control = tokio::spawn(control::serve(control::bind(home)?, desk.clone()));
     let http = for_http.spawn(http::serve(listener, desk.clone()));
     tracing::info!("{} is running; its binary cache is http://{}", identity.name, identity.http);

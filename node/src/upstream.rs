@@ -20,7 +20,7 @@ use ureq::{
     tls::{RootCerts, TlsConfig},
 };
 
-use crate::limits::{CACHE_QUESTIONS, PATIENCE, allowance};
+use crate::base::limits::{CACHE_QUESTIONS, PATIENCE, allowance};
 
 /// A node that gets a request under this name asks no cache in turn, so two nodes cannot loop.
 pub(crate) const USER_AGENT: &str = "attest";

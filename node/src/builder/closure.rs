@@ -15,11 +15,11 @@ use libp2p::PeerId;
 
 use super::{Builder, plan::Plan};
 use crate::{
-    cache, limits,
+    base::{blocking, limits},
+    nars,
     network::{Network, Refusal},
     nix::{Nix, Spool},
-    pipe::blocking,
-    settings::Settings,
+    serve::Settings,
 };
 
 /// Tries at a closure while its requester stays connected.
@@ -136,7 +136,7 @@ impl Fetcher<'_> {
     async fn fetch_path(&self, peer: PeerId, info: PathInfo, spool: &Spool) -> Result<()> {
         let place = spool.nar(&info.path);
         let file = File::create(&place).context("cannot write to the spool")?;
-        cache::receive(self.network, peer, &info, file).await?;
+        nars::receive(self.network, peer, &info, file).await?;
         let network = self.network.clone();
         blocking(move || {
             let open = || File::open(&place).map(BufReader::new);

@@ -21,7 +21,7 @@ use super::{
     private_store::PrivateStore,
 };
 use crate::{
-    files,
+    base::files,
     nix::{Mode, Nix, Ran, tree},
 };
 
@@ -29,7 +29,7 @@ use crate::{
 const COPY_BYTES: u64 = 2 << 30;
 
 /// Builds, and describes the outputs. Those in the store are rooted at `link`.
-pub(super) fn build(job: &mut Job, link: &Path) -> Result<Ending> {
+pub(crate) fn build(job: &mut Job, link: &Path) -> Result<Ending> {
     let (nix, split) = (job.context.nix, job.outputs.len() > 1);
     if job.outputs.is_empty() {
         return job.build_floating(link);

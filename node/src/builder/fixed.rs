@@ -18,12 +18,15 @@ use attest_protocol::{
 };
 use libp2p::PeerId;
 
-use super::{Builder, Fetcher, closure::check_size};
+use super::{
+    Builder,
+    closure::{Fetcher, check_size},
+};
 use crate::{
-    cache, contents,
+    base::blocking,
+    contents, nars,
     network::{Refusal, UNKNOWN_ASK},
     nix::Spool,
-    pipe::blocking,
 };
 
 /// Descriptions from votes that are tried. Honest voters all give the same one.
@@ -106,7 +109,7 @@ impl Builder {
         }
         let Ok(Some((peer, info))) = self.ask_requester(wanted).await else { return Ok(None) };
         let info = self.fitting(wanted, info)?;
-        cache::receive(&self.parts.network, peer, &info, File::create(spool.nar(&info.path))?).await?;
+        nars::receive(&self.parts.network, peer, &info, File::create(spool.nar(&info.path))?).await?;
         check(wanted, &spool).await.map(|()| Some((spool, info)))
     }
 
@@ -165,7 +168,7 @@ async fn check(wanted: &Wanted, spool: &Spool) -> Result<()> {
     let (address, nar) = (wanted.address.clone(), spool.nar(&wanted.path));
     blocking(move || {
         let matches =
-            cache::is_canonical(File::open(&nar)?) && address.matches(BufReader::new(File::open(&nar)?))?;
+            nars::is_canonical(File::open(&nar)?) && address.matches(BufReader::new(File::open(&nar)?))?;
         matches.then_some(()).context("its bytes do not match the derivation's hash")
     })
     .await

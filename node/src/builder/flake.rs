@@ -25,11 +25,10 @@ use super::{
     plan::Plan,
 };
 use crate::{
-    clock, contents,
-    files::Scratch,
+    base::{blocking, clock, files::Scratch},
+    contents,
     network::Refusal,
     nix::{Nix, Spool, tree},
-    pipe::blocking,
 };
 
 const NEEDS_LEAVE: &str = "would be read from this builder's own disk; name it by a URL on the network, or the \

@@ -22,10 +22,9 @@ use super::{
     witness::Witness,
 };
 use crate::{
-    clock,
+    base::{clock, files::Scratch},
     contents::{Describer, Memory},
-    files::Scratch,
-    kept::Kept,
+    nars::Kept,
     nix::Nix,
 };
 

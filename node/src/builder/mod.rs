@@ -2,12 +2,14 @@
 //! and signs what came out.
 
 mod attempt;
+pub(crate) mod backlog;
 mod closure;
 pub(crate) mod evidence;
 mod fixed;
 mod flake;
 pub(crate) mod inputs;
 pub(crate) mod job;
+pub(crate) mod jobs;
 pub(crate) mod plan;
 pub(crate) mod private_store;
 mod queue;
@@ -28,24 +30,24 @@ use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub(crate) use self::{closure::Fetcher, queue::Watch};
+pub use self::jobs::{JobReport, JobSource, JobState};
+pub(crate) use self::{backlog::Glance, closure::Fetcher, queue::Watch};
 use self::{
     inputs::Failed,
     plan::{Plan, Ready},
     queue::Queue,
 };
 use crate::{
-    book::{Book, OwnLog},
-    cache::Cache,
-    clock,
-    files::{self, Scratch},
-    kept::Kept,
-    metrics::Metrics,
+    base::{
+        Metrics, blocking, clock,
+        files::{self, Scratch},
+    },
+    logs::{Book, OwnLog},
+    nars::{Cache, Kept},
     network::Network,
     nix::{About, Nix},
-    pipe::blocking,
-    settings::Settings,
-    voters::Voters,
+    serve::Settings,
+    verdicts::Voters,
 };
 
 /// Requests whose closures are being fetched and read at once. Others wait.

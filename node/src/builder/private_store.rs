@@ -6,7 +6,7 @@ use std::{collections::HashMap, path::Path};
 use anyhow::Result;
 use attest_protocol::nix::{PathInfo, StorePath};
 
-use crate::{files::Scratch, nix::Nix};
+use crate::{base::files::Scratch, nix::Nix};
 
 /// Bytes of earlier builds' inputs that may stay, in case a later build needs them.
 const SPARE_BYTES: u64 = 4 << 30;

@@ -1,7 +1,7 @@
 //! The requests that a builder has taken, and where each derivation stands. Requests and final
 //! stages are on disk; any other stage starts over after a crash.
 
-mod jobs;
+mod open;
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
@@ -21,7 +21,11 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use crate::{book::Book, clock, limits, metrics::Metrics, storage::Record};
+use crate::{
+    base::{Metrics, clock, limits},
+    db::Record,
+    logs::Book,
+};
 
 /// By the request's id.
 #[derive(Serialize, Deserialize)]

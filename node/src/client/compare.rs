@@ -7,10 +7,10 @@ use attest_protocol::{KeyId, nix::PathInfo};
 
 use super::Client;
 use crate::{
-    control::Call,
-    files::Scratch,
+    base::files::Scratch,
+    calls::Call,
     nix::changes::{Change, Files},
-    reports::{CacheDifference, Version},
+    verdicts::{CacheDifference, Version},
 };
 
 /// Two versions of a path, unpacked. The trees are removed when this is dropped.

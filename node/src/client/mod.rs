@@ -1,6 +1,15 @@
 //! A running node, as a program on the same machine sees it.
 
+mod build;
+mod caches;
+pub(crate) mod check;
 mod compare;
+mod doctor;
+mod fetch;
+mod flakes;
+mod gc;
+mod invite;
+pub(crate) mod setup;
 mod target;
 
 use std::{
@@ -15,16 +24,27 @@ use anyhow::{Context, Result, anyhow};
 use attest_protocol::{PublicKey, log::Hash, nix::StorePath};
 use serde::de::DeserializeOwned;
 
-pub(crate) use self::target::{is_flake, store_path};
-pub use self::{compare::Comparison, target::cas};
+pub use self::{
+    build::{BuildFailed, BuildOptions, BuildReport, How, Step},
+    caches::{CacheKind, Tuning},
+    compare::Comparison,
+    doctor::{Diagnosis, Severity},
+    flakes::{Disputed, Exported, Submitted, Undecided},
+    gc::{GcOptions, GcReport},
+    invite::{Invite, Joining, Newcomer},
+    target::cas,
+};
+pub(crate) use self::{
+    build::{DERIVED, forget_collected},
+    target::{is_flake, store_path},
+};
 use crate::{
-    control::{Answer, Call, with_socket},
-    files,
+    base::files,
+    calls::{Answer, Call, with_socket},
+    db::{self, DatabaseReport},
     home::Home,
-    reports::{
-        Audit, CacheDifference, DatabaseReport, Difference, Exception, NodeStatus, OutputReport, Progress,
-    },
-    storage,
+    requests::Progress,
+    verdicts::{Audit, CacheDifference, Difference, Exception, NodeStatus, OutputReport},
 };
 
 /// Calls the node of a home.
@@ -155,7 +175,7 @@ impl Client {
         match self.call(&Call::VerifyDatabase) {
             Err(error) if error.is::<NotRunning>() => {
                 let _lock = self.home.lock()?;
-                storage::repair(&self.home.data("db"))
+                db::repair(&self.home.data("db"))
             }
             other => other,
         }

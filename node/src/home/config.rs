@@ -14,7 +14,7 @@ use attest_protocol::{
 use bytesize::ByteSize;
 use serde::{Deserialize, Deserializer, de};
 
-use crate::network::{Address, RelayAddress};
+use super::address::{Address, RelayAddress};
 
 pub(super) const DEFAULT_LISTEN: [&str; 2] = ["/ip4/0.0.0.0/tcp/7341", "/ip4/0.0.0.0/udp/7341/quic-v1"];
 pub(super) const DEFAULT_HTTP: &str = "127.0.0.1:7340";
@@ -28,12 +28,12 @@ pub(crate) struct Config {
     pub network: Network,
     pub http: Http,
     pub builder: Builder,
-    pub hook: crate::ops::HookConfig,
-    pub rebuild: crate::ops::RebuildConfig,
+    pub hook: crate::calls::ops::HookConfig,
+    pub rebuild: crate::calls::ops::RebuildConfig,
     pub keys: KeyFiles,
     pub limits: Limits,
-    pub cache: crate::cache::Config,
-    pub flakes: crate::flakes::Config,
+    pub cache: crate::nars::Config,
+    pub flakes: crate::calls::flakes::Config,
     pub allow: Vec<Allow>,
 }
 

@@ -10,8 +10,8 @@ use attest_protocol::{
 use libp2p::PeerId;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, KeyMut, Table, Value, value, visit_mut::VisitMut};
 
-use super::{Config, Home, Keys, comments};
-use crate::{files, network::Address, upstream::Upstream, voters};
+use super::{Home, address::Address, comments, config::Config, keys::Keys};
+use crate::{base::files, upstream::Upstream, verdicts::voters};
 
 /// One change to a home's settings.
 #[derive(Debug, Clone)]
@@ -82,7 +82,7 @@ impl Home {
         files::replace_all(&changed, 0o644)
     }
 
-    pub(super) fn edited(&self, path: &std::path::Path, edits: &[&Edit]) -> Result<String> {
+    pub(crate) fn edited(&self, path: &std::path::Path, edits: &[&Edit]) -> Result<String> {
         apply(edits, &files::read_text(path)?, || Ok(Keys::load(self)?.peer_id()))
     }
 }
@@ -94,7 +94,7 @@ pub(super) fn apply(edits: &[&Edit], text: &str, own: impl Fn() -> Result<PeerId
     Ok(file.to_string())
 }
 
-pub(super) fn unchanged(path: &std::path::Path, problem: &str) -> anyhow::Error {
+pub(crate) fn unchanged(path: &std::path::Path, problem: &str) -> anyhow::Error {
     anyhow!("{} is unchanged, because this would break it: {problem}", path.display())
 }
 

@@ -10,12 +10,16 @@ use attest_protocol::{
 };
 use libp2p::identity::Keypair;
 
-use super::{Config, Edit, Invite, config::parse_host_and_port, edit};
+use super::{
+    address::{Address, Scope},
+    config::{Config, parse_host_and_port},
+    edit::{self, Edit},
+};
 use crate::{
-    book::guard::read_mark,
+    client::Invite,
     fuzz::Target,
-    network::{Address, Scope},
-    peering::presence,
+    logs::guard::read_mark,
+    serve::peers::presence,
     upstream::{Upstream, read_cache_info},
 };
 

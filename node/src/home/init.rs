@@ -10,11 +10,13 @@ use attest_protocol::trust::Policy;
 use toml_edit::{Array, Value};
 
 use super::{
-    Edit, Home, Identity, Keys,
+    Home, Identity,
+    address::Address,
     config::{DEFAULT_HTTP, DEFAULT_LISTEN, parse_host_and_port},
-    edit, random,
+    edit::{self, Edit},
+    keys::{Keys, random},
 };
-use crate::{files, network::Address, nix};
+use crate::{base::files, nix};
 
 const POLICY: &str = "\
 # Whom this node believes. Edit it here or with `attest trust`; a running node follows at once.
@@ -58,7 +60,7 @@ impl Home {
         if !self.policy_file().exists() {
             files::replace(&self.policy_file(), POLICY.as_bytes(), 0o644)?;
         }
-        crate::book::mark_new_home(self)?;
+        crate::logs::mark_new_home(self)?;
         files::replace(&self.config_file(), config.as_bytes(), 0o644)?;
         self.identity()
     }

@@ -9,8 +9,8 @@ use anyhow::{Context, Result, anyhow, ensure};
 use attest_protocol::SecretKey;
 use libp2p::{PeerId, identity::Keypair};
 
-use super::{Config, Home};
-use crate::files;
+use super::{Home, config::Config};
+use crate::base::files;
 
 const SIGNING: &str = "signing.key";
 /// The successor of the signing key, while a rotation is under way.

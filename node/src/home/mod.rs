@@ -1,12 +1,12 @@
 //! A node's home: `config.toml`, `policy.toml`, `keys/` and `data/`.
 
+mod address;
 pub(crate) mod comments;
 mod config;
 mod edit;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzz;
 mod init;
-mod invite;
 mod keys;
 
 use std::{
@@ -20,15 +20,14 @@ use attest_protocol::{PublicKey, trust::Policy};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
+    address::{Address, RelayAddress, Scope, dialable},
     config::{Config, duration},
+    edit::unchanged,
     keys::{Keys, random},
 };
-pub use self::{
-    edit::Edit,
-    init::Init,
-    invite::{Invite, Joining, Newcomer},
-};
-use crate::{files, network};
+pub use self::{edit::Edit, init::Init};
+pub use crate::client::{Invite, Joining, Newcomer};
+use crate::{base::files, network};
 
 /// The folder that holds all of one node.
 #[derive(Debug, Clone)]

@@ -7,7 +7,8 @@ use libp2p::{
     swarm::{ConnectionId, DialError, dial_opts::DialOpts},
 };
 
-use super::{Address, Configured, swarm::Behaviour};
+use super::{Configured, swarm::Behaviour};
+use crate::home::Address;
 
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 /// Short, because a user waits on a builder that has come back, and a failed dial costs little.

@@ -23,7 +23,7 @@ use super::{
     relays::Relays,
     swarm::{Behaviour, BehaviourEvent},
 };
-use crate::{home::Config, metrics::Metrics};
+use crate::{base::Metrics, home::Config};
 
 pub(super) struct Driver {
     swarm: Swarm<Behaviour>,

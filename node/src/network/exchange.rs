@@ -18,9 +18,10 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Network;
-use crate::{
+use crate::base::{
+    blocking,
     limits::{self, LISTINGS_AT_ONCE, PATIENCE, SLOWEST_TRANSFER, allowance},
-    pipe::{self, blocking},
+    pipe,
 };
 
 /// The fastest of the usual levels, because most NARs are compressed anew each time.

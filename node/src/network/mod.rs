@@ -1,6 +1,5 @@
 //! libp2p, behind a handle. This module moves bytes; `peering` decides what they mean.
 
-mod address;
 mod dialer;
 mod discovery;
 mod driver;
@@ -25,12 +24,15 @@ use libp2p::{
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub(crate) use self::{
-    address::{Address, RelayAddress, Scope, dialable},
     discovery::CARD_LIFE,
     exchange::{Exchange, Refusal, pack},
 };
 use self::{driver::Driver, streams::Opener};
-use crate::{home::Config, limits, metrics::Metrics};
+pub(crate) use crate::home::{Address, RelayAddress, Scope, dialable};
+use crate::{
+    base::{Metrics, limits},
+    home::Config,
+};
 
 /// Commands that wait for the swarm. Past it, callers that can wait do, and news is dropped.
 const COMMANDS: usize = 4096;

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use libp2p::{PeerId, Swarm, core::transport::ListenerId, multiaddr::Protocol, relay};
 
-use super::{Address, swarm::Behaviour};
-use crate::home::Config;
+use super::swarm::Behaviour;
+use crate::home::{Address, Config};
 
 /// The wait after a relay refused or dropped a place.
 const RETRY: Duration = Duration::from_secs(5);

@@ -22,7 +22,7 @@ use libp2p::{
 use lru::LruCache;
 use tokio::sync::oneshot;
 
-use crate::limits;
+use crate::base::limits;
 
 /// Peers whose strikes are remembered. The one that erred longest ago is forgotten.
 const OFFENDERS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);

@@ -17,7 +17,7 @@ use super::{
     Nix,
     process::{Tail, cause},
 };
-use crate::limits;
+use crate::base::limits;
 
 /// In Nix's `internal-json` log: the activity of one build, and one line of a build's output.
 const BUILD_ACTIVITY: u64 = 105;
@@ -96,7 +96,7 @@ impl Nix {
         // Nix keeps the build folder along with a differing output, and from 2.30 not in `work`.
         if let Some(name) = &watcher.kept {
             let folder = self.folder.with_file_name("var/nix/builds").join(name);
-            drop(crate::files::remove_tree(&folder));
+            drop(crate::base::files::remove_tree(&folder));
         }
         Ok(watcher.ended(status))
     }

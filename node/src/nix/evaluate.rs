@@ -2,12 +2,14 @@
 
 mod confine;
 mod flake;
+mod locked;
 
 use std::path::Path;
 
 use anyhow::Result;
 use attest_protocol::nix::StorePath;
 
+pub(crate) use self::locked::Locked;
 use super::{Nix, printed};
 
 impl Nix {

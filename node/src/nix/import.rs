@@ -17,7 +17,7 @@ use attest_protocol::{
 use sha2::{Digest, Sha256};
 
 use super::{Nix, process::PATHS_PER_CALL};
-use crate::files::Scratch;
+use crate::base::files::Scratch;
 
 /// Checked NARs on their way into the store, laid out as a binary cache in a folder.
 ///

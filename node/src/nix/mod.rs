@@ -8,6 +8,7 @@ mod evaluate;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzz;
 mod import;
+mod listing;
 mod printed;
 mod probe;
 mod process;
@@ -30,11 +31,13 @@ use attest_protocol::{
 use self::process::Children;
 pub(crate) use self::{
     build::{Mode, Ran},
+    evaluate::Locked,
     import::Spool,
+    listing::Listing,
     printed::Registered,
     probe::PROBE,
 };
-use crate::{files, limits};
+use crate::base::{files, limits};
 
 /// One Nix store, with the caller's Nix settings.
 #[derive(Debug, Clone)]

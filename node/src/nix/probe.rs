@@ -5,7 +5,11 @@ use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result, bail};
 
-use super::{Mode, Nix, Ran, Registered};
+use super::{
+    Nix,
+    build::{Mode, Ran},
+    printed::Registered,
+};
 
 /// The name of every probe, so that a build hook can pass over them.
 pub(crate) const PROBE: &str = "attest-sandbox-probe";

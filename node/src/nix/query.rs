@@ -8,7 +8,11 @@ use std::{
 use anyhow::{Context, Result};
 use attest_protocol::nix::{PathInfo, StorePath};
 
-use super::{Nix, Registered, printed, process::PATHS_PER_CALL};
+use super::{
+    Nix,
+    printed::{self, Registered},
+    process::PATHS_PER_CALL,
+};
 
 impl Nix {
     /// Those of `paths` that are not in the store.

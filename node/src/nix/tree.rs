@@ -15,7 +15,7 @@ use attest_protocol::{
     nix::nar::{Event, Writer},
 };
 
-use crate::pipe;
+use crate::base::pipe;
 
 const BUFFER: usize = 128 << 10;
 

@@ -13,8 +13,9 @@ use attest_protocol::{
 
 use super::Requests;
 use crate::{
-    contents, limits,
-    storage::{Name, Storage},
+    base::limits,
+    contents,
+    db::{Name, Storage},
 };
 
 impl Requests {

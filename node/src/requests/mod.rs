@@ -34,14 +34,15 @@ use tokio::sync::watch;
 pub use self::progress::{BuilderProgress, Progress, Setback};
 use self::runtime::{Consulted, Derivers, Runtime};
 use crate::{
-    book::{Book, OwnLog},
+    base::{clock, files, limits},
     builder::Builder,
-    clock, contents, files, limits,
+    contents,
+    db::Record,
+    logs::{Book, OwnLog},
     network::{self, Network},
     nix::{Nix, Spool},
-    settings::Settings,
-    storage::Record,
-    voters::Voters,
+    serve::Settings,
+    verdicts::Voters,
 };
 
 /// What the requester is made from.
@@ -184,7 +185,7 @@ impl Requests {
         let Parts { nix, book, .. } = &self.parts;
         self.expect_present(drvs)?;
         let mut closure = nix.closure(drvs)?;
-        crate::store::refuse_derived(
+        crate::calls::store::refuse_derived(
             &self.parts.roots.with_file_name(""),
             closure.iter().map(|info| &info.path),
         )?;

@@ -19,8 +19,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Heard, Made, Requests, flakes};
 use crate::{
-    cache::floating_votes,
-    storage::{Name, Storage},
+    db::{Name, Storage},
+    nars::floating_votes,
 };
 
 /// Setbacks reported of each builder.

@@ -21,7 +21,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Made, Requests};
-use crate::{clock, limits, storage::Name};
+use crate::{
+    base::{clock, limits},
+    db::Name,
+};
 
 /// What a request is to the runtime closure of some targets.
 #[derive(Clone, Serialize, Deserialize)]

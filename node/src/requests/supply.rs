@@ -17,7 +17,10 @@ use libp2p::PeerId;
 use tokio::time::{sleep, timeout};
 
 use super::{Heard, Requests};
-use crate::{clock, network::Refusal, pipe::blocking};
+use crate::{
+    base::{blocking, clock},
+    network::Refusal,
+};
 
 /// How soon an offer is made again after it broke off, and after it was refused.
 const RETRY: Duration = Duration::from_secs(1);

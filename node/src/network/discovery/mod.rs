@@ -25,8 +25,11 @@ use libp2p::{
 use lru::LruCache;
 use tokio::sync::watch;
 
-use super::{Address, Peers, address::Scope};
-use crate::{clock, home::Config};
+use super::Peers;
+use crate::{
+    base::clock,
+    home::{Address, Config, Scope},
+};
 
 /// Our own name, so that this table never merges with another network's.
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/attest/kad/1");

@@ -21,9 +21,9 @@ use attest_protocol::{
 };
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
-use super::confine;
+use super::{confine, locked::Locked};
 use crate::{
-    flakes::{Config, Locked},
+    calls::flakes::Config,
     nix::{
         Nix, printed,
         process::{Ending, Tail, cause},

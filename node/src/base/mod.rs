@@ -1,0 +1,17 @@
+//! What every part uses: files, the clock, threads, limits and metrics.
+
+pub(crate) mod clock;
+pub(crate) mod files;
+pub(crate) mod limits;
+mod metrics;
+pub(crate) mod pipe;
+mod thread_pool;
+mod tiered_cache;
+
+pub use self::tiered_cache::CacheStats;
+pub(crate) use self::{
+    metrics::Metrics,
+    pipe::{CHUNK, blocking},
+    thread_pool::Crew,
+    tiered_cache::Tiered,
+};

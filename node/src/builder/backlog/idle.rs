@@ -1,0 +1,142 @@
+//! Working through the backlog while nobody else wants the builder.
+
+use std::{
+    collections::VecDeque,
+    num::NonZeroU32,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use attest_protocol::{nix::StorePath, request::Stage};
+use serde::Deserialize;
+
+use super::{Backlog, Chore, release};
+use crate::{
+    base::{blocking, clock},
+    builder::Builder,
+    serve::Desk,
+};
+
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+/// A ranking is used for this many times as long as it took, so a large backlog costs a twentieth
+/// of a core.
+const RANKING_HOLDS: u32 = 20;
+
+/// `[rebuild]` in `config.toml`.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct RebuildConfig {
+    pub attempts: NonZeroU32,
+    #[serde(deserialize_with = "crate::home::duration")]
+    pub retry_after: Duration,
+}
+
+impl Default for RebuildConfig {
+    fn default() -> Self {
+        // Enough to get past a download that was briefly gone.
+        Self { attempts: NonZeroU32::MIN.saturating_add(2), retry_after: Duration::from_secs(3600) }
+    }
+}
+
+impl RebuildConfig {
+    pub(crate) fn has_given_up(&self, chore: &Chore) -> bool {
+        chore.attempts >= self.attempts.get()
+    }
+
+    fn is_due(&self, chore: &Chore) -> bool {
+        let rested = |(at, _): &(u64, String)| clock::now().abs_diff(*at) >= self.retry_after.as_secs();
+        !self.has_given_up(chore) && chore.setback.as_ref().is_none_or(rested)
+    }
+}
+
+#[derive(Default)]
+struct Turns {
+    order: VecDeque<StorePath>,
+    stale_at: Option<Instant>,
+}
+
+pub(crate) async fn work(desk: Arc<Desk>, builder: Arc<Builder>) {
+    let mut turns = Turns::default();
+    loop {
+        let mut batch = Vec::new();
+        if builder.is_idle() && desk.own.ended().is_none() {
+            let desk = desk.clone();
+            let next;
+            (turns, next) = blocking(move || {
+                let next = turns.next(&desk);
+                (turns, next)
+            })
+            .await;
+            batch = next
+                .inspect_err(|error| tracing::error!("reading the backlog: {error:#}"))
+                .unwrap_or_default();
+        }
+        if batch.is_empty() {
+            tokio::time::sleep(LOOK_EVERY).await;
+            continue;
+        }
+        let ended = builder.build_own(batch.clone()).await.unwrap_or_else(|error| {
+            batch.into_iter().map(|drv| (drv, Stage::Refused(format!("{error:#}")))).collect()
+        });
+        let desk = desk.clone();
+        if let Err(error) = blocking(move || record(&desk, ended)).await {
+            tracing::error!("writing the backlog: {error:#}");
+            // The attempt went uncounted, so the cap would not end this.
+            tokio::time::sleep(Duration::from_secs(60)).await;
+        }
+    }
+}
+
+impl Turns {
+    /// As many as the builder runs at once. Blocks.
+    fn next(&mut self, desk: &Desk) -> Result<Vec<StorePath>> {
+        let config = desk.settings.config();
+        if self.stale_at.is_none_or(|at| at <= Instant::now()) {
+            let start = Instant::now();
+            release::sweep(desk, &Backlog::open(desk))?;
+            let due =
+                Backlog::open(desk).ranked()?.into_iter().filter(|(chore, _)| config.rebuild.is_due(chore));
+            self.order = due.map(|(chore, _)| chore.drv).collect();
+            self.stale_at = Some(Instant::now() + start.elapsed() * RANKING_HOLDS);
+        }
+        let (backlog, mut batch) = (Backlog::open(desk), Vec::new());
+        while batch.len() < config.builder.jobs.get().into()
+            && let Some(drv) = self.order.pop_front()
+        {
+            let Some(chore) = backlog.get(&drv)? else { continue };
+            let collected = desk.reporter.nix.real(&drv).symlink_metadata().is_err();
+            // The file itself is read, as when the hook left it: a typo may keep a new pattern out of force.
+            let private = !collected
+                && chore.release.is_none()
+                && !desk.home.config()?.hook.admits(&desk.reporter.nix, &drv)?;
+            if collected || private || chore.is_attested(desk)? {
+                backlog.remove(&drv)?
+            } else {
+                batch.push(drv)
+            }
+        }
+        batch.sort();
+        Ok(batch)
+    }
+}
+
+/// Blocks.
+fn record(desk: &Desk, ended: Vec<(StorePath, Stage)>) -> Result<()> {
+    let (backlog, config) = (Backlog::open(desk), desk.settings.config());
+    for (drv, stage) in ended {
+        let Some(mut chore) = backlog.get(&drv)? else { continue };
+        let (Stage::Failed { reason, .. } | Stage::Refused(reason)) = stage else {
+            backlog.remove(&drv)?;
+            continue;
+        };
+        (chore.attempts, chore.setback) = (chore.attempts + 1, Some((clock::now(), reason)));
+        // Nobody asked for the hook's by name, so they would only pile up.
+        if chore.release.is_none() && config.rebuild.has_given_up(&chore) {
+            backlog.remove(&drv)?;
+        } else {
+            backlog.put(&chore)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,123 @@
+//! One list of a builder's work, whoever asked for it. All of it blocks.
+
+use std::collections::{BTreeSet, HashMap};
+
+use anyhow::{Result, bail};
+use attest_protocol::{nix::StorePath, request::Stage, text};
+use libp2p::PeerId;
+use serde::{Deserialize, Serialize};
+
+use super::{Builder, backlog::Backlog};
+use crate::{calls::ops::is_named, serve::Desk};
+
+/// A derivation that a builder has yet to attest.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct JobReport {
+    /// The derivation.
+    pub drv: StorePath,
+    /// Where it stands.
+    pub state: JobState,
+    /// Why the builder has it.
+    pub source: JobSource,
+    /// The name of its requester, if that is connected.
+    pub requester: Option<String>,
+    /// How many operators its quorum lacks, for one of the backlog that is not accepted.
+    pub missing_votes: Option<u64>,
+    /// How often it has failed.
+    pub attempts: u32,
+    /// Why it last failed, or why it is held.
+    pub problem: Option<String>,
+}
+
+/// Where a job stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum JobState {
+    /// Nix is running.
+    Building,
+    /// It is built, and the node may not sign yet.
+    Held,
+    /// It waits for its turn.
+    Queued,
+    /// Its closure is on the way.
+    Fetching,
+    /// It waits for idle time.
+    Waiting,
+    /// It failed `rebuild.attempts` times.
+    GaveUp,
+}
+
+/// Why a builder has a job.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum JobSource {
+    /// `attest submit`, here or elsewhere.
+    Request,
+    /// `attest hook`.
+    Hook,
+    /// `attest rebuild`.
+    Rebuild,
+}
+
+pub(crate) fn list(desk: &Desk, builder: &Builder) -> Result<Vec<JobReport>> {
+    let (config, peers) = (desk.settings.config(), desk.network.peers().borrow().clone());
+    let mut jobs = Vec::new();
+    for (chore, missing_votes) in Backlog::open(desk).ranked()? {
+        jobs.push(JobReport {
+            state: if config.rebuild.has_given_up(&chore) { JobState::GaveUp } else { JobState::Waiting },
+            source: if chore.release.is_some() { JobSource::Rebuild } else { JobSource::Hook },
+            drv: chore.drv,
+            requester: None,
+            missing_votes,
+            attempts: chore.attempts,
+            problem: chore.setback.map(|(_, reason)| text::one_line(&reason)),
+        });
+    }
+    let places: HashMap<_, _> = jobs.iter().enumerate().map(|(at, job)| (job.drv.clone(), at)).collect();
+    for open in builder.open_jobs() {
+        let (state, problem) = match open.stage {
+            Stage::Fetching => (JobState::Fetching, None),
+            Stage::Queued => (JobState::Queued, None),
+            Stage::Held(reason) => (JobState::Held, Some(reason)),
+            _ => (JobState::Building, None),
+        };
+        let peer = PeerId::from_bytes(&open.peer)?;
+        let is_own = peer == desk.network.id();
+        if let Some(job) = places.get(&open.drv).filter(|_| is_own).and_then(|at| jobs.get_mut(*at)) {
+            (job.state, job.problem) = (state, problem.or(job.problem.take()));
+            continue;
+        }
+        let key = peers.connected.get(&peer).and_then(|peer| Some(peer.card.as_ref()?.key.clone()));
+        let requester =
+            key.or_else(|| is_own.then(|| desk.own.key().public())).map(|key| key.name().to_owned());
+        let (drv, source) = (open.drv, JobSource::Request);
+        jobs.push(JobReport { drv, state, source, requester, missing_votes: None, attempts: 0, problem });
+    }
+    jobs.sort_by_key(|job| job.state);
+    Ok(jobs)
+}
+
+/// Cancels nothing unless every name fits a job.
+pub(crate) fn cancel(
+    desk: &Desk,
+    builder: &Builder,
+    names: Option<&[String]>,
+) -> Result<BTreeSet<StorePath>> {
+    let backlog = Backlog::open(desk);
+    let (open, waiting) = (builder.open_jobs(), backlog.all()?);
+    let mut drvs: BTreeSet<_> =
+        open.iter().map(|job| job.drv.clone()).chain(waiting.into_iter().map(|chore| chore.drv)).collect();
+    if let Some(names) = names {
+        let fits = |name: &String, drv: &StorePath| name.trim() == drv.to_string() || is_named(name, drv);
+        if let Some(stray) = names.iter().find(|name| !drvs.iter().any(|drv| fits(name, drv))) {
+            bail!("no job is named `{}`; see `attest jobs`", text::one_line(stray));
+        }
+        drvs.retain(|drv| names.iter().any(|name| fits(name, drv)));
+    }
+    drvs.iter().try_for_each(|drv| backlog.remove(drv))?;
+    open.iter().filter(|job| drvs.contains(&job.drv)).for_each(|job| builder.cancel(job));
+    Ok(drvs)
+}

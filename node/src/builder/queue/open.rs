@@ -1,0 +1,121 @@
+//! The builder as its operator sees it: listing work, cancelling it, and giving it work of its own.
+
+use std::{
+    sync::Arc,
+    thread,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use anyhow::{Result, ensure};
+use attest_protocol::{
+    Signed,
+    log::Hash,
+    nix::StorePath,
+    request::{Request, Stage},
+};
+use parking_lot::Mutex;
+
+use super::{Queue, Slot};
+use crate::{
+    base::{blocking, clock},
+    builder::Builder,
+};
+
+const CANCELLED: &str = "the builder's operator cancelled it";
+/// How long the node's own request holds. It only has to outlast its wait for a turn, and the
+/// queue forgets first what expires first.
+const OWN_REQUEST_SECONDS: u64 = 12 * 3600;
+
+/// A derivation that has not ended.
+pub(crate) struct Open {
+    pub request: Hash,
+    /// The requester's peer.
+    pub peer: Vec<u8>,
+    pub drv: StorePath,
+    pub stage: Stage,
+}
+
+impl Builder {
+    pub(crate) fn open_jobs(&self) -> Vec<Open> {
+        let mut open = Vec::new();
+        for (id, slot) in self.queue.requests.lock().iter().filter(|(_, slot)| slot.unfinished > 0) {
+            for (drv, (_, stage)) in slot.stages.iter().filter(|(_, (_, stage))| !stage.is_final()) {
+                let (peer, drv, stage) = (slot.peer.clone(), drv.clone(), stage.clone());
+                open.push(Open { request: *id, peer, drv, stage });
+            }
+        }
+        open
+    }
+
+    /// Whether nothing is being built or waits for a turn. A requester may be away for days, so a
+    /// closure that has not arrived does not count.
+    pub(crate) fn is_idle(&self) -> bool {
+        let waits = |stage: &Stage| stage.is_final() || *stage == Stage::Fetching;
+        let idle = |slot: &Slot| slot.unfinished == 0 || slot.stages.values().all(|(_, stage)| waits(stage));
+        self.queue.requests.lock().values().all(idle)
+    }
+
+    /// Ends a job for good. Its requester hears a refusal.
+    pub(crate) fn cancel(&self, job: &Open) {
+        self.queue.set(job.request, &job.drv, Stage::Refused(CANCELLED.to_owned()));
+    }
+
+    /// Runs a job's blocking work, unless it is cancelled. What a stopped Nix leaves is no
+    /// evidence of anything, so a job that was cancelled on the way has no result.
+    pub(in crate::builder) async fn unless_cancelled<T: Send + 'static>(
+        &self,
+        request: Hash,
+        drv: &StorePath,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.expect_wanted(request, drv)?;
+        let worker = Arc::new(Mutex::new(None));
+        let on = worker.clone();
+        let working = blocking(move || {
+            *on.lock() = Some(thread::current().id());
+            let result = work();
+            *on.lock() = None;
+            result
+        });
+        let interrupt = async {
+            // Again and again, because the work starts one Nix after another.
+            loop {
+                tokio::time::sleep(Duration::from_millis(200)).await;
+                if self.expect_wanted(request, drv).is_err() {
+                    worker.lock().iter().for_each(|thread| self.parts.nix.interrupt(*thread));
+                }
+            }
+        };
+        let result = tokio::select! { result = working => result, never = interrupt => never };
+        self.expect_wanted(request, drv).and(result)
+    }
+
+    /// Fails if a job has been cancelled.
+    pub(in crate::builder) fn expect_wanted(&self, request: Hash, drv: &StorePath) -> Result<()> {
+        // Only a request that has ended is ever forgotten.
+        let known = self.queue.requests.lock().contains_key(&request);
+        ensure!(known && self.queue.ending(request, drv).is_none(), CANCELLED);
+        Ok(())
+    }
+
+    /// Builds and attests derivations of this store, and returns how each ended. No peer is asked.
+    pub(crate) async fn build_own(self: &Arc<Self>, drvs: Vec<StorePath>) -> Result<Vec<(StorePath, Stage)>> {
+        let (peer, nonce) = (self.parts.network.id(), SystemTime::now().duration_since(UNIX_EPOCH)?);
+        let expires = clock::now() + OWN_REQUEST_SECONDS;
+        let request = Request::new(drvs.clone(), peer.to_bytes(), expires, nonce.as_micros() as u64);
+        let request = Signed::new(&self.parts.own.key(), request);
+        let (id, mut changes) = (request.id(), self.queue.changes.subscribe());
+        self.offer(request, peer).await?;
+        while !self.queue.unfinished(id).is_empty() {
+            changes.changed().await?;
+        }
+        Ok(drvs.into_iter().filter_map(|drv| Some((drv.clone(), self.queue.ending(id, &drv)?))).collect())
+    }
+}
+
+impl Queue {
+    fn ending(&self, request: Hash, drv: &StorePath) -> Option<Stage> {
+        let requests = self.requests.lock();
+        Some(&requests.get(&request)?.stages.get(drv)?.1).filter(|stage| stage.is_final()).cloned()
+    }
+}

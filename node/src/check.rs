@@ -1,0 +1,3 @@
+//! x
+
+pub use crate::client::check::{CheckOptions, CheckReport, Checked, Event, Finding, Signing, check};

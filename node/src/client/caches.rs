@@ -1,0 +1,139 @@
+//! Changing the caches and mirrors of a node. Settings are written to `config.toml`, so they last.
+
+use std::fs::File;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use attest_protocol::nix::StorePath;
+use toml_edit::{Array, DocumentMut, TableLike, Value, value};
+
+use super::{Client, NotRunning};
+use crate::{
+    base::files,
+    calls::store::Call,
+    home::{Config, comments},
+    nars::Caches,
+    upstream::Upstream,
+};
+
+/// One of the two caches.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CacheKind {
+    /// Signed replies; its budget is in entries.
+    Narinfo,
+    /// NARs on disk; its budget is in bytes.
+    Nar,
+}
+
+/// One change to the `[cache]` settings.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Tuning {
+    /// The request on which an item enters.
+    Threshold(CacheKind, u32),
+    /// What a cache may hold; 0 turns it off.
+    Budget(CacheKind, u64),
+    /// Takes NAR bytes from a binary cache.
+    AddMirror(String),
+    /// No longer does.
+    RemoveMirror(String),
+}
+
+impl Client {
+    /// The figures of both caches.
+    pub fn cache_stats(&self) -> Result<Caches> {
+        self.ask(Call::Stats)
+    }
+
+    /// Empties both caches of all that is not pinned, and zeroes their figures.
+    pub fn reset_caches(&self) -> Result<Caches> {
+        self.ask(Call::Reset)
+    }
+
+    /// Drops the request counters, and the items that are not in use.
+    pub fn clear_cold(&self) -> Result<Caches> {
+        self.ask(Call::ClearCold)
+    }
+
+    /// Keeps an accepted path in both caches, also over restarts.
+    pub fn pin(&self, path: StorePath) -> Result<()> {
+        self.ask(Call::Pin(path))
+    }
+
+    /// Lets a pinned path be evicted again.
+    pub fn unpin(&self, path: StorePath) -> Result<()> {
+        self.ask::<Caches>(Call::Unpin(path)).map(drop)
+    }
+
+    /// Changes settings, all or none. A running node has taken them up when this returns.
+    pub fn tune(&self, changes: &[Tuning]) -> Result<()> {
+        let running = || match self.cache_stats() {
+            Err(error) if error.is::<NotRunning>() => Ok(None),
+            stats => stats.map(Some),
+        };
+        let (now, path) = (running()?, self.home.config_file());
+        let lock = File::open(self.home.path()).and_then(|folder| folder.lock().map(|()| folder));
+        let _lock = lock.with_context(|| format!("cannot lock {}", self.home.path().display()))?;
+        self.home.config()?;
+        let mut file: DocumentMut = files::read_text(&path)?.parse()?;
+        let cache = file
+            .entry("cache")
+            .or_insert(toml_edit::table())
+            .as_table_like_mut()
+            .context("`cache` is not a table")?;
+        changes.iter().try_for_each(|change| change.apply(cache, now.as_ref()))?;
+        let text = file.to_string();
+        Config::parse(&text)
+            .map_err(|error| anyhow!("{} is unchanged: {}", path.display(), error.problem))?;
+        files::replace(&path, text.as_bytes(), 0o644)?;
+        running().map(drop)
+    }
+}
+
+impl Tuning {
+    fn apply(&self, cache: &mut dyn TableLike, now: Option<&Caches>) -> Result<()> {
+        let mut set = |kind, setting, number: u64| {
+            let name = format!("{}_{setting}", if kind == CacheKind::Nar { "nar" } else { "narinfo" });
+            let (item, mut new) =
+                (cache.entry(&name).or_insert(value(0)), Value::from(i64::try_from(number)?));
+            item.as_value().iter().for_each(|old| *new.decor_mut() = old.decor().clone());
+            *item = value(new);
+            Ok(())
+        };
+        match self {
+            Self::Threshold(kind, threshold) => set(*kind, "threshold", (*threshold).into()),
+            Self::Budget(kind, budget) => {
+                let pinned =
+                    now.map_or(
+                        0,
+                        |now| if *kind == CacheKind::Nar { now.nar.pinned } else { now.narinfo.pinned },
+                    );
+                ensure!(
+                    *budget == 0 || *budget >= pinned,
+                    "pinned items take {pinned}, which is more; unpin some first"
+                );
+                set(*kind, "budget", *budget)
+            }
+            Self::AddMirror(url) | Self::RemoveMirror(url) => {
+                let mirror = Upstream::try_from(url.clone())?;
+                let mirrors = cache
+                    .entry("mirrors")
+                    .or_insert(value(Array::new()))
+                    .as_array_mut()
+                    .context("`mirrors` is not a list")?;
+                let is_it = |listed: &Value| {
+                    listed.as_str().and_then(|url| Upstream::try_from(url.to_owned()).ok()).as_ref()
+                        == Some(&mirror)
+                };
+                let listed = mirrors.iter().any(is_it);
+                if matches!(self, Self::RemoveMirror(_)) {
+                    ensure!(listed, "{mirror} is not among the mirrors in config.toml");
+                    comments::remove(mirrors, is_it);
+                } else if !listed {
+                    comments::push(mirrors, mirror.to_string());
+                }
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! Having the home's node sign what a check saw.
+//!
+//! An attestation names a path and its inputs for good, and a system holds private files. So by default
+//! only a derivation is signed whose output a public cache also has: one that answers without credentials,
+//! with a signature that this machine trusts and did not make.
+
+use std::{
+    collections::BTreeSet,
+    fs::File,
+    io::{self, Read},
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use attest_protocol::{
+    PublicKey,
+    nix::{NarHash, StorePath},
+    record::{Attestation, Entry},
+};
+use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
+use serde::{Deserialize, Serialize};
+
+use super::{CheckOptions, Event, package::Package, report::Signing};
+use crate::{
+    base::{
+        files::{self, Scratch},
+        limits,
+    },
+    calls::Call,
+    client::Client,
+    db::Name,
+    home::Home,
+    logs::{Book, OwnLog},
+    nars::Kept,
+    nix::{About, is_url_of},
+    upstream::{Unreachable, Upstream},
+    verdicts::{Voters, signatures_in},
+};
+
+/// The caller's side.
+pub(super) struct Signer {
+    client: Client,
+    /// `None` if private paths are signed too.
+    public: Option<(Vec<Upstream>, Vec<PublicKey>)>,
+    outcome: Signing,
+}
+
+/// The builds of one derivation, on their way to the node.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Builds {
+    /// Each in base64.
+    entries: Vec<String>,
+    /// Files in the home with the results that the store has no place for, and with the last build's log.
+    nars: Vec<(NarHash, PathBuf)>,
+    log: Option<PathBuf>,
+}
+
+impl Signer {
+    /// Fails now, and not after hours, if there is no node to sign or nothing that it would sign.
+    pub(super) fn new(
+        home: &Home,
+        about: &About,
+        options: &CheckOptions,
+        watch: &mut dyn FnMut(Event),
+    ) -> Result<Self> {
+        let client = Client::new(home.clone());
+        let status = client.status().context("--attest signs through the node")?;
+        let own = status.trust.signers.iter().find(|it| it.key.id() == status.identity.public_key.id());
+        if own.is_none_or(|signer| signer.operator.is_none()) {
+            let key = &status.identity.public_key;
+            watch(Event::Warning(&format!(
+                "this node does not count its own builds; run `attest trust add {key}`"
+            )));
+        }
+        let listed = |name| about.settings.get(name).into_iter().flat_map(|words| words.split_whitespace());
+        let urls = status.trust.caches.iter().map(|cache| cache.url.as_str()).chain(listed("substituters"));
+        let urls = urls
+            .filter(|url| !is_url_of(url, &status.identity.http))
+            .filter_map(|url| Upstream::try_from(url.to_owned()).ok());
+        let mut caches =
+            Vec::from_iter(urls.chain(home.config()?.cache.mirrors).filter(|cache| !cache.has_login()));
+        let mut seen = std::collections::HashSet::new();
+        caches.retain(|cache| seen.insert(cache.clone()));
+        let mut keys =
+            Vec::from_iter(status.trust.caches.iter().filter(|it| it.votes).map(|it| it.key.clone()));
+        keys.extend(
+            listed("trusted-public-keys")
+                .filter_map(|key| key.parse().ok())
+                .filter(|key| home.may_vote(key).is_ok()),
+        );
+        if caches.is_empty() && !options.include_private {
+            watch(Event::Warning(
+                "no public cache is known, so nothing is signed; see `attest trust cache`, or pass --include-private",
+            ));
+        }
+        Ok(Self {
+            client,
+            public: (!options.include_private).then_some((caches, keys)),
+            outcome: Signing::default(),
+        })
+    }
+
+    /// A failure does not end the check, since the next run can sign its builds.
+    pub(super) fn sign(&mut self, package: &Package, kept: &Kept) {
+        if package.record.builds.is_empty() || package.tainted_by.is_some() {
+            return;
+        }
+        let sent = self
+            .is_public(package)
+            .and_then(|is_public| is_public.then(|| self.send(package, kept)).transpose());
+        match sent {
+            Ok(Some(signed)) => self.outcome.signed += signed,
+            Ok(None) => self.outcome.private += 1,
+            Err(error) => self.outcome.problem = Some(format!("{error:#}")),
+        }
+    }
+
+    pub(super) fn finish(self) -> Signing {
+        self.outcome
+    }
+
+    fn is_public(&self, package: &Package) -> Result<bool> {
+        let Some((caches, keys)) = &self.public else { return Ok(true) };
+        let mut away = None;
+        for (cache, output) in
+            caches.iter().flat_map(|cache| package.outputs.iter().map(move |it| (cache, it.path())))
+        {
+            let signed = cache.narinfo(output.digest()).and_then(|found| {
+                found.map_or(Ok(Vec::new()), |narinfo| signatures_in(&narinfo, output.digest(), keys))
+            });
+            match signed {
+                Ok(signatures) if signatures.iter().any(|it| it.info().path == *output) => return Ok(true),
+                Err(error) if error.is::<Unreachable>() => {
+                    away = Some(format!("cannot ask {cache} what is public: {error}"))
+                }
+                _ => {}
+            }
+        }
+        away.map_or(Ok(false), |problem| bail!(problem))
+    }
+
+    fn send(&self, package: &Package, kept: &Kept) -> Result<usize> {
+        let work = self.client.home.data("work");
+        let folder = files::make_private(&work).and_then(|()| Scratch::new(&work))?;
+        let hand_over = |mut file: File, name: String| {
+            let copy = folder.path().join(name);
+            io::copy(&mut file, &mut File::create(&copy)?).map(|_| copy)
+        };
+        let (builds, mut nars) = (&package.record.builds, Vec::new());
+        for hash in builds.iter().flat_map(|build| &build.outputs).map(|output| output.contents.nar_hash) {
+            if let Some(file) = kept.nar(hash).filter(|_| !nars.iter().any(|(known, _)| *known == hash)) {
+                nars.push((hash, hand_over(file, nars.len().to_string())?));
+            }
+        }
+        let log = kept.log(&builds[0].build.drv).map(|file| hand_over(file, "log".into())).transpose()?;
+        let entry = |build: &Attestation| Ok(BASE64.encode(Entry::Attestation(build.clone()).to_bytes()?));
+        let entries = builds.iter().map(entry).collect::<Result<_>>()?;
+        self.client.call(&Call::Checked(Builds { entries, nars, log }))
+    }
+}
+
+impl Builds {
+    /// The node's side. Each build is signed once however often it is sent, or one build could pass for two
+    /// that agree. One that was retracted stays so. Returns how many were new. Blocks.
+    pub(crate) fn sign(
+        self,
+        own: &OwnLog,
+        book: &Book,
+        kept: &Kept,
+        voters: &Voters,
+        budget: u64,
+    ) -> Result<usize> {
+        let mut builds = Vec::new();
+        for text in &self.entries {
+            let Entry::Attestation(build) = Entry::parse(&BASE64.decode(text)?)? else {
+                bail!("that is no attestation")
+            };
+            builds.push(build);
+        }
+        let first = builds.first().context("there is no build to sign")?;
+        let (drv, outs) = (
+            first.build.drv.clone(),
+            Vec::from_iter(first.outputs.iter().map(|it| it.contents.out().clone())),
+        );
+        ensure!(builds.len() <= 2, "a check builds a derivation twice at most");
+        own.ended().map_or(Ok(()), |reason| Err(anyhow::anyhow!(reason)))?;
+        let builds = unsigned(builds, book)?;
+        let count = builds.len();
+        if count > 0 {
+            self.keep_files(kept, &drv, budget)?;
+            // Once more, now that no other call can sign meanwhile.
+            own.append_all(|_| Ok(unsigned(builds, book)?.into_iter().map(Entry::Attestation).collect()))?;
+        }
+        // So that a contradiction shows at once.
+        voters.consult(&outs).map(|()| count)
+    }
+
+    /// A kept NAR is checked against its hash whenever it is read.
+    fn keep_files(&self, kept: &Kept, drv: &StorePath, budget: u64) -> Result<()> {
+        for (hash, path) in &self.nars {
+            let mut file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+            kept.keep_nar(*hash, file.metadata()?.len(), budget, |sink| io::copy(&mut file, sink).map(drop));
+        }
+        if let Some(path) = &self.log {
+            let mut log = Vec::new();
+            File::open(path)?.take(3 * limits::BUILD_LOG_BYTES as u64).read_to_end(&mut log)?;
+            kept.keep_log(drv, &String::from_utf8_lossy(&log), budget);
+        }
+        Ok(())
+    }
+}
+
+/// The builds that this node has not signed. Two builds of one path may be of different derivations.
+fn unsigned(mut builds: Vec<Attestation>, book: &Book) -> Result<Vec<Attestation>> {
+    for drv in BTreeSet::from_iter(builds.iter().map(|build| build.build.drv.digest())) {
+        for found in book.storage().named(Name::Built, drv, |signer| book.is_own(signer)) {
+            let Entry::Attestation(earlier) = found?.entry else { continue };
+            builds.iter().position(|build| *build == earlier).map(|index| builds.remove(index));
+        }
+    }
+    Ok(builds)
+}

@@ -1,0 +1,38 @@
+//! A home from setup listens on loopback until it has a peer elsewhere.
+
+use anyhow::Result;
+use toml_edit::{Array, DocumentMut};
+
+use super::record::Record;
+use crate::{
+    base::files,
+    home::{Home, Scope},
+};
+
+pub(super) fn on_loopback(port: u16) -> Vec<String> {
+    vec![format!("/ip4/127.0.0.1/tcp/{port}"), format!("/ip4/127.0.0.1/udp/{port}/quic-v1")]
+}
+
+impl Home {
+    /// Has the node listen on all interfaces, if it still listens just where setup had it, and one of
+    /// its peers is on another machine. Returns whether it did; a running node must then be restarted.
+    pub fn open_to_peers(&self) -> Result<bool> {
+        let (network, written) = (self.config()?.network, Record::read(self)?.listen);
+        let listen = Vec::from_iter(network.listen.iter().map(ToString::to_string));
+        let has_distant_peer = network.peers.iter().any(|peer| Scope::of(&peer.0) > Scope::Machine);
+        if written.is_empty() || listen != written || !has_distant_peer {
+            return Ok(false);
+        }
+        let mut config: DocumentMut = files::read_text(&self.config_file())?.parse()?;
+        let addresses = listen.iter().map(|address| address.replace("/127.0.0.1/", "/0.0.0.0/"));
+        config["network"]["listen"] = toml_edit::value(Array::from_iter(addresses));
+        files::replace(&self.config_file(), config.to_string().as_bytes(), 0o644).map(|()| true)
+    }
+
+    /// The command that starts or restarts this home's node, if setup runs it.
+    pub fn restart_command(&self) -> Option<String> {
+        let record = Record::read(self).ok()?;
+        let of_service = record.service.map(|service| service.command_line("systemctl", "restart attest"));
+        of_service.or(record.process.map(|_| "attest setup --no-service".to_owned()))
+    }
+}

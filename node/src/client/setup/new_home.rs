@@ -1,0 +1,41 @@
+//! The name, store and ports of a home that setup makes.
+
+use std::{fs, net::SocketAddr};
+
+use anyhow::Result;
+
+use super::{Choices, listen, nix_settings::Settings};
+use crate::{home::Init, nix};
+
+/// Checked choices for `init`, and where Nix will reach the node.
+pub(super) fn choose(choices: &Choices, settings: &Settings) -> Result<(Init, SocketAddr)> {
+    let named = Some(settings.get("store")).filter(|store| !["", "auto"].contains(store));
+    let nix_store = match choices.nix_store.as_deref().or(named) {
+        Some(uri) if nix::is_relative_folder(uri) => {
+            Some(std::path::absolute(uri)?.to_string_lossy().into_owned())
+        }
+        uri => uri.map(str::to_owned),
+    };
+    let [http, peers] = Init::loopback_ports(choices.http_port, choices.peer_port)?;
+    let http = SocketAddr::from(([127, 0, 0, 1], http));
+    let name = choices.name.clone().unwrap_or_else(host_name);
+    let init = Init {
+        name,
+        nix_store,
+        listen: listen::on_loopback(peers),
+        http: Some(http.to_string()),
+        builder: true,
+    };
+    init.check().map(|()| (init, http))
+}
+
+/// The host's name, as far as it fits in a key. Cloud images have none.
+fn host_name() -> String {
+    let name = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    let fits = |letter: &char| letter.is_ascii_alphanumeric() || "-_".contains(*letter);
+    let name = String::from_iter(name.split('.').next().unwrap_or_default().chars().filter(fits).take(32));
+    match name.trim_matches('-') {
+        "" | "none" | "localhost" | "caches" => "my-machine".to_owned(),
+        name => name.to_owned(),
+    }
+}

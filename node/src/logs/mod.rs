@@ -1,0 +1,253 @@
+//! The logs that this node follows, under its policy. Every change to a log passes through here,
+//! and every verdict is read here.
+
+pub(crate) mod guard;
+mod own;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+use anyhow::Result;
+use attest_protocol::{
+    KeyId,
+    log::{Admission, Extension, Fork, Hash, Head, Log, VerifiedPage},
+    record::Entry,
+    sync::{Holdings, Tip},
+    trust::{Evidence, Policy, Trust},
+};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
+
+pub(crate) use self::{
+    guard::{Checked, mark_new_home},
+    own::OwnLog,
+};
+use crate::{
+    base::{Metrics, clock},
+    db::{Storage, signatures::Barred},
+};
+
+pub(crate) struct Book {
+    storage: Storage,
+    metrics: Arc<Metrics>,
+    /// Held for writing across any change that alters it, so no verdict mixes old and new.
+    trust: RwLock<Trust>,
+    /// This node's signing keys, past and present.
+    own: RwLock<Vec<KeyId>>,
+    /// Keeps writers apart.
+    writing: Mutex<()>,
+    signer_disk: AtomicU64,
+    /// Counts changes to anything that a verdict depends on.
+    changes: AtomicU64,
+    /// Tells of changes to the set of followed logs.
+    followed: watch::Sender<()>,
+}
+
+/// What became of a page.
+pub(crate) enum Admitted {
+    Stored,
+    Known,
+    /// It starts beyond the end of what we hold.
+    Gap,
+    /// It convicted its signer.
+    Forked(Fork),
+    /// We do not follow its log, its signer is convicted, or the log is at its disk limit.
+    Unwanted,
+}
+
+impl Book {
+    pub(crate) fn new(storage: Storage, metrics: Arc<Metrics>, policy: Policy) -> Result<Self> {
+        Ok(Self {
+            trust: RwLock::new(trust_under(policy, &storage)?),
+            own: RwLock::default(),
+            writing: Mutex::default(),
+            signer_disk: AtomicU64::new(u64::MAX),
+            changes: AtomicU64::new(0),
+            followed: watch::Sender::new(()),
+            storage,
+            metrics,
+        })
+    }
+
+    /// Reads verdicts. The trust stays as it is until `read` returns.
+    pub(crate) fn read<T>(&self, read: impl FnOnce(&Trust, &Storage) -> T) -> T {
+        read(&self.trust.read_recursive(), &self.storage)
+    }
+
+    pub(crate) fn storage(&self) -> &Storage {
+        &self.storage
+    }
+
+    /// Rises after each change that could alter a verdict.
+    pub(crate) fn generation(&self) -> u64 {
+        self.changes.load(Ordering::SeqCst) + u64::from(self.storage.has_failed())
+    }
+
+    /// Says that evidence outside the logs has changed.
+    pub(crate) fn note_change(&self) {
+        self.changes.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// Wakes when the set of followed logs may have changed.
+    pub(crate) fn followed_changes(&self) -> watch::Receiver<()> {
+        self.followed.subscribe()
+    }
+
+    pub(crate) fn set_policy(&self, policy: Policy) -> Result<()> {
+        let _writing = self.writing.lock();
+        self.change_trust(Some(policy), || Ok(()))
+    }
+
+    /// Takes the vote from caches' keys, for as long as the policy names them.
+    pub(crate) fn bar_caches(&self, keys: &[KeyId]) -> Result<()> {
+        let _writing = self.writing.lock();
+        self.change_trust(None, || keys.iter().try_for_each(|key| self.storage.put(&key.0, &Barred(*key))))
+    }
+
+    pub(crate) fn set_signer_disk(&self, bytes: u64) {
+        if self.signer_disk.swap(bytes, Ordering::Relaxed) != bytes {
+            self.followed.send_replace(());
+        }
+    }
+
+    /// Every followed log.
+    pub(crate) fn followed(&self) -> Vec<KeyId> {
+        let mut keys = self.own.read().clone();
+        self.read(|trust, _| keys.extend(trust.signers().map(|signer| signer.key.id())));
+        keys.truncate(attest_protocol::limits::SIGNERS);
+        keys.sort();
+        keys.dedup();
+        keys
+    }
+
+    pub(crate) fn follows(&self, signer: KeyId) -> bool {
+        self.is_own(signer) || self.read(|trust, _| trust.signer(signer).is_some())
+    }
+
+    pub(crate) fn is_own(&self, signer: KeyId) -> bool {
+        self.own.read().contains(&signer)
+    }
+
+    /// Takes in a page from a peer.
+    pub(crate) fn admit(&self, page: VerifiedPage) -> Result<Admitted> {
+        let signer = page.checkpoint().signer();
+        let writing = self.writing.lock();
+        let log = self.storage.log(signer);
+        if !self.follows(signer) || log.fork().is_some() {
+            return Ok(Admitted::Unwanted);
+        }
+        Ok(match log.admit(page)? {
+            Admission::Extends(_) if !self.has_room(signer) => Admitted::Unwanted,
+            Admission::Extends(extension) => {
+                self.append(&extension)?;
+                self.note_delay(&extension);
+                Admitted::Stored
+            }
+            Admission::Known => Admitted::Known,
+            Admission::Gap => Admitted::Gap,
+            Admission::Forks(fork) => {
+                drop(writing);
+                self.convict(&fork).map(|_| Admitted::Forked(fork))?
+            }
+        })
+    }
+
+    /// Voids a signer's votes. Returns whether that is news.
+    pub(crate) fn convict(&self, fork: &Fork) -> Result<bool> {
+        let _writing = self.writing.lock();
+        let news = self.follows(fork.signer()) && self.storage.log(fork.signer()).fork().is_none();
+        if news {
+            tracing::error!("{} signed two histories; its votes no longer count", fork.signer());
+            self.metrics.convictions.inc();
+            self.change_trust(None, || self.storage.convict(fork))?;
+        }
+        Ok(news)
+    }
+
+    /// The caller holds `writing`.
+    fn append(&self, extension: &Extension) -> Result<()> {
+        // First, so that the synced append takes these notes to disk with it.
+        self.note_differing(extension)?;
+        if extension.entries().any(|(_, entry)| Entry::may_revoke(entry)) {
+            self.change_trust(None, || self.storage.append(extension))?;
+        } else {
+            self.storage.append(extension)?;
+            self.changes.fetch_add(1, Ordering::SeqCst);
+        }
+        self.metrics.entries.inc_by(extension.entries().count() as u64);
+        Ok(())
+    }
+
+    /// Notes the new builds that differ from what a cache signed. Each may turn into a contradiction.
+    fn note_differing(&self, extension: &Extension) -> Result<()> {
+        if self.read(|trust, _| trust.policy().caches().is_empty()) {
+            return Ok(());
+        }
+        for (_, entry) in extension.entries() {
+            let Ok(Entry::Attestation(attestation)) = Entry::parse(entry) else { continue };
+            for contents in attestation.outputs.iter().map(|output| &output.contents) {
+                let signatures = self.storage.signatures(contents.out().digest())?;
+                if signatures
+                    .iter()
+                    .any(|it| it.info().path == *contents.out() && !contents.has_bytes(it.info()))
+                {
+                    self.storage.note_differing(contents.out())?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Only a log's newest entry is timed: the older ones of a catch-up were not on their way.
+    fn note_delay(&self, extension: &Extension) {
+        let size = extension.head().checkpoint().size();
+        let newest = extension.entries().last().filter(|(position, _)| position + 1 == size);
+        if let Some(Ok(Entry::Attestation(attestation))) = newest.map(|(_, entry)| Entry::parse(entry)) {
+            self.metrics.propagation.observe(clock::now().saturating_sub(attestation.build.time) as f64);
+        }
+    }
+
+    fn change_trust(&self, policy: Option<Policy>, write: impl FnOnce() -> Result<()>) -> Result<()> {
+        let mut trust = self.trust.write();
+        let written = write();
+        let remade = trust_under(policy.unwrap_or_else(|| trust.policy().clone()), &self.storage);
+        let (new, read) = match remade {
+            Ok(new) => (new, Ok(())),
+            // If we cannot tell whom to trust, it is nobody.
+            Err(error) => (Trust::new(Policy::parse("")?, &self.storage)?, Err(error)),
+        };
+        *trust = new;
+        self.changes.fetch_add(1, Ordering::SeqCst);
+        self.followed.send_replace(());
+        written.and(read)
+    }
+}
+
+fn trust_under(mut policy: Policy, storage: &Storage) -> Result<Trust> {
+    for barred in storage.list(&[]) {
+        let Barred(key) = barred?;
+        match policy.caches().iter().any(|cache| cache.key.id() == key) {
+            true => policy.bar_cache(key),
+            false => drop(storage.remove::<Barred>(&key.0)),
+        }
+    }
+    Ok(Trust::new(policy, storage)?)
+}
+
+impl Holdings for Book {
+    fn tip(&self, signer: KeyId) -> Option<Tip> {
+        let log = self.follows(signer).then(|| self.storage.log(signer))?;
+        let root = log.head().and_then(Head::root);
+        Some(Tip { signer, size: log.size(), root, convicted: log.fork().is_some() })
+    }
+
+    fn root_at(&self, signer: KeyId, size: u64) -> Option<Hash> {
+        self.storage.log(signer).head_at(size).ok()??.root()
+    }
+
+    fn has_room(&self, signer: KeyId) -> bool {
+        self.is_own(signer) || self.storage.log(signer).bytes() < self.signer_disk.load(Ordering::Relaxed)
+    }
+}

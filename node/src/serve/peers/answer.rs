@@ -1,0 +1,219 @@
+//! Answering peers' asks, each peer within its allowance.
+
+use std::{
+    io,
+    sync::{Arc, LazyLock},
+};
+
+use anyhow::{Context, Result};
+use attest_protocol::{
+    KeyId,
+    limits::PAGE_ENTRIES,
+    log::Log,
+    nix::{NarHash, PathInfo, StorePath},
+    sync::{Event, Holdings},
+    wire::{Ask, PATHS_PER_REPLY, Reply},
+};
+use libp2p::{PeerId, Stream};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::sync::Sync;
+use crate::{
+    base::{
+        Metrics, blocking,
+        limits::{self, PATIENCE},
+    },
+    builder::Builder,
+    logs::Book,
+    nars::{Cache, Kept, Outgoing},
+    network::{Exchange, Network, Refusal, UNKNOWN_ASK},
+    requests::Requests,
+};
+
+static ALL_PAGES: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::PAGES.1));
+static ALL_LARGE_ASKS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::LARGE_ASKS.1));
+static ALL_UPLOADS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::UPLOADS.1));
+
+/// References in one list of paths, which keeps it within the size of a message.
+const REFERENCES_PER_REPLY: usize = 8192;
+
+pub(crate) struct Answerer {
+    pub network: Network,
+    pub book: Arc<Book>,
+    pub sync: Sync,
+    pub cache: Arc<Cache>,
+    pub kept: Arc<Kept>,
+    pub requests: Arc<Requests>,
+    pub builder: Option<Arc<Builder>>,
+    pub metrics: Arc<Metrics>,
+}
+
+/// What one peer may keep busy.
+pub(super) struct Allowance {
+    exchanges: Arc<Semaphore>,
+    refusals: Arc<Semaphore>,
+    large_asks: Semaphore,
+    pages: Semaphore,
+    uploads: Semaphore,
+}
+
+impl Allowance {
+    pub(super) fn new() -> Self {
+        let exchanges = || Arc::new(Semaphore::new(limits::EXCHANGES_PER_PEER));
+        let [large_asks, pages, uploads] =
+            [limits::LARGE_ASKS, limits::PAGES, limits::UPLOADS].map(|(each, _)| Semaphore::new(each));
+        Self { exchanges: exchanges(), refusals: exchanges(), large_asks, pages, uploads }
+    }
+
+    /// Apart from pages, so that asks that never finish cannot hold up sync.
+    async fn large_ask(&self) -> Result<[SemaphorePermit<'_>; 2]> {
+        Ok([self.large_asks.acquire().await?, ALL_LARGE_ASKS.acquire().await?])
+    }
+
+    async fn page(&self) -> Result<[SemaphorePermit<'_>; 2]> {
+        Ok([self.pages.acquire().await?, ALL_PAGES.acquire().await?])
+    }
+
+    async fn upload(&self) -> Result<[SemaphorePermit<'_>; 2]> {
+        Ok([self.uploads.acquire().await?, ALL_UPLOADS.acquire().await?])
+    }
+}
+
+fn refuse(reason: &str) -> Refusal {
+    Refusal(reason.to_owned())
+}
+
+impl Answerer {
+    pub(super) fn accept(self: &Arc<Self>, peer: PeerId, stream: Stream, allowance: &Arc<Allowance>) {
+        let (this, allowance, mut exchange) =
+            (self.clone(), allowance.clone(), self.network.exchange(peer, stream));
+        let within = allowance.exchanges.clone().try_acquire_owned();
+        let busy = within.is_err();
+        // Even saying no takes a task, so past twice the limit the stream is just dropped.
+        let Ok(permit) = within.or_else(|_| allowance.refusals.clone().try_acquire_owned()) else { return };
+        tokio::spawn(async move {
+            let answered = if busy {
+                Err(Refusal(format!("over the limit of {} exchanges at once", limits::EXCHANGES_PER_PEER))
+                    .into())
+            } else {
+                this.answer(peer, &mut exchange, &allowance).await
+            };
+            match answered.map_err(anyhow::Error::downcast::<Refusal>) {
+                Ok(()) => {}
+                Err(Ok(Refusal(reason))) => {
+                    this.metrics.refusals.inc();
+                    drop(exchange.send(&Reply::Refused(reason)).await);
+                }
+                Err(Err(error)) => tracing::debug!("answering {peer}: {error:#}"),
+            }
+            exchange.close().await;
+            drop(permit);
+        });
+    }
+
+    async fn answer(&self, peer: PeerId, exchange: &mut Exchange, allowance: &Allowance) -> Result<()> {
+        let length = exchange.length(PATIENCE).await?;
+        let room = if length > limits::SMALL_ASK_BYTES { Some(allowance.large_ask().await?) } else { None };
+        let ask = exchange.body(length).await?;
+        drop(room);
+        let builder = || self.builder.as_ref().ok_or_else(|| refuse("this node is not a builder"));
+        match ask {
+            Some(Ask::Card) => exchange.send(&Reply::Card(self.requests.card())).await,
+            Some(Ask::Tips(mut theirs)) => {
+                theirs.sort_by_key(|tip| tip.signer);
+                theirs.dedup_by_key(|tip| tip.signer);
+                let ours = theirs.iter().filter_map(|tip| self.book.tip(tip.signer)).collect();
+                self.sync.tell(Event::Tips(peer, theirs)).await;
+                exchange.send(&Reply::Tips(ours)).await
+            }
+            Some(Ask::Page { signer, start }) => {
+                let (_room, book) = (allowance.page().await?, self.book.clone());
+                exchange.send(&blocking(move || page(&book, signer, start)).await?).await
+            }
+            Some(Ask::Nar { path, nar_hash }) => {
+                let _room = allowance.upload().await?;
+                self.send_nar(exchange, path, nar_hash).await
+            }
+            Some(Ask::BuildLog(drv)) => {
+                let _room = allowance.upload().await?;
+                let mut log =
+                    self.kept.log(&drv).ok_or_else(|| refuse("this node has no log of that build"))?;
+                let size = limits::BUILD_LOG_BYTES as u64;
+                exchange.send_bytes(size, move |sink| io::copy(&mut log, sink).map(drop)).await
+            }
+            Some(Ask::Offer(request)) => {
+                builder()?.offer(request, peer).await.map_err(|error| Refusal(format!("{error:#}")))?;
+                exchange.send(&Reply::Done).await
+            }
+            Some(Ask::Watch) => {
+                let (mut watch, mut peers) = (builder()?.watch(peer), self.network.peers());
+                loop {
+                    let update = tokio::select! {
+                        update = watch.next() => update,
+                        () = exchange.ended() => return Ok(()),
+                        _ = peers.wait_for(|peers| !peers.connected.contains_key(&peer)) => return Ok(()),
+                    };
+                    exchange.send(&Reply::Update(update)).await?;
+                }
+            }
+            Some(Ask::Closure(request)) => {
+                let _room = allowance.page().await?;
+                let requests = self.requests.clone();
+                let closure = blocking(move || requests.closure(request)).await?;
+                send_paths(exchange, closure.ok_or_else(|| refuse("that request is not open"))?).await
+            }
+            Some(Ask::Derivations(drvs)) => {
+                // It starts Nix and reads files, so it must not take the place of a page.
+                let (_room, requests) = (allowance.upload().await?, self.requests.clone());
+                send_paths(exchange, blocking(move || requests.lend(drvs)).await?).await
+            }
+            Some(Ask::FixedOutput { request, drv, path }) => {
+                let (_room, requests) = (allowance.upload().await?, self.requests.clone());
+                send_paths(
+                    exchange,
+                    Vec::from_iter(blocking(move || requests.lend_fixed(peer, request, &drv, path)).await?),
+                )
+                .await
+            }
+            _ => Err(refuse(UNKNOWN_ASK).into()),
+        }
+    }
+
+    async fn send_nar(&self, exchange: &mut Exchange, path: StorePath, hash: NarHash) -> Result<()> {
+        let (cache, requests) = (self.cache.clone(), self.requests.clone());
+        let find = move || {
+            let needed = || requests.needed(&path).filter(|info| info.nar_hash == hash);
+            cache.shareable(&path, hash).or_else(needed).map_or(Ok(None), |info| cache.outgoing(&info))
+        };
+        // One reason for both, so that a peer cannot probe the rest of the store.
+        match blocking(find).await?.ok_or_else(|| refuse("this node does not offer that NAR"))? {
+            Outgoing::Packed(bytes) => exchange.send_packed(&bytes).await,
+            Outgoing::Plain(nar) => exchange.send_bytes(nar.size(), move |sink| nar.write(sink)).await,
+        }
+    }
+}
+
+async fn send_paths(exchange: &mut Exchange, closure: Vec<PathInfo>) -> Result<()> {
+    let mut closure = closure.into_iter().peekable();
+    while let Some(first) = closure.next() {
+        let (mut references, mut paths) = (first.references.len(), vec![first]);
+        while let Some(next) = closure.next_if(|next| {
+            paths.len() < PATHS_PER_REPLY && references + next.references.len() <= REFERENCES_PER_REPLY
+        }) {
+            references += next.references.len();
+            paths.push(next);
+        }
+        exchange.send(&Reply::Paths(paths)).await?;
+    }
+    exchange.send(&Reply::Done).await
+}
+
+fn page(book: &Book, signer: KeyId, start: u64) -> Result<Reply> {
+    let log = book.follows(signer).then(|| book.storage().log(signer));
+    let log = log.ok_or_else(|| refuse("this node does not follow that log"))?;
+    if let Some(fork) = log.fork() {
+        return Ok(Reply::Fork(fork.clone()));
+    }
+    let page = log.page(start, PAGE_ENTRIES).inspect_err(|error| tracing::error!("{error}"));
+    page?.map(Reply::Page).context(refuse("this node's copy of that log is shorter"))
+}

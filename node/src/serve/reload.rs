@@ -1,0 +1,93 @@
+//! Following edits to `config.toml` and `policy.toml`. A broken file leaves the last good one in force.
+
+use std::{fs, os::unix::fs::MetadataExt, path::Path, sync::Arc};
+
+use anyhow::Result;
+use parking_lot::RwLock;
+use tokio::sync::Mutex;
+
+use crate::{
+    base::blocking,
+    home::{Config, Home},
+    logs::Book,
+    network::Network,
+};
+
+pub(crate) struct Settings {
+    home: Home,
+    started_with: Config,
+    config: RwLock<Arc<Config>>,
+    book: Arc<Book>,
+    network: Network,
+    /// The config file, then the policy file.
+    files: Mutex<[Watched; 2]>,
+}
+
+#[derive(Default)]
+struct Watched {
+    /// `None` until the file has been read once.
+    stamp: Option<Option<Stamp>>,
+    problem: Option<String>,
+}
+
+type Stamp = (u64, u64, i64, i64);
+
+impl Settings {
+    pub(crate) fn new(home: Home, config: Config, book: Arc<Book>, network: Network) -> Self {
+        let current = RwLock::new(Arc::new(config.clone()));
+        book.set_signer_disk(config.limits.signer_disk.0);
+        Self { home, started_with: config, config: current, book, network, files: Mutex::default() }
+    }
+
+    pub(crate) fn config(&self) -> Arc<Config> {
+        self.config.read().clone()
+    }
+
+    /// Takes up whichever file has changed, and returns what is wrong with either.
+    pub(crate) async fn reload(&self) -> Vec<String> {
+        let [config, policy] = &mut *self.files.lock().await;
+        if config.changed(&self.home.config_file()) {
+            config.note(self.reload_config().await);
+        }
+        if policy.changed(&self.home.policy_file()) {
+            let (home, book) = (self.home.clone(), self.book.clone());
+            let read = blocking(move || home.policy_in_force().map(|policy| book.set_policy(policy))).await;
+            policy.note(read.map_err(|error| stays(&error, "policy")).and_then(|set| set));
+        }
+        [config, policy].into_iter().filter_map(|file| file.problem.clone()).collect()
+    }
+
+    /// As [`Self::reload`], also for files that look unchanged.
+    pub(crate) async fn reread(&self) -> Vec<String> {
+        self.files.lock().await.iter_mut().for_each(|file| file.stamp = None);
+        self.reload().await
+    }
+
+    async fn reload_config(&self) -> Result<()> {
+        let config = Arc::new(self.home.config().map_err(|error| stays(&error, "config"))?);
+        *self.config.write() = config.clone();
+        self.book.set_signer_disk(config.limits.signer_disk.0);
+        self.network.configure(config.network.peers.clone()).await;
+        match self.started_with.needs_restart(&config) {
+            Some(setting) => anyhow::bail!("`{setting}` has changed; restart the node to take it up"),
+            None => Ok(()),
+        }
+    }
+}
+
+fn stays(error: &anyhow::Error, what: &str) -> anyhow::Error {
+    anyhow::anyhow!("{error:#}; the last good {what} stays in force")
+}
+
+impl Watched {
+    fn changed(&mut self, path: &Path) -> bool {
+        let stamp =
+            fs::metadata(path).ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()));
+        self.stamp.replace(stamp) != Some(stamp)
+    }
+
+    fn note(&mut self, outcome: Result<()>) {
+        self.problem = outcome.err().map(|error| format!("{error:#}"));
+        self.problem.iter().for_each(|problem| tracing::error!("{problem}"));
+    }
+}

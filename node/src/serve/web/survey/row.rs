@@ -1,0 +1,189 @@
+//! The survey's rows and their keys.
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `m` | the walker's `State` |
+//! | `o`, place | [`Row`] |
+//! | `l`, [`Filter`], place | the output |
+//! | `n`, name in lower case | that name |
+//! | `c`, [`Counter`] | the counter and its count |
+//! | `e`, hash part, signer | the signer, and the position of its last description of the output |
+//! | `x`, hash of both | a flake and an attribute whose evaluations differ, counted or not |
+//!
+//! A place is an output's name in lower case, a NUL and a hash of its path, so lists sort by name.
+
+use std::collections::BTreeMap;
+
+use attest_protocol::{
+    KeyId, ReadError,
+    nix::{Digest, PathInfo, StorePath},
+    trust::{Discount, Evidence, Status, Trust, Vote},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::logs::Book;
+
+pub(super) const STATE: &[u8] = b"m";
+pub(super) const ROWS: &[u8] = b"o";
+pub(super) const CONTESTED: &[u8] = b"x";
+pub(super) const NAMES: &[u8] = b"n";
+pub(in crate::serve::web) const DAY: u64 = 24 * 3600;
+/// Signers of one output that are compared in pairs, which costs their square.
+const PAIRED: usize = 32;
+
+/// What the lists and counts need of one output's plain verdict.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(in crate::serve::web) struct Row {
+    pub out: StorePath,
+    pub status: Status,
+    /// How many operators stand behind each result.
+    pub tallies: Vec<u64>,
+    /// The time that its last vote claims.
+    pub time: u64,
+    /// The followed signers whose votes stand, counted or not, each with the number of its result,
+    /// or none if it got several.
+    signers: Vec<(KeyId, Option<u32>)>,
+}
+
+/// A list of some of the outputs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(in crate::serve::web) enum Filter {
+    Accepted,
+    Disputed,
+    Pending,
+    Unknown,
+    /// Counted votes differ, whether or not one result won.
+    Differing,
+    /// Two operators or more voted, and all for the same bytes.
+    Reproduced,
+}
+
+/// Something that outputs add one to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(in crate::serve::web) enum Counter {
+    Outputs(Filter),
+    /// By the day of the last vote, and whether the output was reproduced.
+    Day(u64, bool),
+    /// Outputs on which a signer's vote stands.
+    Votes(KeyId),
+    /// By two signers, the lesser first, and whether they agree.
+    Pair(KeyId, KeyId, bool),
+}
+
+impl Row {
+    pub(super) fn judge(book: &Book, trust: &Trust, out: &StorePath) -> Result<Self, ReadError> {
+        let storage = book.storage();
+        let verdict = trust.verdict(out, storage)?;
+        let counted = verdict.tallies().iter().flat_map(|tally| tally.votes()).map(|(_, vote)| vote);
+        let mut standing: Vec<&Vote> = counted.collect();
+        // Comparing a follow-only signer with the others shows whether it deserves a vote.
+        for (why, vote) in verdict.uncounted() {
+            if matches!(why, Discount::Untrusted | Discount::OutsideRule)
+                && (trust.signer(vote.signer()).is_some() || book.is_own(vote.signer()))
+                && storage.retraction(vote.signer(), vote.position())?.is_none()
+            {
+                standing.push(vote);
+            }
+        }
+        let (mut results, mut signers) = (BTreeMap::new(), BTreeMap::new());
+        for vote in &standing {
+            let next = results.len() as u32;
+            let PathInfo { nar_hash, nar_size, references, .. } = vote.contents().info();
+            let result = Some(*results.entry((nar_hash, nar_size, references)).or_insert(next));
+            let known = signers.entry(vote.signer()).or_insert(result);
+            *known = result.filter(|_| *known == result);
+        }
+        let dated = |tally: &attest_protocol::trust::Tally| {
+            tally.votes().iter().map(|(_, vote)| vote.attestation().build.time).max()
+        };
+        let any_time = || standing.iter().map(|vote| vote.attestation().build.time).max();
+        Ok(Self {
+            out: out.clone(),
+            status: verdict.status(),
+            tallies: verdict.results().iter().map(|result| result.operators().len() as u64).collect(),
+            time: verdict.tallies().iter().filter_map(dated).max().or_else(any_time).unwrap_or(0),
+            signers: signers.into_iter().collect(),
+        })
+    }
+
+    pub(in crate::serve::web) fn filters(&self) -> impl Iterator<Item = Filter> + use<> {
+        let compared = match self.tallies[..] {
+            [_, _, ..] => Some(Filter::Differing),
+            [operators] if operators > 1 => Some(Filter::Reproduced),
+            _ => None,
+        };
+        [Filter::from(self.status)].into_iter().chain(compared)
+    }
+
+    pub(super) fn counters(&self) -> Vec<Counter> {
+        let mut counters: Vec<_> = self.filters().map(Counter::Outputs).collect();
+        let compared = self.filters().nth(1);
+        counters.extend(compared.map(|filter| Counter::Day(self.time / DAY, filter == Filter::Reproduced)));
+        counters.extend(self.signers.iter().map(|(signer, _)| Counter::Votes(*signer)));
+        let paired = &self.signers[..self.signers.len().min(PAIRED)];
+        for (index, (a, first)) in paired.iter().enumerate() {
+            let with = |(b, second): &(KeyId, _)| Counter::Pair(*a, *b, first.is_some() && first == second);
+            counters.extend(paired[index + 1..].iter().map(with));
+        }
+        counters
+    }
+}
+
+impl Filter {
+    pub(in crate::serve::web) const STATUSES: [Self; 4] =
+        [Self::Accepted, Self::Disputed, Self::Pending, Self::Unknown];
+
+    pub(in crate::serve::web) fn name(self) -> &'static str {
+        match self {
+            Self::Accepted => "accepted",
+            Self::Disputed => "disputed",
+            Self::Pending => "pending",
+            Self::Unknown => "unknown",
+            Self::Differing => "differing",
+            Self::Reproduced => "reproduced",
+        }
+    }
+
+    pub(super) fn prefix(self) -> [u8; 2] {
+        [b'l', self as u8]
+    }
+}
+
+impl From<Status> for Filter {
+    fn from(status: Status) -> Self {
+        match status {
+            Status::Accepted => Self::Accepted,
+            Status::Disputed => Self::Disputed,
+            Status::Pending => Self::Pending,
+            Status::Unknown => Self::Unknown,
+        }
+    }
+}
+
+impl Counter {
+    pub(super) const DAYS: &[u8] = b"cd";
+
+    pub(super) fn key(self) -> Vec<u8> {
+        match self {
+            Self::Outputs(filter) => vec![b'c', b'o', filter as u8],
+            Self::Day(day, same) => [Self::DAYS, &day.to_be_bytes(), &[same.into()]].concat(),
+            Self::Votes(signer) => [b"cv", &signer.0[..]].concat(),
+            Self::Pair(a, b, same) => [b"cp", &a.0[..], &b.0, &[same.into()]].concat(),
+        }
+    }
+}
+
+pub(super) fn place(prefix: &[u8], out: &StorePath) -> Vec<u8> {
+    let hash = blake3::Hasher::new().update(&out.digest().0).update(out.name().as_bytes()).finalize();
+    [&named(prefix, &out.name().to_ascii_lowercase()), &hash.as_bytes()[..16]].concat()
+}
+
+/// The start of the places of one name.
+pub(super) fn named(prefix: &[u8], name: &str) -> Vec<u8> {
+    [prefix, name.as_bytes(), &[0]].concat()
+}
+
+pub(super) fn descriptions(out: Digest) -> Vec<u8> {
+    [b"e", &out.0[..]].concat()
+}

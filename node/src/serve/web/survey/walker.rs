@@ -1,0 +1,273 @@
+//! Keeping the survey up with the logs and the policy.
+//!
+//! The walker reads each log from a saved position, and judges again every output that a new entry
+//! bears on. When the trust changes, it judges all rows again, in order of their keys. Either way
+//! a changed row takes back what it added to lists and counters, so these are never summed anew.
+//! A step is one atomic batch, with the positions in it, so a crash loses only work.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+use attest_protocol::{
+    KeyId, encode,
+    limits::ENTRY_BYTES,
+    log::{Hash, Log},
+    nix::StorePath,
+    record::Entry,
+    trust::{Evaluations, Trust},
+};
+use serde::{Deserialize, Serialize};
+
+use super::row::{self, CONTESTED, Counter, NAMES, ROWS, Row, STATE, place};
+use crate::{
+    base::clock,
+    db::{derived::Changes, signatures::Unsurveyed},
+    logs::Book,
+};
+
+/// The layout and meaning of the rows. A change makes them anew at the next start.
+const VERSION: u8 = 2;
+/// How long a step goes on taking up more work.
+const STEP: Duration = Duration::from_millis(50);
+/// Entries read from a log at once.
+const CHUNK: u64 = 64;
+/// How many of the latest outputs and failures are remembered.
+const LATEST: usize = 10;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(in crate::serve::web) struct State {
+    version: u8,
+    /// A hash of the trust by which rows are judged.
+    trust: Option<Hash>,
+    /// The last row that has been judged by it, until all have.
+    judged: Option<Judged>,
+    logs: Vec<Cursor>,
+    /// The outputs whose rows a new entry changed last, the newest first.
+    pub latest: Vec<StorePath>,
+    /// The places of the last failures read, the newest first.
+    pub failures: Vec<(KeyId, u64)>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+struct Judged {
+    last: Option<StorePath>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(in crate::serve::web) struct Cursor {
+    signer: KeyId,
+    /// The first entry that has not been read.
+    pub next: u64,
+    /// The latest time that an entry claims, but no later than it was read.
+    pub time: u64,
+}
+
+impl State {
+    /// The saved state, unless it is of another layout or of logs that have since lost entries.
+    pub(super) fn load(book: &Book) -> Result<Self> {
+        let storage = book.storage();
+        let fits = |state: &Self| {
+            state.version == VERSION
+                && state.logs.iter().all(|log| log.next <= storage.log(log.signer).size())
+        };
+        match storage.derived().get(STATE) {
+            Ok(Some(state)) if fits(&state) => return Ok(state),
+            Ok(None) => {}
+            _ => storage.derived().clear()?,
+        }
+        Ok(Self { version: VERSION, ..Self::default() })
+    }
+
+    pub(in crate::serve::web) fn cursor(&self, signer: KeyId) -> Cursor {
+        let found = self.logs.binary_search_by_key(&signer, |log| log.signer);
+        found.map_or(Cursor { signer, next: 0, time: 0 }, |index| self.logs[index])
+    }
+
+    /// Whether some rows are still judged by an earlier trust.
+    pub(super) fn is_stale(&self, trust: &Trust) -> bool {
+        self.judged.is_some() || self.trust != Some(fingerprint(trust))
+    }
+}
+
+pub(super) struct Step<'a> {
+    book: &'a Book,
+    /// A copy, so that a policy edit never waits for the walker.
+    trust: Trust,
+    state: State,
+    started: Instant,
+    judged: HashSet<StorePath>,
+    counts: BTreeMap<Counter, i64>,
+    changes: Changes,
+}
+
+impl<'a> Step<'a> {
+    /// Does a little work. Returns the new state, or `None` if there was nothing to do.
+    pub(super) fn take(book: &'a Book, state: State) -> Result<Option<State>> {
+        let mut step = Self {
+            book,
+            trust: book.read(|trust, _| trust.clone()),
+            state,
+            started: Instant::now(),
+            judged: HashSet::new(),
+            counts: BTreeMap::new(),
+            changes: Changes::default(),
+        };
+        // Sizes are noted before any output is judged, so its verdict covers every entry read.
+        let ends = book.followed().into_iter().map(|signer| (signer, book.storage().log(signer).size()));
+        let mut behind: Vec<_> =
+            ends.filter(|(signer, end)| step.state.cursor(*signer).next < *end).collect();
+        let signed = step.take_signed()?;
+        if behind.is_empty() && signed.is_empty() && !step.state.is_stale(&step.trust) {
+            return Ok(None);
+        }
+        signed.iter().try_for_each(|out| step.judge(out).map(drop))?;
+        // The shortest backlog goes first, so that one long log does not hide the others' news.
+        behind.sort_by_key(|(signer, end)| end - step.state.cursor(*signer).next);
+        step.judge_again()?;
+        step.started = Instant::now();
+        behind.into_iter().try_for_each(|(signer, end)| step.read_log(signer, end))?;
+        step.save().map(Some)
+    }
+
+    /// Some of the outputs whose signatures by caches have changed. They leave the list before they are
+    /// judged, so that a signature which comes meanwhile puts its output back.
+    fn take_signed(&self) -> Result<Vec<StorePath>> {
+        let storage = self.book.storage();
+        let take = |row: Result<Unsurveyed, _>| {
+            let Unsurveyed(out) = row?;
+            storage.remove::<Unsurveyed>(&out.digest().0).map(|()| out)
+        };
+        storage.list(&[]).take(CHUNK as usize).map(take).collect()
+    }
+
+    fn judge_again(&mut self) -> Result<()> {
+        let trust = Some(fingerprint(&self.trust));
+        if std::mem::replace(&mut self.state.trust, trust) != trust {
+            self.state.judged = Some(Judged::default());
+        }
+        let Some(Judged { last }) = self.state.judged.take() else { return Ok(()) };
+        let after = last.map(|out| place(ROWS, &out)).unwrap_or_default();
+        for row in self.book.storage().derived().after::<Row>(ROWS, &after) {
+            let out = row?.out;
+            self.judge(&out)?;
+            if self.started.elapsed() > STEP {
+                self.state.judged = Some(Judged { last: Some(out) });
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn read_log(&mut self, signer: KeyId, end: u64) -> Result<()> {
+        let (log, mut cursor) = (self.book.storage().log(signer), self.state.cursor(signer));
+        while cursor.next < end && self.started.elapsed() < STEP {
+            let entries = log.entries(cursor.next..end.min(cursor.next + CHUNK), ENTRY_BYTES)?;
+            ensure!(!entries.is_empty(), "an entry is missing from the database; run `attest db verify`");
+            for bytes in entries {
+                if let Ok(entry) = Entry::parse(&bytes) {
+                    let time = self.read_entry(signer, cursor.next, entry)?;
+                    cursor.time = cursor.time.max(time.min(clock::now()));
+                }
+                cursor.next += 1;
+            }
+        }
+        match self.state.logs.binary_search_by_key(&signer, |log| log.signer) {
+            Ok(index) => self.state.logs[index] = cursor,
+            Err(index) => self.state.logs.insert(index, cursor),
+        }
+        Ok(())
+    }
+
+    /// Returns the time that the entry claims, or 0.
+    fn read_entry(&mut self, signer: KeyId, position: u64, entry: Entry) -> Result<u64> {
+        let attestation = match entry {
+            Entry::Attestation(attestation) => attestation,
+            Entry::Retraction(retraction) if retraction.position < position => {
+                let range = retraction.position..retraction.position + 1;
+                let bytes = self.book.storage().log(signer).entries(range, ENTRY_BYTES)?.concat();
+                let Ok(Entry::Attestation(attestation)) = Entry::parse(&bytes) else { return Ok(0) };
+                attestation
+            }
+            Entry::Failure(failure) => {
+                remember(&mut self.state.failures, (signer, position));
+                return Ok(failure.build.time);
+            }
+            Entry::Evaluation(evaluation) => {
+                let described = evaluation.outcome.package().filter(|package| package.description.is_some());
+                for out in described.iter().flat_map(|package| package.outputs.values().flatten()) {
+                    let key = [&row::descriptions(out.digest())[..], &signer.0].concat();
+                    self.changes.put(key, &(signer, position));
+                }
+                let ballots = self.book.storage().ballots(&evaluation.flake, &evaluation.attribute)?;
+                if ballots.iter().any(|other| other.evaluation.outcome != evaluation.outcome) {
+                    let subject = (evaluation.flake, evaluation.attribute);
+                    self.changes
+                        .put([CONTESTED, blake3::hash(&encode(&subject)).as_bytes()].concat(), &subject);
+                }
+                return Ok(evaluation.time);
+            }
+            _ => return Ok(0),
+        };
+        for out in attestation.outputs.iter().map(|output| output.contents.out()) {
+            if self.judge(out)? {
+                remember(&mut self.state.latest, out.clone());
+            }
+        }
+        Ok(attestation.build.time)
+    }
+
+    /// Brings an output's row up to date. Returns whether it changed.
+    fn judge(&mut self, out: &StorePath) -> Result<bool> {
+        if !self.judged.insert(out.clone()) {
+            return Ok(false);
+        }
+        let (key, new) = (place(ROWS, out), Row::judge(self.book, &self.trust, out)?);
+        match self.book.storage().derived().get::<Row>(&key)? {
+            Some(old) if old == new => return Ok(false),
+            Some(old) => {
+                old.filters().for_each(|filter| self.changes.remove(place(&filter.prefix(), out)));
+                self.count(&old, -1);
+            }
+            None => {
+                let name = out.name().to_ascii_lowercase();
+                self.changes.put(row::named(NAMES, &name), &name);
+            }
+        }
+        new.filters().for_each(|filter| self.changes.put(place(&filter.prefix(), out), out));
+        self.count(&new, 1);
+        self.changes.put(key, &new);
+        Ok(true)
+    }
+
+    fn count(&mut self, row: &Row, change: i64) {
+        row.counters().into_iter().for_each(|counter| *self.counts.entry(counter).or_default() += change);
+    }
+
+    fn save(mut self) -> Result<State> {
+        for (counter, change) in self.counts.into_iter().filter(|(_, change)| *change != 0) {
+            match super::count(self.book, counter)?.saturating_add_signed(change) {
+                0 => self.changes.remove(counter.key()),
+                count => self.changes.put(counter.key(), &(counter, count)),
+            }
+        }
+        self.changes.put(STATE.to_vec(), &self.state);
+        self.book.storage().derived().write(self.changes).map(|()| self.state)
+    }
+}
+
+fn remember<T: PartialEq>(latest: &mut Vec<T>, new: T) {
+    latest.retain(|old| *old != new);
+    latest.insert(0, new);
+    latest.truncate(LATEST);
+}
+
+/// A hash of all in the trust that a plain verdict depends on.
+fn fingerprint(trust: &Trust) -> Hash {
+    let rules = trust.policy().rules().map(|rule| (rule.package(), rule.to_string(), rule.max_dissent()));
+    let signers = trust.signers().map(|it| (it.key.id(), &it.operator, it.until, it.keep, it.convicted));
+    let caches = Vec::from_iter(trust.caches().map(|cache| (cache.key.id(), &cache.operator)));
+    Hash(blake3::hash(&encode(&(Vec::from_iter(rules), Vec::from_iter(signers), caches))).into())
+}

@@ -1,0 +1,144 @@
+//! Writing proofs, and checking them with no node.
+
+use std::{collections::BTreeSet, path::Path};
+
+use anyhow::{Context, Result, bail, ensure};
+use attest_protocol::{
+    flake::Question,
+    limits::PROOF_BYTES,
+    log::Log,
+    nix::StorePath,
+    trust::{CasMemo, Evaluations, Policy, Proof, Status, Trust},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Reporter,
+    output::{OutputReport, Subject, report, spell},
+};
+use crate::{base::files, calls::flakes};
+
+/// What a proof shows under one policy.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ProofReport {
+    /// The verdict on each output that it is for.
+    pub results: Vec<OutputReport>,
+    /// Each signer, with the size that its log had. The proof says nothing of later entries.
+    pub checkpoints: Vec<(String, u64)>,
+}
+
+/// Checks a proof file against a policy.
+pub fn verify_proof(file: &Path, policy: Policy, deep: bool) -> Result<ProofReport> {
+    let bytes = files::read(file, PROOF_BYTES as u64)?;
+    let invalid = || format!("{} is not a valid proof", file.display());
+    let proof = Proof::parse(&bytes).with_context(invalid)?;
+    let ledger = proof.verify().with_context(invalid)?;
+    let trust = Trust::new(policy, &ledger)?;
+    let subject = |out: &StorePath| Subject { out: Some(out.clone()), ..Subject::default() };
+    let judge = |subject| report(&trust, &ledger, subject, deep, &mut CasMemo::default());
+    let results = proof.targets().iter().map(|out| judge(subject(out)));
+    let mut results: Vec<_> = results.collect::<Result<_, _>>()?;
+    for question in proof.questions() {
+        let mut all = flakes::found(&trust, &ledger, question)?;
+        // Under `*`, what is surely no package is no part of the release, unless nothing else is.
+        if all.iter().any(|found| found.package().is_some()) {
+            all.retain(|found| found.outcome.is_none() || found.package().is_some());
+        }
+        for found in &all {
+            let judge = |subject| Ok(judge(subject)?);
+            results.extend(flakes::reports(found, |subjects| subjects.into_iter().map(judge).collect())?);
+        }
+    }
+    let checkpoints =
+        proof.checkpoints().into_iter().map(|point| (spell(&trust, point.signer()), point.size()));
+    Ok(ProofReport { results, checkpoints: checkpoints.collect() })
+}
+
+impl Reporter {
+    /// A proof file with every entry that this node has on the targets.
+    pub(crate) fn proof(&self, targets: &[StorePath], deep: bool) -> Result<Vec<u8>> {
+        self.proof_with(targets, Vec::new(), deep)
+    }
+
+    /// The same, with the chain from each flake attribute down to its outputs.
+    pub(crate) fn proof_with(
+        &self,
+        targets: &[StorePath],
+        questions: Vec<Question>,
+        deep: bool,
+    ) -> Result<Vec<u8>> {
+        let outs = self.provable(targets)?;
+        self.book.read(|trust, storage| {
+            let (mut needed, mut named) = (BTreeSet::new(), BTreeSet::new());
+            for question in &questions {
+                needed.extend(trust.needed_evaluations(question, storage)?);
+                // The reader's policy may accept another result than ours does.
+                for answer in trust.answers(question, storage)? {
+                    for ballot in storage.ballots(&question.flake, &answer.attribute)? {
+                        let outputs =
+                            ballot.evaluation.outcome.package().map(|package| package.outputs.values());
+                        named.extend(outputs.into_iter().flatten().flatten().cloned());
+                    }
+                }
+            }
+            needed.extend(trust.needed_entries(
+                outs.iter().chain(&named),
+                deep || trust.policy().deep(),
+                storage,
+            )?);
+            let mut signatures = Vec::new();
+            for out in outs.iter().chain(&named).collect::<BTreeSet<_>>() {
+                let verdict = trust.verdict(out, storage)?;
+                signatures.extend(verdict.signatures().iter().map(|(_, signature)| signature.clone()));
+            }
+            ensure!(
+                !needed.is_empty() || !signatures.is_empty(),
+                "no one has attested this, so there is nothing to prove; see `attest submit`"
+            );
+            let page =
+                |&(signer, position)| storage.log(signer).page(position, 1)?.context("an entry is missing");
+            let pages = needed.iter().map(page).collect::<Result<_>>()?;
+            let signers: BTreeSet<_> = needed.iter().map(|(signer, _)| *signer).collect();
+            let forks =
+                signers.into_iter().filter_map(|signer| storage.log(signer).fork().cloned()).collect();
+            Ok(Proof::new(outs, pages, forks)
+                .with_questions(questions)
+                .with_signatures(signatures)
+                .to_bytes()?)
+        })
+    }
+
+    /// The paths that a proof is to name. Each is judged alone, so none is named whose acceptance
+    /// would read as a yes to a target that has none.
+    fn provable(&self, targets: &[StorePath]) -> Result<Vec<StorePath>> {
+        let mut outs = Vec::new();
+        for target in targets {
+            let (subjects, before) = (self.subjects(std::slice::from_ref(target))?, outs.len());
+            let reports = self.reports(subjects.clone(), false)?;
+            for (Subject { out, cas, .. }, report) in subjects.into_iter().zip(reports) {
+                match out {
+                    None if report.status != Status::Accepted => {
+                        bail!(
+                            "{target} is {}, and a floating output has no path to prove until it is accepted",
+                            report.status
+                        )
+                    }
+                    None => outs.extend(report.out),
+                    Some(_) if cas.is_some() && !leads(&report, &cas) => {}
+                    Some(out) => outs.push(out),
+                }
+            }
+            ensure!(
+                outs.len() > before,
+                "{target} is no output's leading result; name the output, which `attest query` shows"
+            );
+        }
+        Ok(outs)
+    }
+}
+
+/// Whether a `$cas` is that of the verdict, or else that of the leading votes on an undecided output.
+fn leads(report: &OutputReport, cas: &Option<StorePath>) -> bool {
+    report.cas == *cas || (report.missing > 0 && report.votes.first().map(|vote| &vote.cas) == cas.as_ref())
+}

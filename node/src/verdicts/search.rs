@@ -1,0 +1,161 @@
+//! Going through all that is known of one flake. All of it blocks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+use attest_protocol::{
+    KeyId, ReadError,
+    flake::{Attribute, Pin, Selector},
+    nix::{Digest, StorePath},
+    record::{Entry, Outcome, Package},
+    text,
+    trust::{Status, Trust},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Reporter, evaluation::subjects, output::OutputReport};
+use crate::db::{Storage, searchable};
+
+/// Attributes read of one flake: twice those of nixpkgs on one system.
+const ATTRIBUTES: usize = 1 << 18;
+
+/// A package that a search found.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Hit {
+    /// Its attribute's whole path.
+    pub attribute: String,
+    /// Its name.
+    pub name: String,
+    /// Its description.
+    pub description: Option<String>,
+    /// Its derivation.
+    pub drv: StorePath,
+    /// The worst verdict on the way from the attribute to its outputs.
+    pub status: Status,
+    /// The verdict on the evaluation alone.
+    pub evaluation: Status,
+}
+
+impl Hit {
+    /// With no `outputs`, the evaluation's verdict is the hit's.
+    pub(crate) fn new(
+        attribute: &Attribute,
+        package: &Package,
+        evaluation: Status,
+        outputs: &[OutputReport],
+    ) -> Self {
+        let badness = |status: &Status| {
+            [Status::Accepted, Status::Pending, Status::Unknown, Status::Disputed]
+                .iter()
+                .position(|it| it == status)
+        };
+        Self {
+            attribute: attribute.to_string(),
+            name: text::one_line(&package.name),
+            description: package.description.as_deref().map(text::one_line),
+            drv: package.drv.clone(),
+            status: outputs.iter().map(|output| output.status).max_by_key(badness).unwrap_or(evaluation),
+            evaluation,
+        }
+    }
+}
+
+pub(crate) fn matches(text: &str, words: &[String]) -> bool {
+    words.iter().all(|word| text.contains(word))
+}
+
+/// The packages of `system` that have every one of the lower-case `words`, and whether all of the
+/// flake's packages have been voted on.
+pub(crate) fn search_packages(
+    reporter: &Reporter,
+    flake: &Pin,
+    system: &str,
+    words: &[String],
+) -> Result<(Vec<Hit>, bool)> {
+    let (leading, whole) = reporter.book.read(|trust, storage| {
+        let (seen, attributes) =
+            scan(trust, storage, flake, |text| !text.is_empty() && matches(text, words))?;
+        let mut leading = Vec::new();
+        for attribute in attributes.into_iter().filter(|attribute| is_for(attribute, system)) {
+            let verdict = trust.evaluation(flake, &attribute, storage)?;
+            if let Some(package) = verdict.leading().and_then(Outcome::package)
+                && matches(&searchable(&attribute, package), words)
+            {
+                leading.push((attribute, package.clone(), verdict.status));
+            }
+        }
+        anyhow::Ok((leading, is_whole(trust, storage, flake, system, &seen)?))
+    })?;
+    let hit = |(attribute, package, status): (Attribute, Package, Status)| {
+        let subjects = if status == Status::Accepted { subjects(&package) } else { Vec::new() };
+        Ok(Hit::new(&attribute, &package, status, &reporter.reports(subjects, false)?))
+    };
+    Ok((leading.into_iter().map(hit).collect::<Result<_>>()?, whole))
+}
+
+/// Every accepted evaluation of a flake.
+pub(crate) fn accepted(
+    trust: &Trust,
+    storage: &Storage,
+    flake: &Pin,
+) -> Result<Vec<(Attribute, Outcome)>, ReadError> {
+    let mut all = Vec::new();
+    for attribute in scan(trust, storage, flake, |_| true)?.1 {
+        let answer = trust.evaluation(flake, &attribute, storage)?.answer(attribute);
+        all.extend(answer.outcome.map(|outcome| (answer.attribute, outcome)));
+    }
+    Ok(all)
+}
+
+/// The digests of the attributes that voters have evaluated, and those whose text is `wanted`.
+fn scan(
+    trust: &Trust,
+    storage: &Storage,
+    flake: &Pin,
+    wanted: impl Fn(&str) -> bool,
+) -> Result<(BTreeSet<Digest>, BTreeSet<Attribute>), ReadError> {
+    let votes = |key: KeyId| trust.signer(key).is_some_and(|signer| signer.operator.is_some());
+    let (mut seen, mut places) = (BTreeSet::new(), BTreeMap::new());
+    storage.each_evaluation(flake, |attribute, signer, position, text| {
+        if votes(signer) && seen.len() < ATTRIBUTES {
+            seen.insert(attribute);
+            if wanted(text) {
+                places.entry(attribute).or_insert((signer, position));
+            }
+        }
+    })?;
+    let mut attributes = BTreeSet::new();
+    for (signer, position) in places.into_values() {
+        if let Entry::Evaluation(evaluation) = storage.entry(signer, position)? {
+            attributes.insert(evaluation.attribute);
+        }
+    }
+    Ok((seen, attributes))
+}
+
+fn is_for(attribute: &Attribute, system: &str) -> bool {
+    !matches!(&attribute.0[..], [set, other, ..] if other != system && (set == "packages" || set == "legacyPackages"))
+}
+
+/// Whether the lists of the flake's packages are accepted, and each package is among the `seen`.
+fn is_whole(
+    trust: &Trust,
+    storage: &Storage,
+    flake: &Pin,
+    system: &str,
+    seen: &BTreeSet<Digest>,
+) -> Result<bool, ReadError> {
+    for path in (Selector { all: true, ..Selector::default() }).candidates(system) {
+        let set = Selector { path, absolute: true, all: false };
+        let look =
+            |attribute| Ok::<_, ReadError>(trust.evaluation(flake, &attribute, storage)?.answer(attribute));
+        match set.resolve(system, look)?.pop().and_then(|answer| answer.outcome) {
+            Some(Outcome::Missing) => {}
+            Some(Outcome::Other(names))
+                if names.iter().all(|name| seen.contains(&set.path.child(name).digest())) => {}
+            _ => return Ok(false),
+        }
+    }
+    Ok(true)
+}

@@ -1,0 +1,298 @@
+//! From a path that a user named to the outputs that it stands for, and their verdicts.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result, bail};
+use attest_protocol::{
+    KeyId,
+    nix::StorePath,
+    record::{Attestation, Entry},
+    text,
+    trust::{CasMemo, Evidence, Ration, Status},
+};
+
+use super::{
+    Reporter,
+    floating::votes_if_floating,
+    output::{FailureReport, OutputReport, Subject, report, spell},
+};
+use crate::{contents, db::Name, nix::Registered};
+
+/// The most outputs that are listed for one `$cas`.
+const MAPPED: usize = 1 << 16;
+
+/// Names, with paths unless the derivation is a floating one.
+type Outputs = Vec<(String, Option<StorePath>)>;
+
+impl Reporter {
+    pub(crate) fn query(&self, targets: &[StorePath], deep: bool) -> Result<Vec<OutputReport>> {
+        let subjects = targets.iter().map(|target| self.subjects(std::slice::from_ref(target)));
+        let (subjects, mut memo) = (subjects.collect::<Result<Vec<_>>>()?, CasMemo::default());
+        self.consult(subjects.iter().flatten())?;
+        let mut reports = Vec::new();
+        for (target, subjects) in targets.iter().zip(subjects) {
+            let mut own = self.judge(subjects, deep, &mut memo)?;
+            // A `$cas` can be an output too. Only a quorum adds to an answer on that, and never for the worse.
+            if !target.is_derivation() && self.has_votes(target)? {
+                let mut others = self.mapping_to(target)?;
+                others.retain(|other| other.out.as_ref() != Some(target));
+                let mut others = self.judge(others, deep, &mut memo)?;
+                others.retain(|other| other.status == Status::Accepted);
+                own.retain(|itself| others.is_empty() || itself.status != Status::Unknown);
+                own.append(&mut others);
+            }
+            reports.append(&mut own);
+        }
+        Ok(reports)
+    }
+
+    pub(crate) fn reports(&self, subjects: Vec<Subject>, deep: bool) -> Result<Vec<OutputReport>> {
+        self.consult(&subjects)?;
+        self.judge(subjects, deep, &mut CasMemo::default())
+    }
+
+    /// Asks the caches that vote about all these outputs at once.
+    pub(super) fn consult<'a>(&self, subjects: impl IntoIterator<Item = &'a Subject>) -> Result<()> {
+        self.voters.consult(&Vec::from_iter(subjects.into_iter().filter_map(|subject| subject.out.clone())))
+    }
+
+    fn judge(&self, subjects: Vec<Subject>, deep: bool, memo: &mut CasMemo) -> Result<Vec<OutputReport>> {
+        let mut reports = Vec::new();
+        for subject in subjects {
+            let by_cas = subject.cas.clone();
+            let mut report = self.book.read(|trust, storage| {
+                let plain = report(trust, storage, subject, deep, memo)?;
+                super::floating::complete(trust, storage, &self.nix, plain, deep)
+            })?;
+            if let Some(drv) = &report.drv {
+                report.failures = self.failures(drv)?;
+            }
+            let Some(out) = report.out.clone() else {
+                reports.push(report);
+                continue;
+            };
+            report.cache_problems = self.voters.troubles(&out);
+            let served = self.cache.servable_path(by_cas.as_ref().unwrap_or(&out))?;
+            report.served = served.is_some();
+            if let Some(served) = served.filter(|_| report.status == Status::Accepted && by_cas.is_none()) {
+                report.unaccepted_references =
+                    self.unserved(Vec::from_iter(served.info().dependencies().cloned()))?;
+            }
+            if report.status != Status::Accepted
+                && by_cas.is_none()
+                && self.is_intact_fixed_output(&out, &report)?
+            {
+                (report.status, report.missing, report.proves_itself) = (Status::Accepted, 0, true);
+                report.deep = None;
+            }
+            reports.push(report);
+        }
+        Ok(reports)
+    }
+
+    fn unserved(&self, mut paths: Vec<StorePath>) -> Result<Vec<StorePath>> {
+        for is_last in [false, true] {
+            let served = paths.iter().map(|path| Ok(self.cache.servable(path.digest())?.is_some()));
+            let mut served = served.collect::<Result<Vec<_>>>()?.into_iter();
+            paths.retain(|_| served.next() == Some(false));
+            if !is_last {
+                self.voters.consult(&paths)?;
+            }
+        }
+        Ok(paths)
+    }
+
+    /// Whether the store holds this path as a fixed output, and its files match its hash.
+    fn is_intact_fixed_output(&self, out: &StorePath, report: &OutputReport) -> Result<bool> {
+        let real = self.nix.real(out);
+        if out.is_derivation() || real.symlink_metadata().is_err() {
+            return Ok(false);
+        }
+        let fixed = |drv: &StorePath| self.nix.derivation(drv).ok().map(|drv| drv.fixed_address());
+        let by_derivation = report.drv.as_ref().and_then(fixed);
+        if by_derivation == Some(None) {
+            return Ok(false);
+        }
+        let Some(Registered { info, deriver, .. }) = self.nix.registered(std::slice::from_ref(out))?.pop()
+        else {
+            return Ok(false);
+        };
+        // Without a derivation, only a flat file is known to be no source and no floating output.
+        let flat = || {
+            info.ca
+                .clone()
+                .filter(|ca| ca.to_string().starts_with("fixed:") && !ca.to_string().starts_with("fixed:r:"))
+        };
+        let address = by_derivation.or_else(|| fixed(deriver.as_ref()?)).unwrap_or_else(flat);
+        Ok(address.is_some_and(|address| contents::fits_address(out, &address, &real)))
+    }
+
+    /// The outputs of derivations, outputs themselves, and every output that maps to a `$cas`.
+    pub(crate) fn subjects(&self, targets: &[StorePath]) -> Result<Vec<Subject>> {
+        let mut subjects = Vec::new();
+        for target in targets {
+            let by_cas = match target.is_derivation() {
+                true => self.outputs_of(target)?,
+                false if self.has_votes(target)? => Vec::new(),
+                false => self.mapping_to(target)?,
+            };
+            let itself =
+                by_cas.is_empty().then(|| Subject { out: Some(target.clone()), ..Subject::default() });
+            subjects.extend(by_cas.into_iter().chain(itself));
+        }
+        Ok(subjects)
+    }
+
+    /// The outputs' paths. A floating output has each that some signer got.
+    pub(crate) fn outs(&self, targets: &[StorePath]) -> Result<Vec<StorePath>> {
+        let mut outs = Vec::new();
+        for subject in self.subjects(targets)? {
+            let votes = votes_if_floating(self.book.storage(), &subject)?;
+            outs.extend(BTreeSet::from_iter(votes.iter().map(|vote| vote.contents().out().clone())));
+            outs.extend(subject.out);
+        }
+        Ok(outs)
+    }
+
+    /// The derivation behind a target, by the store's word or else by the votes'.
+    pub(crate) fn derivation_of(&self, target: &StorePath) -> Result<StorePath> {
+        if target.is_derivation() {
+            return Ok(target.clone());
+        }
+        let stored = self.nix.deriver(target).filter(|drv| self.nix.real(drv).exists());
+        let voted = || {
+            self.query(std::slice::from_ref(target), false).ok()?.into_iter().find_map(|report| report.drv)
+        };
+        stored.or_else(voted).with_context(|| {
+            format!("no derivation is known for {target}; name its .drv, or use -f FILE ATTR")
+        })
+    }
+
+    fn outputs_of(&self, drv: &StorePath) -> Result<Vec<Subject>> {
+        let subject = |name: &str, out| Subject {
+            out,
+            drv: Some(drv.clone()),
+            output: Some(text::one_line(name)),
+            cas: None,
+        };
+        if self.nix.real(drv).exists() {
+            return Ok(self.nix.derivation(drv)?.outputs().map(|(name, out)| subject(name, out)).collect());
+        }
+        // Without the file, the outputs are those on which most counted operators agree.
+        let mut claims: BTreeMap<Outputs, Vec<String>> = BTreeMap::new();
+        let mut ration = Ration::default();
+        self.each_attestation(Name::Built, drv, |signer, bytes, operator, attestation| {
+            if !ration.takes(signer, bytes) {
+                return;
+            }
+            let outputs = attestation.outputs.iter().map(|output| {
+                (
+                    output.name.clone(),
+                    Some(output.contents.out().clone()).filter(|_| attestation.floating.is_none()),
+                )
+            });
+            let operators = claims.entry(outputs.collect()).or_default();
+            operators.extend(
+                operator
+                    .map(str::to_owned)
+                    .filter(|it| attestation.build.drv == *drv && !operators.contains(it)),
+            );
+        })?;
+        for (operator, outputs) in self.evaluated(drv)? {
+            let operators = claims.entry(outputs).or_default();
+            operators.extend(Some(operator).filter(|operator| !operators.contains(operator)));
+        }
+        let Some((outputs, operators)) = claims.into_iter().max_by_key(|(_, operators)| operators.len())
+        else {
+            bail!(
+                "{drv} is neither in this node's Nix store nor attested; check the path, or use -f FILE ATTR"
+            );
+        };
+        // One operator alone could pass off another package's accepted output as this one's, also one
+        // whose name a package rule leaves to that operator.
+        let operators = operators.iter().map(String::as_str).collect();
+        let vouched = |out: &StorePath| {
+            self.book.read(|trust, storage| {
+                let rules = [out.name(), drv.name().trim_end_matches(".drv")]
+                    .map(|name| trust.policy().rule_for(name));
+                let accepted =
+                    trust.verdict(out, storage).is_ok_and(|verdict| verdict.status() == Status::Accepted);
+                !accepted || rules.iter().all(|rule| rule.is_met(&operators))
+            })
+        };
+        Ok(outputs.into_iter().map(|(name, out)| subject(&name, out.filter(vouched))).collect())
+    }
+
+    /// What counted evaluations say are a derivation's outputs, each with its operator.
+    fn evaluated(&self, drv: &StorePath) -> Result<Vec<(String, Outputs)>> {
+        self.book.read(|trust, storage| {
+            let (mut all, mut ration) = (Vec::new(), Ration::default());
+            for found in storage.named(Name::Evaluated, drv.digest(), |signer| trust.signer(signer).is_some())
+            {
+                let found = found?;
+                if let Entry::Evaluation(evaluation) = &found.entry
+                    && let Some(package) = evaluation.outcome.package().filter(|package| package.drv == *drv)
+                    && let Ok(operator) = trust.weigh(found.signer, found.position, storage)?
+                    && ration.takes(found.signer, found.bytes)
+                {
+                    all.push((operator.to_owned(), package.outputs.clone().into_iter().collect()));
+                }
+            }
+            Ok(all)
+        })
+    }
+
+    fn has_votes(&self, path: &StorePath) -> Result<bool> {
+        Ok(self.book.storage().votes(path.digest())?.iter().any(|vote| vote.contents().out() == path))
+    }
+
+    fn mapping_to(&self, cas: &StorePath) -> Result<Vec<Subject>> {
+        let mut outs = BTreeSet::from_iter(self.book.storage().computed_as(cas.digest())?);
+        outs.retain(|out| out.name() == cas.name() && out != cas);
+        self.each_attestation(Name::Cas, cas, |_, _, _, attestation| {
+            let mapped = attestation.outputs.iter().filter(|output| output.contents.path.cas() == *cas);
+            outs.extend(mapped.map(|output| output.contents.out().clone()).take(MAPPED - outs.len()));
+        })?;
+        Ok(outs
+            .into_iter()
+            .map(|out| Subject { out: Some(out), cas: Some(cas.clone()), ..Subject::default() })
+            .collect())
+    }
+
+    /// Visits the followed attestations that name a path, each with the operator that it counts for.
+    fn each_attestation(
+        &self,
+        name: Name,
+        path: &StorePath,
+        mut visit: impl FnMut(KeyId, usize, Option<&str>, Attestation),
+    ) -> Result<()> {
+        self.book.read(|trust, storage| {
+            for found in storage.named(name, path.digest(), |signer| self.book.follows(signer)) {
+                let found = found?;
+                if let Entry::Attestation(attestation) = found.entry {
+                    let operator = trust.weigh(found.signer, found.position, storage)?.ok();
+                    visit(found.signer, found.bytes, operator, attestation);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn failures(&self, drv: &StorePath) -> Result<Vec<FailureReport>> {
+        self.book.read(|trust, storage| {
+            let mut last = BTreeMap::new();
+            for found in storage.named(Name::Failed, drv.digest(), |signer| trust.signer(signer).is_some()) {
+                let found = found?;
+                if let Entry::Failure(failure) = found.entry {
+                    let (reason, log_tail) =
+                        (text::one_line(&failure.reason), text::printable(&failure.log_tail));
+                    last.insert(
+                        found.signer,
+                        FailureReport { signer: spell(trust, found.signer), reason, log_tail },
+                    );
+                }
+            }
+            Ok(last.into_values().collect())
+        })
+    }
+}

@@ -1,0 +1,6 @@
+//! x
+
+pub use crate::{
+    upstream::IsNode,
+    verdicts::{BadUrl, Inspected, inspect},
+};
