@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     base::Metrics,
-    db::{Record, Storage},
+    db::{Db, Record},
     nix::{Nix, tree},
 };
 
@@ -54,7 +54,7 @@ pub(crate) trait Memory: Sync {
 }
 
 /// For the life of a node.
-pub(crate) struct InDatabase<'a>(pub &'a Storage, pub &'a Metrics);
+pub(crate) struct InDatabase<'a>(pub &'a Db, pub &'a Metrics);
 
 impl Memory for InDatabase<'_> {
     fn recall(&self, info: &PathInfo) -> Option<Described> {
@@ -218,11 +218,11 @@ fn unreadable(real: &Path) -> String {
 }
 
 /// Forgets the paths that are no longer in the store.
-pub(crate) fn forget_collected(nix: &Nix, storage: &Storage) -> Result<()> {
-    for described in storage.list::<Described>(&[]) {
+pub(crate) fn forget_collected(nix: &Nix, db: &Db) -> Result<()> {
+    for described in db.list::<Described>(&[]) {
         let path = described?.contents.out().clone();
         if nix.real(&path).symlink_metadata().is_err() {
-            storage.remove::<Described>(&path.digest().0)?;
+            db.remove::<Described>(&path.digest().0)?;
         }
     }
     Ok(())

@@ -14,10 +14,10 @@ use crate::{
     base::{Metrics, files},
     builder::{self, Builder},
     calls,
-    db::{self, Storage},
+    db::{self, Db},
     home::{Home, Keys},
-    logs::{Book, OwnLog},
-    nars::{self, Cache, Kept},
+    logs::{Logs, OwnLog},
+    nars::{self, BuildArchive, Cache},
     network::Network,
     nix::{About, Nix},
     requests::{self, Requests},
@@ -81,18 +81,18 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     files::make_private(&scratch)?;
 
     let metrics = Arc::new(Metrics::new()?);
-    let book = Arc::new(Book::new(Storage::open(&home.data("db"))?, metrics.clone(), policy)?);
+    let logs = Arc::new(Logs::new(Db::open(&home.data("db"))?, metrics.clone(), policy)?);
     let (network, inbox) = Network::start(keys.network, &config, metrics.clone())?;
     let listener = for_http.spawn(http::bind(config.http.listen)).await??;
-    let own = Arc::new(OwnLog::open(home, keys.signing, book.clone(), network.clone())?);
-    let settings = Arc::new(Settings::new(home.clone(), config.clone(), book.clone(), network.clone()));
-    let kept = Arc::new(Kept::open(home.data("kept"))?);
-    let voters = Arc::new(Voters::new(book.clone(), nix.clone(), settings.clone(), &metrics)?);
+    let own = Arc::new(OwnLog::open(home, keys.signing, logs.clone(), network.clone())?);
+    let settings = Arc::new(Settings::new(home.clone(), config.clone(), logs.clone(), network.clone()));
+    let archive = Arc::new(BuildArchive::open(home.data("kept"))?);
+    let voters = Arc::new(Voters::new(logs.clone(), nix.clone(), settings.clone(), &metrics)?);
     let cache = Cache::start(nars::Parts {
         voters: voters.clone(),
-        book: book.clone(),
+        logs: logs.clone(),
         nix: nix.clone(),
-        kept: kept.clone(),
+        archive: archive.clone(),
         network: network.clone(),
         settings: settings.clone(),
         metrics: metrics.clone(),
@@ -100,13 +100,13 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         home: home.clone(),
     })?;
     let builder_parts = || builder::Parts {
-        book: book.clone(),
+        logs: logs.clone(),
         own: own.clone(),
         nix: nix.clone(),
         about: about.clone(),
         cache: cache.clone(),
         voters: voters.clone(),
-        kept: kept.clone(),
+        archive: archive.clone(),
         network: network.clone(),
         settings: settings.clone(),
         metrics: metrics.clone(),
@@ -115,7 +115,7 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     };
     let builder = config.builder.enabled.then(|| Builder::start(builder_parts())).transpose()?;
     let requests = Requests::start(requests::Parts {
-        book: book.clone(),
+        logs: logs.clone(),
         own: own.clone(),
         nix: nix.clone(),
         network: network.clone(),
@@ -126,9 +126,9 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         scratch,
     })?;
 
-    let sync = Sync::start(book.clone(), own.clone(), network.clone(), metrics.clone())?;
+    let sync = Sync::start(logs.clone(), own.clone(), network.clone(), metrics.clone())?;
     let gossip = Listener {
-        book: book.clone(),
+        logs: logs.clone(),
         network: network.clone(),
         sync: sync.clone(),
         settings: settings.clone(),
@@ -136,10 +136,10 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     tokio::spawn(gossip.run(inbox.gossip));
     let answerer = Answerer {
         network: network.clone(),
-        book: book.clone(),
+        logs: logs.clone(),
         sync,
         cache: cache.clone(),
-        kept: kept.clone(),
+        archive: archive.clone(),
         requests: requests.clone(),
         builder: builder.clone(),
         metrics: metrics.clone(),
@@ -152,10 +152,20 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     }
 
     let identity = home.identity()?;
-    let reporter = Reporter { book, nix, voters, cache: cache.clone(), metrics: metrics.clone() };
+    let reporter = Reporter { logs, nix, voters, cache: cache.clone(), metrics: metrics.clone() };
     let repair = tokio::sync::Notify::new();
-    let desk =
-        Desk { home: home.clone(), about, reporter, own, kept, network, settings, requests, builder, repair };
+    let desk = Desk {
+        home: home.clone(),
+        about,
+        reporter,
+        own,
+        archive,
+        network,
+        settings,
+        requests,
+        builder,
+        repair,
+    };
     let desk = Arc::new(desk);
     crate::calls::ops::start(&desk);
     crate::calls::store::start(&desk);

@@ -12,6 +12,6 @@ pub use self::tiered_cache::CacheStats;
 pub(crate) use self::{
     metrics::Metrics,
     pipe::{CHUNK, blocking},
-    thread_pool::Crew,
-    tiered_cache::Tiered,
+    thread_pool::ThreadPool,
+    tiered_cache::TieredCache,
 };

@@ -21,13 +21,13 @@ const SLOW: Duration = Duration::from_millis(1);
 
 type Job = Box<dyn FnOnce() + Send>;
 
-pub(crate) struct Crew {
+pub(crate) struct ThreadPool {
     size: usize,
-    shift: Arc<Mutex<Shift>>,
+    state: Arc<Mutex<State>>,
 }
 
 #[derive(Default)]
-struct Shift {
+struct State {
     /// Each has a caller that waits or has just left, so the limit on connections bounds them.
     jobs: VecDeque<Job>,
     working: usize,
@@ -35,11 +35,11 @@ struct Shift {
     moved: Option<Instant>,
 }
 
-impl Crew {
+impl ThreadPool {
     pub(crate) fn new() -> Self {
         // With one, a single slow read would hold up all others.
         let size = thread::available_parallelism().map_or(2, NonZeroUsize::get).max(2);
-        Self { size, shift: Arc::default() }
+        Self { size, state: Arc::default() }
     }
 
     /// Runs blocking work in its turn. `None` also stands for work that crashed.
@@ -57,15 +57,15 @@ impl Crew {
     }
 
     fn add(&self, job: Job) {
-        let mut shift = self.shift.lock();
-        shift.jobs.push_back(job);
-        let is_stuck = shift.moved.is_some_and(|moved| moved.elapsed() > SLOW);
-        if shift.working < self.size && (shift.jobs.len() > PILE * shift.working || is_stuck) {
-            shift.working += 1;
-            drop(shift);
-            let shift = self.shift.clone();
+        let mut state = self.state.lock();
+        state.jobs.push_back(job);
+        let is_stuck = state.moved.is_some_and(|moved| moved.elapsed() > SLOW);
+        if state.working < self.size && (state.jobs.len() > PILE * state.working || is_stuck) {
+            state.working += 1;
+            drop(state);
+            let state = self.state.clone();
             tokio::task::spawn_blocking(move || {
-                while let Some(job) = next(&shift) {
+                while let Some(job) = next(&state) {
                     drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(job)));
                 }
             });
@@ -73,10 +73,10 @@ impl Crew {
     }
 }
 
-fn next(shift: &Mutex<Shift>) -> Option<Job> {
-    let mut shift = shift.lock();
-    let job = shift.jobs.pop_front();
-    shift.moved = Some(Instant::now());
-    shift.working -= usize::from(job.is_none());
+fn next(state: &Mutex<State>) -> Option<Job> {
+    let mut state = state.lock();
+    let job = state.jobs.pop_front();
+    state.moved = Some(Instant::now());
+    state.working -= usize::from(job.is_none());
     job
 }

@@ -40,7 +40,7 @@ pub struct CacheStats {
     pub counted: u64,
 }
 
-pub(crate) struct Tiered<K: Hash + Eq, V> {
+pub(crate) struct TieredCache<K: Hash + Eq, V> {
     counts: LruCache<K, u32>,
     items: LruCache<K, Item<V>>,
     /// Kept apart, so that eviction never has to step over them.
@@ -58,7 +58,7 @@ struct Item<V> {
     hit: bool,
 }
 
-impl<K: Hash + Eq + Copy, V> Tiered<K, V> {
+impl<K: Hash + Eq + Copy, V> TieredCache<K, V> {
     pub(crate) fn new() -> Self {
         let (counts, items) = (LruCache::unbounded(), LruCache::unbounded());
         let (held, pins) = (HashMap::new(), HashSet::new());
@@ -196,7 +196,7 @@ impl<K: Hash + Eq + Copy, V> Tiered<K, V> {
 mod tests {
     use super::*;
 
-    fn request(cache: &mut Tiered<u32, ()>, key: u32) -> bool {
+    fn request(cache: &mut TieredCache<u32, ()>, key: u32) -> bool {
         let hit = cache.get(&key).is_some();
         cache.count(hit);
         if !hit && cache.wants(key) {
@@ -207,7 +207,7 @@ mod tests {
 
     #[test]
     fn one_off_requests_neither_push_out_the_hot_set_nor_grow_the_counters() {
-        let mut cache = Tiered::new();
+        let mut cache = TieredCache::new();
         cache.configure(500, 4);
         let mut hot_hits = 0;
         for step in 0..100_000 {
@@ -221,7 +221,7 @@ mod tests {
 
     #[test]
     fn the_least_recently_used_goes_first_and_a_pinned_item_never() {
-        let mut cache = Tiered::new();
+        let mut cache = TieredCache::new();
         cache.configure(3, 1);
         cache.set_pins([1].into());
         for key in [1, 2, 3, 2, 4] {

@@ -33,15 +33,15 @@ impl Builder {
         if derivation.fixed_address().is_some()
             && self.needs_no_build(request, &derivation, is_target, &link)?
         {
-            let log_size = parts.book.storage().log(parts.own.key().id()).size();
+            let log_size = parts.logs.db().log(parts.own.key().id()).size();
             let held = Stage::Ended { log_size, problem: None, log_tail: String::new() };
             return Ok((Vec::new(), if self.standing(drv)?.is_empty() { held } else { Stage::Attested }));
         }
         let context = Context {
             nix: &parts.nix,
             version: &parts.about.version,
-            memory: &InDatabase(parts.book.storage(), &parts.metrics),
-            kept: &parts.kept,
+            memory: &InDatabase(parts.logs.db(), &parts.metrics),
+            archive: &parts.archive,
             wanted: &|_| true,
             budget: config.builder.keep.0,
             scratch: &parts.scratch,
@@ -100,11 +100,11 @@ impl Builder {
 
     /// Our attestations of a derivation that we have not taken back.
     fn standing(&self, drv: &StorePath) -> Result<Vec<Attestation>> {
-        let (storage, key, mut all) = (self.parts.book.storage(), self.parts.own.key().id(), Vec::new());
-        for found in storage.named(Name::Built, drv.digest(), |signer| signer == key) {
+        let (db, key, mut all) = (self.parts.logs.db(), self.parts.own.key().id(), Vec::new());
+        for found in db.named(Name::Built, drv.digest(), |signer| signer == key) {
             let found = found?;
             if let Entry::Attestation(earlier) = found.entry
-                && storage.retraction(key, found.position)?.is_none()
+                && db.retraction(key, found.position)?.is_none()
             {
                 all.push(earlier);
             }
@@ -127,9 +127,9 @@ impl Builder {
             return Ok(false);
         }
         self.parts.voters.consult(&outs(build))?;
-        self.parts.book.read(|trust, storage| {
+        self.parts.logs.read(|trust, db| {
             for contents in build.outputs.iter().map(|output| &output.contents) {
-                let verdict = trust.verdict(contents.out(), storage)?;
+                let verdict = trust.verdict(contents.out(), db)?;
                 if verdict.signatures().iter().any(|(_, signature)| !contents.has_bytes(signature.info())) {
                     return Ok(true);
                 }

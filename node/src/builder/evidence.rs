@@ -207,7 +207,7 @@ impl Job<'_> {
         self.describer.add_tree(out, references, real)?;
         let (contents, context) = (&self.describer.get(out)?.contents, self.context);
         if (context.wanted)(contents) {
-            context.kept.keep_nar(contents.nar_hash, contents.nar_size, context.budget, |sink| {
+            context.archive.keep_nar(contents.nar_hash, contents.nar_size, context.budget, |sink| {
                 tree::dump(real, sink)
             });
         }

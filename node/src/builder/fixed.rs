@@ -124,7 +124,7 @@ impl Builder {
         let mut all = Vec::from_iter(listed.map(|info| (info, Vec::new())));
         all.dedup_by(|a, b| a.0.same_bytes(&b.0));
         let most = all.len() + DESCRIPTIONS;
-        for vote in self.parts.book.storage().votes(path.digest()).unwrap_or_default() {
+        for vote in self.parts.logs.db().votes(path.digest()).unwrap_or_default() {
             match all.iter().position(|(info, _)| vote.contents().has_bytes(info)) {
                 Some(index) => all[index].1.push(vote.signer()),
                 None => all.extend((all.len() < most).then(|| (vote.contents().info(), vec![vote.signer()]))),

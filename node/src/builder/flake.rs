@@ -53,7 +53,7 @@ impl Builder {
     }
 
     fn may_read_disk(&self, key: KeyId) -> bool {
-        self.parts.book.is_own(key)
+        self.parts.logs.is_own(key)
             || self.parts.settings.config().allowed(key).is_some_and(|allow| allow.local_flakes)
     }
 
@@ -70,7 +70,7 @@ impl Builder {
                 Err(Ok(Refusal(reason))) => return Stage::Refused(reason),
                 Err(Err(error)) => (Some(format!("{error:#}")), String::new()),
             };
-        let log_size = self.parts.book.storage().log(self.parts.own.key().id()).size();
+        let log_size = self.parts.logs.db().log(self.parts.own.key().id()).size();
         Stage::Ended { log_size, problem, log_tail }
     }
 
@@ -172,12 +172,12 @@ impl Builder {
 
     /// Signs, a page at a time, what no standing entry of ours says already. Blocks.
     fn sign_new(&self, evaluations: Vec<Evaluation>) -> Result<()> {
-        let (storage, own, key) = (self.parts.book.storage(), &self.parts.own, self.parts.own.key().id());
+        let (db, own, key) = (self.parts.logs.db(), &self.parts.own, self.parts.own.key().id());
         let (mut page, mut bytes) = (Vec::new(), 0);
         'next: for new in evaluations {
-            for old in storage.ballots(&new.flake, &new.attribute)?.iter().filter(|old| old.signer == key) {
+            for old in db.ballots(&new.flake, &new.attribute)?.iter().filter(|old| old.signer == key) {
                 if (&old.evaluation.flake, &old.evaluation.outcome) == (&new.flake, &new.outcome)
-                    && storage.retraction(key, old.position)?.is_none()
+                    && db.retraction(key, old.position)?.is_none()
                 {
                     continue 'next;
                 }

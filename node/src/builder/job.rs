@@ -24,7 +24,7 @@ use super::{
 use crate::{
     base::{clock, files::Scratch},
     contents::{Describer, Memory},
-    nars::Kept,
+    nars::BuildArchive,
     nix::Nix,
 };
 
@@ -35,7 +35,7 @@ pub(crate) struct Context<'a> {
     pub version: &'a str,
     pub memory: &'a dyn Memory,
     /// Takes the build logs, and the results outside the store that `wanted` picks, within `budget`.
-    pub kept: &'a Kept,
+    pub archive: &'a BuildArchive,
     pub wanted: &'a dyn Fn(&Contents) -> bool,
     pub budget: u64,
     pub scratch: &'a Path,
@@ -104,7 +104,7 @@ impl<'a> Job<'a> {
 
     /// The record of a build that has run.
     pub(crate) fn conclude(self, (error, log): Ending) -> Result<Result<Attestation, Failure>> {
-        self.context.kept.keep_log(&self.drv, &log, self.context.budget);
+        self.context.archive.keep_log(&self.drv, &log, self.context.budget);
         let (system, nix) = (self.derivation.system().to_owned(), self.context.version.to_owned());
         let build = Build { drv: self.drv.clone(), system, nix, time: clock::now() };
         if let Some(reason) = error {

@@ -65,15 +65,15 @@ pub enum JobSource {
 pub(crate) fn list(desk: &Desk, builder: &Builder) -> Result<Vec<JobReport>> {
     let (config, peers) = (desk.settings.config(), desk.network.peers().borrow().clone());
     let mut jobs = Vec::new();
-    for (chore, missing_votes) in Backlog::open(desk).ranked()? {
+    for (item, missing_votes) in Backlog::open(desk).ranked()? {
         jobs.push(JobReport {
-            state: if config.rebuild.has_given_up(&chore) { JobState::GaveUp } else { JobState::Waiting },
-            source: if chore.release.is_some() { JobSource::Rebuild } else { JobSource::Hook },
-            drv: chore.drv,
+            state: if config.rebuild.has_given_up(&item) { JobState::GaveUp } else { JobState::Waiting },
+            source: if item.release.is_some() { JobSource::Rebuild } else { JobSource::Hook },
+            drv: item.drv,
             requester: None,
             missing_votes,
-            attempts: chore.attempts,
-            problem: chore.setback.map(|(_, reason)| text::one_line(&reason)),
+            attempts: item.attempts,
+            problem: item.setback.map(|(_, reason)| text::one_line(&reason)),
         });
     }
     let places: HashMap<_, _> = jobs.iter().enumerate().map(|(at, job)| (job.drv.clone(), at)).collect();
@@ -109,7 +109,7 @@ pub(crate) fn cancel(
     let backlog = Backlog::open(desk);
     let (open, waiting) = (builder.open_jobs(), backlog.all()?);
     let mut drvs: BTreeSet<_> =
-        open.iter().map(|job| job.drv.clone()).chain(waiting.into_iter().map(|chore| chore.drv)).collect();
+        open.iter().map(|job| job.drv.clone()).chain(waiting.into_iter().map(|item| item.drv)).collect();
     if let Some(names) = names {
         let fits = |name: &String, drv: &StorePath| name.trim() == drv.to_string() || is_named(name, drv);
         if let Some(stray) = names.iter().find(|name| !drvs.iter().any(|drv| fits(name, drv))) {

@@ -31,7 +31,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 pub use self::jobs::{JobReport, JobSource, JobState};
-pub(crate) use self::{backlog::Glance, closure::Fetcher, queue::Watch};
+pub(crate) use self::{backlog::Preview, closure::Fetcher, queue::Watch};
 use self::{
     inputs::Failed,
     plan::{Plan, Ready},
@@ -42,8 +42,8 @@ use crate::{
         Metrics, blocking, clock,
         files::{self, Scratch},
     },
-    logs::{Book, OwnLog},
-    nars::{Cache, Kept},
+    logs::{Logs, OwnLog},
+    nars::{BuildArchive, Cache},
     network::Network,
     nix::{About, Nix},
     serve::Settings,
@@ -55,11 +55,11 @@ const PREPARING: usize = 4;
 
 /// What the builder is made from.
 pub(crate) struct Parts {
-    pub book: Arc<Book>,
+    pub logs: Arc<Logs>,
     pub own: Arc<OwnLog>,
     pub nix: Nix,
     pub about: About,
-    pub kept: Arc<Kept>,
+    pub archive: Arc<BuildArchive>,
     pub cache: Arc<Cache>,
     pub voters: Arc<Voters>,
     pub network: Network,
@@ -85,7 +85,7 @@ impl Builder {
     /// Takes up the requests that were open when the node last stopped.
     pub(crate) fn start(parts: Parts) -> Result<Arc<Self>> {
         ["outputs", "queue"].iter().try_for_each(|name| files::make_private(&parts.roots.join(name)))?;
-        let (queue, open) = Queue::load(parts.book.clone(), parts.metrics.clone())?;
+        let (queue, open) = Queue::load(parts.logs.clone(), parts.metrics.clone())?;
         let jobs = Semaphore::new(parts.settings.config().builder.jobs.get().into());
         let preparing = Semaphore::new(PREPARING);
         let builder = Arc::new(Self {
@@ -130,13 +130,13 @@ impl Builder {
 
     /// Checked on arrival and again before each build, since the answer can change.
     fn permit(&self, request: &Signed<Request>) -> Result<()> {
-        let (key, book) = (request.signer(), &self.parts.book);
-        if !book.is_own(key) && self.parts.settings.config().allowed(key).is_none() {
+        let (key, logs) = (request.signer(), &self.parts.logs);
+        if !logs.is_own(key) && self.parts.settings.config().allowed(key).is_none() {
             bail!(
                 "your key is not allowed to submit here; the builder's operator can run `attest allow KEY`"
             );
         }
-        let standing = book.storage().standing(key)?;
+        let standing = logs.db().standing(key)?;
         ensure!(!standing.convicted && standing.revocations.is_empty(), "the key of this request is revoked");
         self.parts.own.ended().map_or(Ok(()), |reason| Err(anyhow::anyhow!(reason)))?;
         request.check(clock::now())?;

@@ -24,7 +24,7 @@ use tokio::sync::watch;
 use crate::{
     base::{Metrics, clock, limits},
     db::Record,
-    logs::Book,
+    logs::Logs,
 };
 
 /// By the request's id.
@@ -45,7 +45,7 @@ impl Record for Update {
 }
 
 pub(super) struct Queue {
-    book: Arc<Book>,
+    logs: Arc<Logs>,
     metrics: Arc<Metrics>,
     requests: Mutex<HashMap<Hash, Slot>>,
     /// Numbers each change, so that a watcher can ask for those after the last it saw.
@@ -73,13 +73,13 @@ pub(crate) struct Watch {
 
 impl Queue {
     /// The queue as it was, with the requests that still have work.
-    pub(super) fn load(book: Arc<Book>, metrics: Arc<Metrics>) -> Result<(Self, Vec<Signed<Request>>)> {
-        let queue = Self { book, metrics, requests: Mutex::default(), changes: watch::Sender::new(0) };
+    pub(super) fn load(logs: Arc<Logs>, metrics: Arc<Metrics>) -> Result<(Self, Vec<Signed<Request>>)> {
+        let queue = Self { logs, metrics, requests: Mutex::default(), changes: watch::Sender::new(0) };
         let mut open = Vec::new();
-        for taken in queue.book.storage().list::<Taken>(&[]) {
+        for taken in queue.logs.db().list::<Taken>(&[]) {
             let request = taken?.request;
             queue.insert(&mut queue.requests.lock(), &request);
-            for update in queue.book.storage().list::<Update>(&request.id().0) {
+            for update in queue.logs.db().list::<Update>(&request.id().0) {
                 let update = update?;
                 queue.note(update.request, &update.drv, update.stage);
             }
@@ -113,8 +113,8 @@ impl Queue {
             if expires > clock::now() && fits(&requests) && held <= limit as usize {
                 break;
             }
-            self.book.storage().remove::<Taken>(&id.0)?;
-            self.book.storage().remove::<Update>(&id.0)?;
+            self.logs.db().remove::<Taken>(&id.0)?;
+            self.logs.db().remove::<Update>(&id.0)?;
             requests.remove(&id);
         }
         ensure!(
@@ -123,7 +123,7 @@ impl Queue {
             limits::REQUESTS,
             limits::QUEUE_BYTES >> 20
         );
-        self.book.storage().put(&request.id().0, &Taken { request: request.clone() })?;
+        self.logs.db().put(&request.id().0, &Taken { request: request.clone() })?;
         self.insert(&mut requests, request);
         Ok(true)
     }
@@ -132,7 +132,7 @@ impl Queue {
         if stage.is_final() {
             let update = Update { request, drv: drv.clone(), stage: stage.clone() };
             // Without this record the build is looked at again after a restart, which is harmless.
-            drop(self.book.storage().put(&[&request.0[..], &drv.digest().0].concat(), &update));
+            drop(self.logs.db().put(&[&request.0[..], &drv.digest().0].concat(), &update));
         }
         self.note(request, drv, stage);
     }

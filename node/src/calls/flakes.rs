@@ -86,18 +86,18 @@ pub(crate) async fn answer(desk: &Arc<Desk>, call: Call) -> Result<Value> {
 }
 
 fn answer_blocking(desk: &Desk, call: Call) -> Result<Value> {
-    let (reporter, book) = (&desk.reporter, &desk.reporter.book);
+    let (reporter, logs) = (&desk.reporter, &desk.reporter.logs);
     let system =
         || desk.about.settings.get("system").context("Nix names no system; set `system` in nix.conf");
     Ok(match call {
         Call::System => json!(system()?),
-        Call::Answers(question) => json!(book.read(|trust, storage| found(trust, storage, &question))?),
+        Call::Answers(question) => json!(logs.read(|trust, db| found(trust, db, &question))?),
         Call::Outputs { packages, deep } => {
             let each = packages.iter().map(|package| reporter.reports(evaluation::subjects(package), deep));
             json!(each.collect::<Result<Vec<_>>>()?)
         }
         Call::Search { flake, words } => json!(search::search_packages(reporter, &flake, system()?, &words)?),
-        Call::Accepted(flake) => json!(book.read(|trust, storage| search::accepted(trust, storage, &flake))?),
+        Call::Accepted(flake) => json!(logs.read(|trust, db| search::accepted(trust, db, &flake))?),
         Call::Submit { targets, flakes, closure, seconds } => {
             let drvs =
                 targets.iter().map(|target| reporter.derivation_of(target)).collect::<Result<Vec<_>>>()?;
@@ -115,12 +115,12 @@ fn answer_blocking(desk: &Desk, call: Call) -> Result<Value> {
 /// Takes back our standing evaluations of each place where Nix would look, and with `*` of their
 /// members. Returns how many.
 fn retract(desk: &Desk, question: &Question, reason: &str) -> Result<usize> {
-    let (book, storage) = (&desk.reporter.book, desk.reporter.book.storage());
+    let (logs, db) = (&desk.reporter.logs, desk.reporter.logs.db());
     let mut next = question.selector.candidates(&question.system);
     let (mut retractions, candidates) = (BTreeMap::<_, Vec<_>>::new(), next.clone());
     while let Some(attribute) = next.pop() {
-        for ballot in storage.ballots(&question.flake, &attribute)? {
-            if !book.is_own(ballot.signer) || storage.retraction(ballot.signer, ballot.position)?.is_some() {
+        for ballot in db.ballots(&question.flake, &attribute)? {
+            if !logs.is_own(ballot.signer) || db.retraction(ballot.signer, ballot.position)?.is_some() {
                 continue;
             }
             let retraction = Retraction { position: ballot.position, reason: reason.to_owned() };

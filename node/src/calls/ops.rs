@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
 
 pub(crate) use crate::builder::{
-    Glance,
+    Preview,
     backlog::{HookConfig, RebuildConfig},
 };
 use crate::{

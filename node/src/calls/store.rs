@@ -92,7 +92,7 @@ pub(crate) async fn answer(desk: &Arc<Desk>, call: Call) -> Result<Value> {
                 return Ok(to_value(paths.iter().find_map(|path| cache.trouble(path.digest())))?);
             }
             Call::Sweep => {
-                contents::forget_collected(&desk.reporter.nix, desk.reporter.book.storage())?;
+                contents::forget_collected(&desk.reporter.nix, desk.reporter.logs.db())?;
                 forget_collected(&desk.home, &desk.reporter.nix)?;
                 cache.forget_outdated()?;
             }
@@ -144,8 +144,8 @@ fn obtainable(desk: &Desk, outs: &[StorePath]) -> Result<Vec<Option<Accepted>>> 
 
 fn accepted(desk: &Desk, out: &StorePath) -> Result<Option<Accepted>> {
     let Some(contents) = desk.reporter.cache.contents(out)? else { return Ok(None) };
-    desk.reporter.book.read(|trust, storage| {
-        let verdict = trust.verdict(out, storage)?;
+    desk.reporter.logs.read(|trust, db| {
+        let verdict = trust.verdict(out, db)?;
         let agreed =
             verdict.accepted().filter(|tally| *tally.contents() == contents).map(|tally| tally.votes());
         Ok(agreed.or(verdict.accepted_bytes().map(|result| result.built())).map(|builds| {

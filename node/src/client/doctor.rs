@@ -51,22 +51,22 @@ pub enum Severity {
 }
 
 #[derive(Default)]
-struct Chart(Vec<Diagnosis>);
+struct Findings(Vec<Diagnosis>);
 
 impl Client {
     /// Checks the home, Nix and the node, which need not be running.
     pub fn doctor(&self) -> Result<Vec<Diagnosis>> {
         self.home.expect_made()?;
-        let mut chart = Chart::default();
+        let mut findings = Findings::default();
         let read = || anyhow::Ok((self.home.config()?, self.home.identity()?, self.home.policy()?));
         let (config, identity, policy) = match read() {
             Ok(read) => read,
             Err(error) => {
-                chart.problem("home", format!("{error:#}"), "correct that file, then run this again");
-                return Ok(chart.0);
+                findings.problem("home", format!("{error:#}"), "correct that file, then run this again");
+                return Ok(findings.0);
             }
         };
-        chart.keys(&self.home.key_files(&config));
+        findings.keys(&self.home.key_files(&config));
         let status = self.status();
         let trust =
             status.as_ref().map(|it| it.trust.clone()).or_else(|_| TrustReport::of_policy(policy.clone()))?;
@@ -78,39 +78,47 @@ impl Client {
         let nix = Nix::new(config.nix.store.as_deref()).and_then(|nix| nix.about());
         match &nix {
             Ok(about) => {
-                chart.version(about);
+                findings.version(about);
                 let probe = || self.call::<()>(&calls::Call::Ops(Call::CheckSandbox));
                 let builds = status.as_ref().is_ok_and(|status| status.builder.is_some());
-                chart.sandbox(about, &config, builds.then(probe));
+                findings.sandbox(about, &config, builds.then(probe));
                 if !only_builds {
-                    chart.substituters(about, &identity);
+                    findings.substituters(about, &identity);
                 }
             }
             Err(error) => {
-                chart.problem("nix", format!("{error:#}"), "make `nix-store --version` work for this user");
+                findings.problem(
+                    "nix",
+                    format!("{error:#}"),
+                    "make `nix-store --version` work for this user",
+                );
             }
         }
         match &status {
-            Ok(status) => chart.node(status, &config, needs_peers, self.warnings()),
+            Ok(status) => findings.node(status, &config, needs_peers, self.warnings()),
             Err(error) if error.is::<NotRunning>() => {
                 let start = self.home.restart_command().unwrap_or("attest node".into());
-                chart.problem("node", "it is not running", format!("start it with `{start}`"));
+                findings.problem("node", "it is not running", format!("start it with `{start}`"));
             }
-            Err(error) => chart.problem("node", format!("{error:#}"), "see the node's log"),
+            Err(error) => findings.problem("node", format!("{error:#}"), "see the node's log"),
         }
-        chart.quorum(&trust, &identity, only_builds);
-        chart.disk("the home", self.home.path(), "free some, or lower `builder.keep` and the cache's budget");
+        findings.quorum(&trust, &identity, only_builds);
+        findings.disk(
+            "the home",
+            self.home.path(),
+            "free some, or lower `builder.keep` and the cache's budget",
+        );
         if let Ok(about) = &nix
             && let Ok(store) =
                 nix::store_folder(config.nix.store.as_deref().unwrap_or(setting(about, "store")))
         {
-            chart.disk("the Nix store", &store, "run `nix-collect-garbage`");
+            findings.disk("the Nix store", &store, "run `nix-collect-garbage`");
         }
-        Ok(chart.0)
+        Ok(findings.0)
     }
 }
 
-impl Chart {
+impl Findings {
     fn keys(&mut self, files: &[std::path::PathBuf]) {
         for file in files {
             if file.metadata().is_ok_and(|found| found.permissions().mode() & 0o006 != 0) {

@@ -10,7 +10,7 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Storage, records::Record};
+use super::{Db, records::Record};
 
 /// By the hash part of `$out`.
 impl Record for Computed {
@@ -27,7 +27,7 @@ impl Record for ByCas {
     const SYNCED: bool = false;
 }
 
-impl Storage {
+impl Db {
     pub(crate) fn put_computed(&self, computed: &Computed) -> Result<()> {
         let contents = computed.contents();
         self.forget_computed(contents.out())?;

@@ -8,10 +8,10 @@ use attest_protocol::{ReadError, decode, encode};
 use fjall::{Database, Keyspace};
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Storage, damaged, read_error, write_error};
+use super::{Db, damaged, read_error, write_error};
 
 pub(crate) struct Derived<'a> {
-    db: &'a Database,
+    fjall: &'a Database,
     rows: &'a Keyspace,
 }
 
@@ -29,9 +29,9 @@ impl Changes {
     }
 }
 
-impl Storage {
+impl Db {
     pub(crate) fn derived(&self) -> Derived<'_> {
-        Derived { db: &self.db, rows: &self.derived }
+        Derived { fjall: &self.fjall, rows: &self.derived }
     }
 }
 
@@ -57,7 +57,7 @@ impl Derived<'_> {
     }
 
     pub(crate) fn write(&self, changes: Changes) -> Result<()> {
-        let mut batch = self.db.batch();
+        let mut batch = self.fjall.batch();
         for (key, value) in changes.0 {
             match value {
                 Some(value) => batch.insert(self.rows, key, value),

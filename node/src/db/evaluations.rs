@@ -11,7 +11,7 @@ use attest_protocol::{
 };
 
 use super::{
-    Storage, damaged,
+    Db, damaged,
     index::{Found, Row, place},
     read_error,
 };
@@ -24,7 +24,7 @@ pub(crate) fn searchable(attribute: &Attribute, package: &Package) -> String {
         .to_lowercase()
 }
 
-impl Storage {
+impl Db {
     pub(super) fn evaluation_rows(&self, evaluation: &Evaluation, place: &[u8]) -> Vec<Row<'_>> {
         let Evaluation { flake, attribute, outcome, .. } = evaluation;
         let text = outcome.package().map(|package| searchable(attribute, package)).unwrap_or_default();
@@ -60,7 +60,7 @@ impl Storage {
     }
 }
 
-impl Evaluations for Storage {
+impl Evaluations for Db {
     fn evaluations(&self, flake: Digest, attribute: Digest) -> Result<Vec<Ballot>, ReadError> {
         let ballot = |Found { signer, position, entry, .. }| match entry {
             Entry::Evaluation(evaluation) => Ok(Ballot { signer, position, evaluation }),

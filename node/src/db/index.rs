@@ -19,7 +19,7 @@ use attest_protocol::{
 };
 use fjall::Keyspace;
 
-use super::{Storage, damaged, logs::entry_key, read_error, write_error};
+use super::{Db, damaged, logs::entry_key, read_error, write_error};
 use crate::base::limits;
 
 /// What a path is to the entries that name it.
@@ -62,7 +62,7 @@ impl<T: Iterator<Item = Result<(KeyId, u64), ReadError>>> Places for T {}
 
 pub(super) type Row<'a> = (&'a Keyspace, Vec<u8>, Vec<u8>);
 
-impl Storage {
+impl Db {
     /// The entries that name a path, of the signers that `wanted` picks. Each signer has its own
     /// bound, so that none can crowd out another.
     pub(crate) fn named(
@@ -246,7 +246,7 @@ impl Storage {
     }
 }
 
-impl Evidence for Storage {
+impl Evidence for Db {
     fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError> {
         let places = self.places(&self.names, Name::Out.prefix(out).to_vec(), VOTES_PER_SIGNER);
         self.votes_at(out, places)

@@ -9,7 +9,7 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Storage, damaged, index::Row, read_error};
+use super::{Db, damaged, index::Row, read_error};
 
 /// What an entry costs on disk beyond its bytes and its index rows.
 const ROW_BYTES: u64 = 32;
@@ -24,13 +24,13 @@ pub(super) struct State {
 
 /// One log as it was when it was asked for.
 pub(crate) struct StoredLog<'a> {
-    pub(super) storage: &'a Storage,
+    pub(super) db: &'a Db,
     pub(super) state: Option<Arc<State>>,
 }
 
-impl Storage {
+impl Db {
     pub(crate) fn log(&self, signer: KeyId) -> StoredLog<'_> {
-        StoredLog { storage: self, state: self.state(signer) }
+        StoredLog { db: self, state: self.state(signer) }
     }
 
     /// Appends to a log. The caller keeps writers of logs apart.
@@ -130,7 +130,7 @@ impl Log for StoredLog<'_> {
         let Some(state) = self.state.as_ref().filter(|_| !range.is_empty()) else { return Ok(Vec::new()) };
         let keys = entry_key(state.slot, range.start)..entry_key(state.slot, range.end);
         let mut entries = Vec::new();
-        for (position, row) in range.zip(self.storage.entries.range(keys)) {
+        for (position, row) in range.zip(self.db.entries.range(keys)) {
             let (key, entry) = row.into_inner().map_err(read_error)?;
             if *key != entry_key(state.slot, position) {
                 return Err(damaged("an entry is missing"));
@@ -144,7 +144,7 @@ impl Log for StoredLog<'_> {
 
     fn node(&self, level: u8, index: u64) -> Result<Option<Hash>, ReadError> {
         let Some(state) = &self.state else { return Ok(None) };
-        let found = self.storage.nodes.get(node_key(state.slot, level, index)).map_err(read_error)?;
+        let found = self.db.nodes.get(node_key(state.slot, level, index)).map_err(read_error)?;
         found.map(|hash| (*hash).try_into().map(Hash).map_err(|_| damaged("a tree hash"))).transpose()
     }
 }

@@ -55,8 +55,8 @@ const JOURNAL_BYTES: u64 = 100 << 20;
 /// fjall's first worker spins while a compaction waits for one of the others, so there must be enough.
 const WORKERS: usize = 4;
 
-pub(crate) struct Storage {
-    db: Database,
+pub(crate) struct Db {
+    fjall: Database,
     meta: Keyspace,
     logs: Keyspace,
     entries: Keyspace,
@@ -77,19 +77,19 @@ struct States {
     by_slot: HashMap<u32, KeyId>,
 }
 
-impl Storage {
+impl Db {
     pub(crate) fn open(folder: &Path) -> Result<Self> {
-        let storage = Self::open_unread(folder)?;
-        for row in storage.logs.iter() {
+        let db = Self::open_unread(folder)?;
+        for row in db.logs.iter() {
             let (key, value) = row.into_inner().map_err(read_error)?;
             let signer = KeyId((*key).try_into().map_err(|_| damaged("a log's key"))?);
-            storage.remember(signer, decode(&value).map_err(|_| damaged("a log's head"))?);
+            db.remember(signer, decode(&value).map_err(|_| damaged("a log's head"))?);
         }
-        if storage.meta.get("index").map_err(read_error)?.as_deref() != Some(&[INDEX]) {
-            storage.reindex()?;
-            storage.commit(|batch| batch.insert(&storage.meta, "index", [INDEX]))?;
+        if db.meta.get("index").map_err(read_error)?.as_deref() != Some(&[INDEX]) {
+            db.reindex()?;
+            db.commit(|batch| batch.insert(&db.meta, "index", [INDEX]))?;
         }
-        Ok(storage)
+        Ok(db)
     }
 
     fn open_unread(folder: &Path) -> Result<Self> {
@@ -108,9 +108,9 @@ impl Storage {
             }
         };
         let builder = Database::builder(folder).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
-        let db = builder.worker_threads(WORKERS).open().map_err(explain)?;
+        let fjall = builder.worker_threads(WORKERS).open().map_err(explain)?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
-        let keyspace = |name| db.keyspace(name, options).map_err(explain);
+        let keyspace = |name| fjall.keyspace(name, options).map_err(explain);
         // The large keyspaces are only scanned, or read where a row is known to be, so filters would
         // not help. A table's whole index is too much to load for one row.
         let large = || {
@@ -122,10 +122,11 @@ impl Storage {
         };
         // Entries never change, so they are written once, apart from the keys that compaction moves.
         let apart = KvSeparationOptions::default().separation_threshold(128);
-        let entries = db.keyspace("entries", || large().with_kv_separation(Some(apart))).map_err(explain)?;
+        let entries =
+            fjall.keyspace("entries", || large().with_kv_separation(Some(apart))).map_err(explain)?;
         let names =
-            db.keyspace("names", || large().max_memtable_size(2 * MEMTABLE_BYTES)).map_err(explain)?;
-        let storage = Self {
+            fjall.keyspace("names", || large().max_memtable_size(2 * MEMTABLE_BYTES)).map_err(explain)?;
+        let db = Self {
             meta: keyspace("meta")?,
             logs: keyspace("logs")?,
             entries,
@@ -137,21 +138,21 @@ impl Storage {
             derived: keyspace("derived")?,
             states: RwLock::default(),
             failure: OnceLock::new(),
-            db,
+            fjall,
         };
-        match storage.meta.get("format").map_err(read_error)?.as_deref() {
+        match db.meta.get("format").map_err(read_error)?.as_deref() {
             Some([FORMAT]) => {}
             Some(_) => {
                 bail!(Unavailable("the database was written by a later release; upgrade attest".into()))
             }
-            None => storage.commit(|batch| batch.insert(&storage.meta, "format", [FORMAT]))?,
+            None => db.commit(|batch| batch.insert(&db.meta, "format", [FORMAT]))?,
         }
-        Ok(storage)
+        Ok(db)
     }
 
     /// Bytes on disk.
     pub(crate) fn disk_bytes(&self) -> u64 {
-        self.db.disk_space().unwrap_or(0)
+        self.fjall.disk_space().unwrap_or(0)
     }
 
     /// Why nothing more can be saved, once a write has failed.
@@ -172,7 +173,7 @@ impl Storage {
 
     /// Writes all of a batch to disk, or none of it.
     fn commit(&self, fill: impl FnOnce(&mut OwnedWriteBatch)) -> Result<()> {
-        let mut batch = self.db.batch().durability(Some(PersistMode::SyncAll));
+        let mut batch = self.fjall.batch().durability(Some(PersistMode::SyncAll));
         fill(&mut batch);
         batch.commit().map_err(write_error).inspect_err(|error| drop(self.failure.set(error.to_string())))
     }

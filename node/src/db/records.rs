@@ -4,7 +4,7 @@ use anyhow::Result;
 use attest_protocol::{ReadError, decode, encode};
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Storage, damaged, read_error, write_error};
+use super::{Db, damaged, read_error, write_error};
 
 /// A value with a table of its own. A value's shape may only gain optional fields; any other
 /// change takes a new table.
@@ -15,7 +15,7 @@ pub(crate) trait Record: Serialize + DeserializeOwned {
     const SYNCED: bool;
 }
 
-impl Storage {
+impl Db {
     pub(crate) fn get<T: Record>(&self, key: &[u8]) -> Result<Option<T>, ReadError> {
         let found = self.records.get(full_key::<T>(key)).map_err(read_error)?;
         found.map(|bytes| decode(&bytes).map_err(|_| damaged("a record"))).transpose()

@@ -16,7 +16,7 @@ use attest_protocol::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Storage, Unavailable,
+    Db, Unavailable,
     index::{place, recall_key},
     logs::{StoredLog, entry_key},
 };
@@ -51,7 +51,7 @@ impl DatabaseReport {
     }
 }
 
-impl Storage {
+impl Db {
     /// Checks every log against its checkpoint and its index rows, and reads all other rows.
     pub(crate) fn verify(&self) -> DatabaseReport {
         let mut report = DatabaseReport::default();
@@ -127,14 +127,14 @@ impl Storage {
         for (key, value) in self.records.iter().map_while(|row| row.into_inner().ok()) {
             to.records.insert(key, value).map_err(super::write_error)?;
         }
-        to.db.persist(fjall::PersistMode::SyncAll).map_err(super::write_error)
+        to.fjall.persist(fjall::PersistMode::SyncAll).map_err(super::write_error)
     }
 }
 
 /// Checks a closed database. A damaged one is set aside, and replaced by what is sound of it.
 pub(crate) fn repair(folder: &Path) -> Result<DatabaseReport> {
     let mut problems = Vec::new();
-    let old = match Storage::open_unread(folder) {
+    let old = match Db::open_unread(folder) {
         Ok(old) => Some(old),
         Err(error) if error.is::<Unavailable>() => return Err(error),
         Err(_) => None,
@@ -155,7 +155,7 @@ pub(crate) fn repair(folder: &Path) -> Result<DatabaseReport> {
     if report.is_damaged() {
         let fresh = folder.with_extension("new");
         files::remove_tree(&fresh)?;
-        let new = Storage::open(&fresh)?;
+        let new = Db::open(&fresh)?;
         old.map_or(Ok(()), |old| old.copy_sound_parts(&new))?;
         drop(new);
         fs::rename(folder, folder.with_extension(format!("damaged-{}", clock::now())))

@@ -9,7 +9,7 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Storage, records::Record};
+use super::{Db, records::Record};
 
 /// By the path's hash part and the cache's key.
 #[derive(Serialize, Deserialize)]
@@ -63,7 +63,7 @@ impl Remembered {
     }
 }
 
-impl Storage {
+impl Db {
     pub(crate) fn remembered(&self, out: Digest) -> Result<Vec<Remembered>, ReadError> {
         self.list(&out.0).collect()
     }

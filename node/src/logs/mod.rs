@@ -26,11 +26,11 @@ pub(crate) use self::{
 };
 use crate::{
     base::{Metrics, clock},
-    db::{Storage, signatures::Barred},
+    db::{Db, signatures::Barred},
 };
 
-pub(crate) struct Book {
-    storage: Storage,
+pub(crate) struct Logs {
+    db: Db,
     metrics: Arc<Metrics>,
     /// Held for writing across any change that alters it, so no verdict mixes old and new.
     trust: RwLock<Trust>,
@@ -57,32 +57,32 @@ pub(crate) enum Admitted {
     Unwanted,
 }
 
-impl Book {
-    pub(crate) fn new(storage: Storage, metrics: Arc<Metrics>, policy: Policy) -> Result<Self> {
+impl Logs {
+    pub(crate) fn new(db: Db, metrics: Arc<Metrics>, policy: Policy) -> Result<Self> {
         Ok(Self {
-            trust: RwLock::new(trust_under(policy, &storage)?),
+            trust: RwLock::new(trust_under(policy, &db)?),
             own: RwLock::default(),
             writing: Mutex::default(),
             signer_disk: AtomicU64::new(u64::MAX),
             changes: AtomicU64::new(0),
             followed: watch::Sender::new(()),
-            storage,
+            db,
             metrics,
         })
     }
 
     /// Reads verdicts. The trust stays as it is until `read` returns.
-    pub(crate) fn read<T>(&self, read: impl FnOnce(&Trust, &Storage) -> T) -> T {
-        read(&self.trust.read_recursive(), &self.storage)
+    pub(crate) fn read<T>(&self, read: impl FnOnce(&Trust, &Db) -> T) -> T {
+        read(&self.trust.read_recursive(), &self.db)
     }
 
-    pub(crate) fn storage(&self) -> &Storage {
-        &self.storage
+    pub(crate) fn db(&self) -> &Db {
+        &self.db
     }
 
     /// Rises after each change that could alter a verdict.
     pub(crate) fn generation(&self) -> u64 {
-        self.changes.load(Ordering::SeqCst) + u64::from(self.storage.has_failed())
+        self.changes.load(Ordering::SeqCst) + u64::from(self.db.has_failed())
     }
 
     /// Says that evidence outside the logs has changed.
@@ -103,7 +103,7 @@ impl Book {
     /// Takes the vote from caches' keys, for as long as the policy names them.
     pub(crate) fn bar_caches(&self, keys: &[KeyId]) -> Result<()> {
         let _writing = self.writing.lock();
-        self.change_trust(None, || keys.iter().try_for_each(|key| self.storage.put(&key.0, &Barred(*key))))
+        self.change_trust(None, || keys.iter().try_for_each(|key| self.db.put(&key.0, &Barred(*key))))
     }
 
     pub(crate) fn set_signer_disk(&self, bytes: u64) {
@@ -134,7 +134,7 @@ impl Book {
     pub(crate) fn admit(&self, page: VerifiedPage) -> Result<Admitted> {
         let signer = page.checkpoint().signer();
         let writing = self.writing.lock();
-        let log = self.storage.log(signer);
+        let log = self.db.log(signer);
         if !self.follows(signer) || log.fork().is_some() {
             return Ok(Admitted::Unwanted);
         }
@@ -157,11 +157,11 @@ impl Book {
     /// Voids a signer's votes. Returns whether that is news.
     pub(crate) fn convict(&self, fork: &Fork) -> Result<bool> {
         let _writing = self.writing.lock();
-        let news = self.follows(fork.signer()) && self.storage.log(fork.signer()).fork().is_none();
+        let news = self.follows(fork.signer()) && self.db.log(fork.signer()).fork().is_none();
         if news {
             tracing::error!("{} signed two histories; its votes no longer count", fork.signer());
             self.metrics.convictions.inc();
-            self.change_trust(None, || self.storage.convict(fork))?;
+            self.change_trust(None, || self.db.convict(fork))?;
         }
         Ok(news)
     }
@@ -171,9 +171,9 @@ impl Book {
         // First, so that the synced append takes these notes to disk with it.
         self.note_differing(extension)?;
         if extension.entries().any(|(_, entry)| Entry::may_revoke(entry)) {
-            self.change_trust(None, || self.storage.append(extension))?;
+            self.change_trust(None, || self.db.append(extension))?;
         } else {
-            self.storage.append(extension)?;
+            self.db.append(extension)?;
             self.changes.fetch_add(1, Ordering::SeqCst);
         }
         self.metrics.entries.inc_by(extension.entries().count() as u64);
@@ -188,12 +188,12 @@ impl Book {
         for (_, entry) in extension.entries() {
             let Ok(Entry::Attestation(attestation)) = Entry::parse(entry) else { continue };
             for contents in attestation.outputs.iter().map(|output| &output.contents) {
-                let signatures = self.storage.signatures(contents.out().digest())?;
+                let signatures = self.db.signatures(contents.out().digest())?;
                 if signatures
                     .iter()
                     .any(|it| it.info().path == *contents.out() && !contents.has_bytes(it.info()))
                 {
-                    self.storage.note_differing(contents.out())?;
+                    self.db.note_differing(contents.out())?;
                 }
             }
         }
@@ -212,11 +212,11 @@ impl Book {
     fn change_trust(&self, policy: Option<Policy>, write: impl FnOnce() -> Result<()>) -> Result<()> {
         let mut trust = self.trust.write();
         let written = write();
-        let remade = trust_under(policy.unwrap_or_else(|| trust.policy().clone()), &self.storage);
+        let remade = trust_under(policy.unwrap_or_else(|| trust.policy().clone()), &self.db);
         let (new, read) = match remade {
             Ok(new) => (new, Ok(())),
             // If we cannot tell whom to trust, it is nobody.
-            Err(error) => (Trust::new(Policy::parse("")?, &self.storage)?, Err(error)),
+            Err(error) => (Trust::new(Policy::parse("")?, &self.db)?, Err(error)),
         };
         *trust = new;
         self.changes.fetch_add(1, Ordering::SeqCst);
@@ -225,29 +225,29 @@ impl Book {
     }
 }
 
-fn trust_under(mut policy: Policy, storage: &Storage) -> Result<Trust> {
-    for barred in storage.list(&[]) {
+fn trust_under(mut policy: Policy, db: &Db) -> Result<Trust> {
+    for barred in db.list(&[]) {
         let Barred(key) = barred?;
         match policy.caches().iter().any(|cache| cache.key.id() == key) {
             true => policy.bar_cache(key),
-            false => drop(storage.remove::<Barred>(&key.0)),
+            false => drop(db.remove::<Barred>(&key.0)),
         }
     }
-    Ok(Trust::new(policy, storage)?)
+    Ok(Trust::new(policy, db)?)
 }
 
-impl Holdings for Book {
+impl Holdings for Logs {
     fn tip(&self, signer: KeyId) -> Option<Tip> {
-        let log = self.follows(signer).then(|| self.storage.log(signer))?;
+        let log = self.follows(signer).then(|| self.db.log(signer))?;
         let root = log.head().and_then(Head::root);
         Some(Tip { signer, size: log.size(), root, convicted: log.fork().is_some() })
     }
 
     fn root_at(&self, signer: KeyId, size: u64) -> Option<Hash> {
-        self.storage.log(signer).head_at(size).ok()??.root()
+        self.db.log(signer).head_at(size).ok()??.root()
     }
 
     fn has_room(&self, signer: KeyId) -> bool {
-        self.is_own(signer) || self.storage.log(signer).bytes() < self.signer_disk.load(Ordering::Relaxed)
+        self.is_own(signer) || self.db.log(signer).bytes() < self.signer_disk.load(Ordering::Relaxed)
     }
 }

@@ -17,14 +17,14 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
 use super::{
-    Book,
+    Logs,
     guard::{Checked, Guard},
 };
 use crate::{base::blocking, home::Home, network::Network};
 
 pub(crate) struct OwnLog {
     home: Home,
-    book: Arc<Book>,
+    logs: Arc<Logs>,
     network: Network,
     key: RwLock<SecretKey>,
     guard: Mutex<Guard>,
@@ -33,14 +33,14 @@ pub(crate) struct OwnLog {
 }
 
 impl OwnLog {
-    pub(crate) fn open(home: &Home, key: SecretKey, book: Arc<Book>, network: Network) -> Result<Self> {
-        *book.own.write() = home.retired_keys()?.iter().chain([&key]).map(SecretKey::id).collect();
+    pub(crate) fn open(home: &Home, key: SecretKey, logs: Arc<Logs>, network: Network) -> Result<Self> {
+        *logs.own.write() = home.retired_keys()?.iter().chain([&key]).map(SecretKey::id).collect();
         let own = Self {
             home: home.clone(),
             key: RwLock::new(key),
             guard: Mutex::new(Guard::open(home)),
             checked: watch::Sender::default(),
-            book,
+            logs,
             network,
         };
         own.finish_rotation().map(|()| own)
@@ -53,7 +53,7 @@ impl OwnLog {
 
     /// Why this key can never vote again, if so.
     pub(crate) fn ended(&self) -> Option<&'static str> {
-        let standing = self.book.storage.standing(self.key().id()).ok()?;
+        let standing = self.logs.db.standing(self.key().id()).ok()?;
         if standing.convicted {
             Some("this node's key signed two histories, so it needs a new home and key")
         } else {
@@ -67,7 +67,7 @@ impl OwnLog {
         let key = self.key().id();
         let checked = *self.checked.borrow();
         let guard = self.guard.lock();
-        let log = self.book.storage.log(key);
+        let log = self.logs.db.log(key);
         let lacking = log.head().is_some_and(|head| head.size() < head.checkpoint().size());
         let objection = guard.objection(key, log.size(), checked, waited);
         objection.or(lacking.then(|| "fetching the rest of this node's own log from its peers".to_owned()))
@@ -87,7 +87,7 @@ impl OwnLog {
     /// Lets a restored signer sign on from what it holds, on its operator's word.
     pub(crate) fn resume(&self) -> Result<u64> {
         let key = self.key().id();
-        let size = self.book.storage.log(key).size();
+        let size = self.logs.db.log(key).size();
         self.guard.lock().record(key, size).map(|()| size)
     }
 
@@ -122,13 +122,13 @@ impl OwnLog {
     /// Switches to the successor, if one is on disk and the log names it.
     fn finish_rotation(&self) -> Result<()> {
         let (Some(next), old) = (self.home.next_key()?, self.key()) else { return Ok(()) };
-        let revocations = self.book.storage.standing(old.id())?.revocations;
+        let revocations = self.logs.db.standing(old.id())?.revocations;
         let mut successors = revocations.iter().filter_map(|(_, revocation)| revocation.successor.as_ref());
         if successors.any(|successor| successor.signer() == next.id()) {
             self.home.finish_rotation(&old)?;
-            self.book.own.write().push(next.id());
+            self.logs.own.write().push(next.id());
             *self.key.write() = next;
-            self.book.followed.send_replace(());
+            self.logs.followed.send_replace(());
         }
         Ok(())
     }
@@ -147,9 +147,8 @@ impl OwnLog {
     pub(crate) fn retract(&self, signer: KeyId, retractions: Vec<Retraction>) -> Result<()> {
         let retired = self.home.retired_keys()?.into_iter().find(|key| key.id() == signer);
         if retired.is_some() {
-            let whole =
-                self.book.storage.log(signer).head().is_some_and(|it| it.size() == it.checkpoint().size());
-            let ended = !self.book.storage.standing(signer)?.revocations.is_empty();
+            let whole = self.logs.db.log(signer).head().is_some_and(|it| it.size() == it.checkpoint().size());
+            let ended = !self.logs.db.standing(signer)?.revocations.is_empty();
             ensure!(whole && ended, "not signing yet: the log of this node's earlier key lacks its end");
         }
         for batch in retractions.chunks(limits::PAGE_ENTRIES / 8) {
@@ -163,12 +162,12 @@ impl OwnLog {
         retired: Option<SecretKey>,
         make: impl FnOnce(u64) -> Result<Vec<Entry>>,
     ) -> Result<u64> {
-        let _writing = self.book.writing.lock();
+        let _writing = self.logs.writing.lock();
         if let Some(reason) = self.objection(Duration::MAX) {
             bail!("not signing yet: {reason}");
         }
         let (is_current, key) = (retired.is_none(), retired.unwrap_or_else(|| self.key()));
-        let log = self.book.storage.log(key.id());
+        let log = self.logs.db.log(key.id());
         let entries = make(log.size())?;
         let takes_away = |entry: &Entry| matches!(entry, Entry::Retraction(_) | Entry::Revocation(_));
         if let Some(reason) = self.ended().filter(|_| !entries.iter().all(takes_away)) {
@@ -176,7 +175,7 @@ impl OwnLog {
         }
         let bytes = entries.iter().map(Entry::to_bytes).collect::<Result<_, _>>();
         let extension = Extension::sign(&key, log.head(), bytes.context("the entry would not be valid")?)?;
-        self.book.append(&extension)?;
+        self.logs.append(&extension)?;
         if is_current
             && let Err(error) = self.guard.lock().record(key.id(), log.size() + entries.len() as u64)
         {

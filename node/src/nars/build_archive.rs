@@ -14,13 +14,13 @@ use parking_lot::Mutex;
 
 use crate::base::files;
 
-pub(crate) struct Kept {
+pub(crate) struct BuildArchive {
     folder: PathBuf,
     /// Files with their sizes, oldest first, and the sum of those.
     held: Mutex<(VecDeque<(PathBuf, u64)>, u64)>,
 }
 
-impl Kept {
+impl BuildArchive {
     pub(crate) fn open(folder: PathBuf) -> Result<Self> {
         files::make_private(&folder)?;
         let mut found = Vec::new();

@@ -14,7 +14,7 @@ use attest_protocol::{
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{Cache, sources::Wanted};
-use crate::db::{Name, Storage};
+use crate::db::{Db, Name};
 
 /// A path that may be served. Only the catalog makes one.
 pub(crate) struct Servable {
@@ -62,7 +62,7 @@ impl Servable {
         Self { wanted, deriver: None, backing: Backing::Quorum }
     }
 
-    fn accepted(verdict: &Verdict, result: &Agreement, storage: &Storage) -> Result<Self, ReadError> {
+    fn accepted(verdict: &Verdict, result: &Agreement, db: &Db) -> Result<Self, ReadError> {
         // Neither of these is among what votes agree on, so each is given only if they all do.
         let (built, signed) = (result.built().iter().map(|it| &it.1), result.signed().iter().map(|it| &it.1));
         let deriver = match result.built() {
@@ -77,7 +77,7 @@ impl Servable {
             ca.filter(|ca| ca.check(result.info()) != attest_protocol::nix::AddressCheck::Wrong).cloned();
         // A computed result helps to find the bytes, even once the closure behind its `$cas` has changed.
         let agreed = verdict.accepted().map(|tally| tally.contents());
-        let computed = if agreed.is_none() { storage.computed(result.info().path.digest())? } else { None };
+        let computed = if agreed.is_none() { db.computed(result.info().path.digest())? } else { None };
         let contents =
             agreed.or(computed.as_ref().map(|it| it.contents()).filter(|it| it.has_bytes(result.info())));
         let servable = Self::new(PathInfo { ca, ..result.info().clone() }, contents, result.built());
@@ -89,16 +89,16 @@ impl Cache {
     /// What has this hash part: an accepted output or a source that one refers to, the `$cas` of either,
     /// or an unconfirmed path.
     pub(crate) fn servable(&self, digest: Digest) -> Result<Option<Servable>, ReadError> {
-        self.parts.book.read(|trust, storage| {
+        self.parts.logs.read(|trust, db| {
             // It could not take in a retraction, so any verdict may be out of date.
-            if storage.has_failed() {
+            if db.has_failed() {
                 return Ok(None);
             }
-            let votes = storage.votes_if_named(digest)?;
+            let votes = db.votes_if_named(digest)?;
             let is_named = votes.is_some();
-            let own = match self.offered(trust, storage, digest, votes.unwrap_or_default())? {
+            let own = match self.offered(trust, db, digest, votes.unwrap_or_default())? {
                 Some(verdict) => match verdict.offer() {
-                    Some(Offer::Accepted(result)) => Some(Servable::accepted(&verdict, result, storage)?),
+                    Some(Offer::Accepted(result)) => Some(Servable::accepted(&verdict, result, db)?),
                     Some(Offer::Unconfirmed(signature)) => {
                         let servable = Servable::new(signature.info().clone(), None, &[]);
                         Some(Servable {
@@ -119,17 +119,17 @@ impl Cache {
             if own.as_ref().is_some_and(is_main) {
                 return Ok(own);
             }
-            if let Some(computed) = self.computed_cas(trust, storage, digest)? {
+            if let Some(computed) = self.computed_cas(trust, db, digest)? {
                 return Ok(Some(computed));
             }
             if !is_named {
                 return Ok(own);
             }
-            let cas = self.agreed_cas(trust, storage, digest)?;
+            let cas = self.agreed_cas(trust, db, digest)?;
             if cas.as_ref().is_some_and(is_main) {
                 return Ok(cas);
             }
-            Ok(match (self.source(trust, storage, digest)?, own) {
+            Ok(match (self.source(trust, db, digest)?, own) {
                 (Some(source), Some(own))
                     if (source.backing, own.backing) == (Backing::Address, Backing::Cache) =>
                 {
@@ -147,13 +147,13 @@ impl Cache {
 
     /// The contents of a served output, if it has a `$cas`: a computed one, or else the one of a quorum.
     pub(crate) fn contents(&self, out: &StorePath) -> Result<Option<Contents>, ReadError> {
-        self.parts.book.read(|trust, storage| {
-            let verdict = self.offered(trust, storage, out.digest(), storage.votes(out.digest())?)?;
+        self.parts.logs.read(|trust, db| {
+            let verdict = self.offered(trust, db, out.digest(), db.votes(out.digest())?)?;
             let is_it = |verdict: &Verdict| verdict.accepted_bytes().is_some_and(|it| it.info().path == *out);
-            let Some(verdict) = verdict.filter(|it| is_it(it) && !storage.has_failed()) else {
+            let Some(verdict) = verdict.filter(|it| is_it(it) && !db.has_failed()) else {
                 return Ok(None);
             };
-            let computed = trust.computed(out, storage, &mut self.current(&self.closures).1)?;
+            let computed = trust.computed(out, db, &mut self.current(&self.closures).1)?;
             Ok(computed.or_else(|| verdict.accepted().map(|tally| tally.contents().clone())))
         })
     }
@@ -162,14 +162,14 @@ impl Cache {
     /// this node attested, or a source that such a one refers to. What only caches signed may be private.
     pub(crate) fn shareable(&self, path: &StorePath, hash: NarHash) -> Option<PathInfo> {
         let wanted = |info: &PathInfo| info.path == *path && info.nar_hash == hash;
-        let book = &self.parts.book;
+        let logs = &self.parts.logs;
         let attested = || {
-            let votes = book.storage().votes(path.digest()).ok()?;
-            let own = votes.iter().filter(|vote| book.is_own(vote.signer()));
+            let votes = logs.db().votes(path.digest()).ok()?;
+            let own = votes.iter().filter(|vote| logs.is_own(vote.signer()));
             own.map(|vote| vote.contents().info()).find(wanted)
         };
         let referred = || {
-            let own = book.storage().named(Name::Source, path.digest(), |signer| book.is_own(signer));
+            let own = logs.db().named(Name::Source, path.digest(), |signer| logs.is_own(signer));
             own.filter_map(|found| attestation(found.ok()?.entry))
                 .find_map(|attestation| attestation.sources.iter().map(|source| source.info()).find(wanted))
         };
@@ -184,40 +184,35 @@ impl Cache {
     fn offered<'a>(
         &self,
         trust: &'a Trust,
-        storage: &Storage,
+        db: &Db,
         digest: Digest,
         votes: Vec<Vote>,
     ) -> Result<Option<Verdict<'a>>, ReadError> {
-        let Some(verdict) = trust.verdict_by_hash(digest, votes, storage)? else { return Ok(None) };
+        let Some(verdict) = trust.verdict_by_hash(digest, votes, db)? else { return Ok(None) };
         let Some(offer) = verdict.offer() else { return Ok(None) };
         let stands = !trust.policy().deep()
-            || trust.is_deep(&offer.info().path, storage, &mut self.current(&self.deep).1)?;
+            || trust.is_deep(&offer.info().path, db, &mut self.current(&self.deep).1)?;
         Ok(stands.then_some(verdict))
     }
 
-    /// A memo that is emptied if the book has changed since it was last used.
+    /// A memo that is emptied if the logs or the policy have changed since it was last used.
     fn current<'a, T: Default>(&self, memo: &'a Mutex<(u64, T)>) -> MutexGuard<'a, (u64, T)> {
-        let (mut memo, now) = (memo.lock(), self.parts.book.generation());
+        let (mut memo, now) = (memo.lock(), self.parts.logs.generation());
         if memo.0 != now {
             *memo = (now, T::default());
         }
         memo
     }
 
-    fn computed_cas(
-        &self,
-        trust: &Trust,
-        storage: &Storage,
-        cas: Digest,
-    ) -> Result<Option<Servable>, ReadError> {
-        for out in storage.computed_as(cas)? {
-            let computed = trust.computed(&out, storage, &mut self.current(&self.closures).1)?;
+    fn computed_cas(&self, trust: &Trust, db: &Db, cas: Digest) -> Result<Option<Servable>, ReadError> {
+        for out in db.computed_as(cas)? {
+            let computed = trust.computed(&out, db, &mut self.current(&self.closures).1)?;
             let Some(contents) = computed.filter(|it| it.path.cas_digest() == cas) else { continue };
-            let signers = match self.offered(trust, storage, out.digest(), storage.votes(out.digest())?)? {
+            let signers = match self.offered(trust, db, out.digest(), db.votes(out.digest())?)? {
                 Some(verdict) => Some(Vec::from_iter(
                     verdict.accepted_bytes().iter().flat_map(|it| it.built()).map(|(_, vote)| vote.signer()),
                 )),
-                None => self.source(trust, storage, out.digest())?.map(|source| source.wanted.signers),
+                None => self.source(trust, db, out.digest())?.map(|source| source.wanted.signers),
             };
             // A source that is its own `$cas` is served as the source that it is.
             if let Some(signers) = signers.filter(|_| out.digest() != cas) {
@@ -228,20 +223,15 @@ impl Cache {
         Ok(None)
     }
 
-    fn agreed_cas(
-        &self,
-        trust: &Trust,
-        storage: &Storage,
-        cas: Digest,
-    ) -> Result<Option<Servable>, ReadError> {
+    fn agreed_cas(&self, trust: &Trust, db: &Db, cas: Digest) -> Result<Option<Servable>, ReadError> {
         let (mut tried, mut by_package) = (BTreeSet::new(), None);
-        for found in storage.named(Name::Cas, cas, |key| votes(trust, key)) {
+        for found in db.named(Name::Cas, cas, |key| votes(trust, key)) {
             let outputs = attestation(found?.entry).into_iter().flat_map(|attestation| attestation.outputs);
             for mapping in outputs.map(|output| output.contents.path).filter(|path| path.cas_digest() == cas)
             {
                 let out = mapping.path().digest();
                 if tried.insert(mapping.clone())
-                    && let Some(verdict) = self.offered(trust, storage, out, storage.votes(out)?)?
+                    && let Some(verdict) = self.offered(trust, db, out, db.votes(out)?)?
                     && let Some(tally) = verdict.accepted().filter(|tally| tally.contents().path == mapping)
                 {
                     // An operator that a package rule trusts alone must not shadow the main rule.

@@ -54,11 +54,11 @@ impl Cache {
 
     /// Takes over what was worked out from a path in the store, unless its `$cas` is known. Blocks.
     pub(crate) fn learn(&self, computed: &Computed, memo: &mut CasMemo) -> Result<()> {
-        let (book, out) = (&self.parts.book, computed.contents().out());
-        let mut closed = || book.read(|trust, storage| trust.closed(out, storage, memo));
+        let (logs, out) = (&self.parts.logs, computed.contents().out());
+        let mut closed = || logs.read(|trust, db| trust.closed(out, db, memo));
         if closed()?.is_none() {
-            book.storage().put_computed(computed)?;
-            book.note_change();
+            logs.db().put_computed(computed)?;
+            logs.note_change();
             closed()?;
         }
         Ok(())
@@ -66,13 +66,13 @@ impl Cache {
 
     /// Forgets the results that no longer hold, and the sources that are no longer served. Blocks.
     pub(crate) fn forget_outdated(&self) -> Result<()> {
-        let (book, mut memo) = (&self.parts.book, CasMemo::default());
-        for computed in book.storage().list::<Computed>(&[]) {
+        let (logs, mut memo) = (&self.parts.logs, CasMemo::default());
+        for computed in logs.db().list::<Computed>(&[]) {
             let out = computed?.contents().out().clone();
-            let holds = book.read(|trust, storage| trust.computed(&out, storage, &mut memo))?.is_some();
+            let holds = logs.read(|trust, db| trust.computed(&out, db, &mut memo))?.is_some();
             if !holds || self.servable_path(&out)?.is_none() {
-                book.storage().forget_computed(&out)?;
-                book.note_change();
+                logs.db().forget_computed(&out)?;
+                logs.note_change();
             }
         }
         Ok(())
@@ -104,8 +104,7 @@ impl Cache {
 
     /// Notes a path's `$cas` if it has one that fits its closure. Blocks.
     fn take_closed(&self, path: &StorePath, progress: &mut Progress) -> Result<bool> {
-        let closed =
-            self.parts.book.read(|trust, storage| trust.closed(path, storage, &mut progress.memo))?;
+        let closed = self.parts.logs.read(|trust, db| trust.closed(path, db, &mut progress.memo))?;
         Ok(closed.map(|contents| progress.known.insert(path.clone(), contents.path)).is_some())
     }
 
@@ -135,8 +134,8 @@ impl Cache {
         );
         // Serving the `$cas` takes these bytes again.
         let min_free = self.parts.settings.config().cache.min_free.0;
-        if self.parts.nix.real(path).symlink_metadata().is_err() && self.shelf.make_space(min_free) {
-            self.shelf.put(contents.blanked_hash, info, spooled.path());
+        if self.parts.nix.real(path).symlink_metadata().is_err() && self.disk_cache.make_space(min_free) {
+            self.disk_cache.put(contents.blanked_hash, info, spooled.path());
         }
         self.learn(&Computed::new(contents, proves_itself), &mut progress.memo)?;
         ensure!(self.take_closed(path, progress)?, "the verdict on {path} has just changed; run this again");

@@ -103,10 +103,8 @@ impl Cache {
                 self.demand.forget(digest);
                 continue;
             };
-            let status = self
-                .parts
-                .book
-                .read(|trust, storage| trust.verdict(out, storage).map(|verdict| verdict.status()))?;
+            let status =
+                self.parts.logs.read(|trust, db| trust.verdict(out, db).map(|verdict| verdict.status()))?;
             // A derivation that cannot be read is passed over, so that it does not hold up the others.
             if matches!(status, Status::Unknown | Status::Pending)
                 && !drvs.contains(drv)

@@ -24,7 +24,7 @@ pub(crate) async fn from_peers(desk: &Arc<Desk>, drvs: Vec<StorePath>) -> Result
         blocking(move || nix.missing(&drvs)).await.map(Vec::from_iter)
     };
     let mut wanted = missing(drvs).await?;
-    for peer in desk.network.peers_preferring(&desk.reporter.book.followed()) {
+    for peer in desk.network.peers_preferring(&desk.reporter.logs.followed()) {
         for drvs in wanted.chunks(REQUEST_DERIVATIONS) {
             if let Err(error) = from_peer(desk, peer, drvs).await {
                 tracing::debug!("getting derivations from {peer}: {error:#}");

@@ -18,20 +18,20 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::nar;
-use crate::base::{Tiered, files};
+use crate::base::{TieredCache, files};
 
-pub(super) struct Shelf {
+pub(super) struct DiskCache {
     folder: PathBuf,
-    pub items: Mutex<Tiered<Hash, Arc<Shelved>>>,
+    pub items: Mutex<TieredCache<Hash, Arc<CachedNar>>>,
 }
 
-/// One NAR on disk. Its files go when it is dropped, unless the whole shelf is closing.
-pub(super) struct Shelved {
+/// One NAR on disk. Its files go when it is dropped, unless the whole cache is closing.
+pub(super) struct CachedNar {
     pub info: PathInfo,
     path: PathBuf,
     /// The file's change time when it was last known to be right.
     checked: Mutex<Option<(i64, i64)>>,
-    open: std::sync::Weak<Shelf>,
+    open: std::sync::Weak<DiskCache>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -41,7 +41,7 @@ struct Label {
     info: PathInfo,
 }
 
-impl Shelf {
+impl DiskCache {
     /// Holds all that is in the folder until it is configured.
     pub(super) fn open(folder: PathBuf) -> Result<Arc<Self>> {
         files::make_private(&folder)?;
@@ -65,12 +65,12 @@ impl Shelf {
                 files::remove_tree(&path)?;
             }
         }
-        let shelf = Arc::new(Self { folder, items: Mutex::new(Tiered::new()) });
-        shelf.items.lock().configure(u64::MAX, 1);
+        let disk_cache = Arc::new(Self { folder, items: Mutex::new(TieredCache::new()) });
+        disk_cache.items.lock().configure(u64::MAX, 1);
         for (_, path, label) in found {
-            shelf.insert(label.key, label.info, path);
+            disk_cache.insert(label.key, label.info, path);
         }
-        Ok(shelf)
+        Ok(disk_cache)
     }
 
     /// The NAR under a key, opened and known to be right. A damaged one is dropped. Blocks.
@@ -123,12 +123,12 @@ impl Shelf {
 
     fn insert(self: &Arc<Self>, key: Hash, info: PathInfo, path: PathBuf) -> bool {
         let weight = info.nar_size;
-        let item = Shelved { info, path, checked: Mutex::default(), open: Arc::downgrade(self) };
+        let item = CachedNar { info, path, checked: Mutex::default(), open: Arc::downgrade(self) };
         self.items.lock().insert(key, Arc::new(item), weight)
     }
 }
 
-impl Drop for Shelved {
+impl Drop for CachedNar {
     fn drop(&mut self) {
         if self.open.strong_count() > 0 {
             drop(fs::remove_file(&self.path));

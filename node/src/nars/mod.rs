@@ -32,7 +32,7 @@ use tokio::sync::Semaphore;
 
 pub use self::upkeep::Caches;
 pub(crate) use self::{
-    build_archive::Kept,
+    build_archive::BuildArchive,
     catalog::Backing,
     config::Config,
     nar::Nar,
@@ -41,12 +41,12 @@ pub(crate) use self::{
     routes::{nar_name, routes},
     sources::{Unrewritable, is_canonical, receive},
 };
-use self::{demand::Demand, disk_cache::Shelf, prefetch::Ahead, routes::Reply, upkeep::Figures};
+use self::{demand::Demand, disk_cache::DiskCache, prefetch::Prefetch, routes::Reply, upkeep::Figures};
 pub use crate::base::CacheStats;
 use crate::{
-    base::{Crew, Metrics, Tiered, limits},
+    base::{Metrics, ThreadPool, TieredCache, limits},
     home::Home,
-    logs::Book,
+    logs::Logs,
     network::Network,
     nix::{Listing, Nix},
     serve::Settings,
@@ -58,10 +58,10 @@ const REMEMBERED: NonZeroUsize = NonZeroUsize::MIN.saturating_add(1023);
 
 /// What the cache is made from.
 pub(crate) struct Parts {
-    pub book: Arc<Book>,
+    pub logs: Arc<Logs>,
     pub nix: Nix,
     pub voters: Arc<Voters>,
-    pub kept: Arc<Kept>,
+    pub archive: Arc<BuildArchive>,
     pub network: Network,
     pub settings: Arc<Settings>,
     pub metrics: Arc<Metrics>,
@@ -71,14 +71,14 @@ pub(crate) struct Parts {
 
 pub(crate) struct Cache {
     parts: Parts,
-    replies: Mutex<Tiered<Digest, Reply>>,
-    shelf: Arc<Shelf>,
-    packed: Mutex<Tiered<NarHash, bytes::Bytes>>,
+    replies: Mutex<TieredCache<Digest, Reply>>,
+    disk_cache: Arc<DiskCache>,
+    packed: Mutex<TieredCache<NarHash, bytes::Bytes>>,
     listing: Mutex<Listing>,
-    ahead: Ahead,
+    prefetch: Prefetch,
     demand: Demand,
     figures: Figures,
-    /// Deep verdicts, with the generation of the book that they hold for.
+    /// Deep verdicts, with the generation of the logs that they hold for.
     deep: Mutex<(u64, DeepMemo)>,
     /// The same for closures with a computed `$cas`.
     closures: Mutex<(u64, CasMemo)>,
@@ -86,7 +86,7 @@ pub(crate) struct Cache {
     seen: Arc<Mutex<LruCache<NarHash, (u64, nar::Seen)>>>,
     /// Why a NAR was last 404. Nix does not pass the reason on, so `attest fetch` asks.
     troubles: Mutex<LruCache<Digest, String>>,
-    readers: Crew,
+    readers: ThreadPool,
     questions: Semaphore,
     downloads: Semaphore,
     responses: Arc<Semaphore>,
@@ -95,18 +95,18 @@ pub(crate) struct Cache {
 impl Cache {
     pub(crate) fn start(parts: Parts) -> Result<Arc<Self>> {
         let cache = Arc::new(Self {
-            replies: Mutex::new(Tiered::new()),
-            shelf: Shelf::open(parts.home.data("nars"))?,
-            packed: Mutex::new(Tiered::new()),
+            replies: Mutex::new(TieredCache::new()),
+            disk_cache: DiskCache::open(parts.home.data("nars"))?,
+            packed: Mutex::new(TieredCache::new()),
             listing: Mutex::new(Listing::new(parts.nix.folder())),
-            ahead: Ahead::new(),
+            prefetch: Prefetch::new(),
             demand: Demand::new(),
             figures: Figures::new(&parts.metrics)?,
             deep: Mutex::default(),
             closures: Mutex::default(),
             seen: Arc::new(Mutex::new(LruCache::new(REMEMBERED))),
             troubles: Mutex::new(LruCache::new(REMEMBERED)),
-            readers: Crew::new(),
+            readers: ThreadPool::new(),
             questions: Semaphore::new(limits::CACHE_QUESTIONS),
             downloads: Semaphore::new(limits::DOWNLOADS),
             responses: Arc::new(Semaphore::new(limits::HTTP_NARS)),

@@ -37,7 +37,7 @@ pub(super) enum Bytes {
     /// In a file that was checked as it was written.
     Spooled(File),
     /// In a file that has lain on disk.
-    Kept(File),
+    OnDisk(File),
     /// In the store.
     Tree(PathBuf),
 }
@@ -47,7 +47,7 @@ impl Bytes {
     pub(super) fn write(&self, sink: &mut dyn Write) -> io::Result<()> {
         match self {
             Self::Checked(bytes) => sink.write_all(bytes),
-            Self::Spooled(file) | Self::Kept(file) => {
+            Self::Spooled(file) | Self::OnDisk(file) => {
                 let mut file: &File = file;
                 file.rewind().and_then(|()| copy(&mut file, sink))
             }

@@ -31,7 +31,7 @@ const LARGEST: u64 = 16 << 20;
 /// How long a narinfo counts as recent, and how long a plan outlasts Nix's last request.
 const RECENT: Duration = Duration::from_secs(30);
 
-pub(super) struct Ahead {
+pub(super) struct Prefetch {
     asked: Mutex<VecDeque<(Digest, Instant)>>,
     plan: Mutex<Plan>,
 }
@@ -48,7 +48,7 @@ type Coming = oneshot::Receiver<Result<Nar>>;
 
 /// A NAR that a request waits for. If the request ends first, the next one gets it.
 struct Awaited<'a> {
-    ahead: &'a Ahead,
+    prefetch: &'a Prefetch,
     info: &'a PathInfo,
     coming: Option<Coming>,
 }
@@ -64,7 +64,7 @@ impl Awaited<'_> {
 impl Drop for Awaited<'_> {
     fn drop(&mut self) {
         let Some(coming) = self.coming.take() else { return };
-        let (mut plan, digest) = (self.ahead.plan.lock(), self.info.path.digest());
+        let (mut plan, digest) = (self.prefetch.plan.lock(), self.info.path.digest());
         if plan.started.len() < 2 * WINDOW {
             plan.taken.put(digest, Instant::now());
             plan.started.insert(digest, (self.info.nar_hash, coming));
@@ -72,7 +72,7 @@ impl Drop for Awaited<'_> {
     }
 }
 
-impl Ahead {
+impl Prefetch {
     pub(super) fn new() -> Self {
         let (next, started, taken) = (VecDeque::new(), HashMap::new(), LruCache::new(PATHS));
         Self { asked: Mutex::default(), plan: Mutex::new(Plan { next, started, taken }) }
@@ -102,13 +102,13 @@ impl Cache {
     pub(super) async fn take(self: &Arc<Self>, wanted: Wanted) -> Result<Nar> {
         let PathInfo { path, nar_hash, .. } = &wanted.info;
         let started = {
-            let mut plan = self.ahead.plan.lock();
+            let mut plan = self.prefetch.plan.lock();
             plan.taken.put(path.digest(), Instant::now());
             plan.started.remove(&path.digest()).filter(|(hash, _)| hash == nar_hash)
         };
         tokio::spawn(self.clone().look_ahead());
         let arrival =
-            |coming| Awaited { ahead: &self.ahead, info: &wanted.info, coming: Some(coming) }.arrival();
+            |coming| Awaited { prefetch: &self.prefetch, info: &wanted.info, coming: Some(coming) }.arrival();
         if let Some((_, coming)) = started
             && let Ok(nar) = arrival(coming).await
         {
@@ -129,9 +129,9 @@ impl Cache {
     }
 
     async fn look_ahead(self: Arc<Self>) {
-        let (this, asked) = (self.clone(), std::mem::take(&mut *self.ahead.asked.lock()));
+        let (this, asked) = (self.clone(), std::mem::take(&mut *self.prefetch.asked.lock()));
         let more = if asked.is_empty() { Vec::new() } else { blocking(move || this.lacking(asked)).await };
-        let mut plan = self.ahead.plan.lock();
+        let mut plan = self.prefetch.plan.lock();
         plan.next.extend(more);
         let surplus = plan.next.len().saturating_sub(PATHS.get());
         plan.next.drain(..surplus);

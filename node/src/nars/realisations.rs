@@ -10,14 +10,14 @@ use attest_protocol::{
 };
 
 use super::Cache;
-use crate::db::{Name, Storage};
+use crate::db::{Db, Name};
 
 impl Cache {
     /// The file `realisations/sha256:HEX!OUTPUT.doi`. Blocks.
     pub(super) fn realisation_by_hash(&self, file: &str) -> Option<Vec<u8>> {
         let (hash, output) = hash_and_output(file)?;
         // Only the resolved hash covers which paths floating inputs had. Nix asks by it after a miss.
-        let deep = self.parts.book.read(|trust, _| trust.policy().deep());
+        let deep = self.parts.logs.read(|trust, _| trust.policy().deep());
         let path = self.realised(Floating::key(hash), output, |names| {
             names.resolved_hash == hash || (names.hash == hash && !deep)
         })?;
@@ -34,9 +34,9 @@ impl Cache {
 
     fn realised(&self, key: Digest, output: &str, fits: impl Fn(&Floating) -> bool) -> Option<StorePath> {
         let fits = |attestation: &Attestation| attestation.floating.as_ref().is_some_and(&fits);
-        let info = self.parts.book.read(|trust, storage| {
-            let votes = floating_votes(storage, (Name::Realised, key), output, fits).ok()?;
-            trust.realised(votes, storage).ok()?.accepted_bytes()
+        let info = self.parts.logs.read(|trust, db| {
+            let votes = floating_votes(db, (Name::Realised, key), output, fits).ok()?;
+            trust.realised(votes, db).ok()?.accepted_bytes()
         })?;
         let served = self.servable(info.path.digest()).ok()??;
         served.info().same_bytes(&info).then_some(info.path)
@@ -50,13 +50,13 @@ pub(super) fn hash_and_output(file: &str) -> Option<(NarHash, &str)> {
 
 /// Each signer's first votes on one output, from the attestations that `fits` picks under a name.
 pub(crate) fn floating_votes(
-    storage: &Storage,
+    db: &Db,
     (name, key): (Name, Digest),
     output: &str,
     fits: impl Fn(&Attestation) -> bool,
 ) -> Result<Vec<Vote>, ReadError> {
     let (mut votes, mut ration) = (Vec::new(), Ration::default());
-    for found in storage.named(name, key, |_| true) {
+    for found in db.named(name, key, |_| true) {
         let found = found?;
         if let Entry::Attestation(attestation) = found.entry
             && fits(&attestation)

@@ -26,7 +26,7 @@ use crate::{
 /// The public cache has priority 40, and Nix asks the lower number first.
 const CACHE_INFO: &str = "StoreDir: /nix/store\nWantMassQuery: 1\nPriority: 10\n";
 
-/// A signed narinfo, which holds for one generation of the book.
+/// A signed narinfo, which holds for one generation of the logs.
 pub(super) struct Reply {
     generation: u64,
     bytes: Bytes,
@@ -69,7 +69,7 @@ impl Cache {
             return not_found("not accepted");
         };
         self.parts.metrics.narinfo_hits.inc();
-        self.ahead.asked(digest);
+        self.prefetch.asked(digest);
         let mut response = Response::new(Body::from(reply));
         response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("text/x-nix-narinfo"));
         response
@@ -94,7 +94,7 @@ impl Cache {
     }
 
     fn cached_reply(&self, digest: Digest) -> Option<Bytes> {
-        let (generation, mut replies) = (self.parts.book.generation(), self.replies.lock());
+        let (generation, mut replies) = (self.parts.logs.generation(), self.replies.lock());
         let reply = replies
             .get(&digest)
             .filter(|reply| reply.generation == generation)
@@ -106,7 +106,7 @@ impl Cache {
     /// Reads the verdict, and offers the reply to the cache. Blocks.
     pub(super) fn sign_reply(&self, digest: Digest) -> Option<Bytes> {
         // Taken first: a change during the look-up then makes the reply stale, never wrongly fresh.
-        let generation = self.parts.book.generation();
+        let generation = self.parts.logs.generation();
         let found = self.servable(digest).inspect_err(|error| tracing::error!("{error}")).ok().flatten();
         let bytes = found.and_then(|found| {
             let url = format!("nar/{}", nar_name(found.info()));
@@ -158,7 +158,7 @@ async fn nar(
         return (headers, Body::empty()).into_response();
     }
     let turn = cache.responses.clone().acquire_owned().await;
-    let generation = cache.parts.book.generation();
+    let generation = cache.parts.logs.generation();
     let nar = match cache.take(found.into_wanted()).await {
         Ok(nar) => nar,
         Err(error) => {
@@ -170,7 +170,7 @@ async fn nar(
             return not_found(&format!("{error:#}"));
         }
     };
-    if cache.parts.book.generation() != generation && current().await.is_none() {
+    if cache.parts.logs.generation() != generation && current().await.is_none() {
         return not_found("not accepted");
     }
     let nar = match nar.into_memory() {

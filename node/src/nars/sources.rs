@@ -76,7 +76,7 @@ impl Cache {
     /// The NAR, if this machine holds that very version or can make it. Blocks.
     pub(super) fn local(&self, info: &PathInfo) -> Option<Nar> {
         self.stored(info).or_else(|| {
-            let votes = self.parts.book.storage().votes(info.path.digest()).ok()?;
+            let votes = self.parts.logs.db().votes(info.path.digest()).ok()?;
             let contents =
                 votes.iter().map(|vote| vote.contents()).find(|contents| contents.nar_hash == info.nar_hash);
             self.made_here(&Wanted { info: info.clone(), contents: contents.cloned(), signers: Vec::new() })
@@ -116,17 +116,17 @@ impl Cache {
     }
 
     /// Puts a NAR in the disk cache, also one that the store holds, since Nix may collect that.
-    pub(super) async fn shelve(self: &Arc<Self>, wanted: Wanted) -> Result<()> {
+    pub(super) async fn keep_on_disk(self: &Arc<Self>, wanted: Wanted) -> Result<()> {
         let Some(key) = Some(wanted.key()).filter(|_| self.stats().nar.budget > 0) else { return Ok(()) };
         let (this, nar) = (self.clone(), self.find(wanted.clone()).await?);
         blocking(move || {
-            if this.shelf.items.lock().get(&key).is_none() {
+            if this.disk_cache.items.lock().get(&key).is_none() {
                 let (spooled, written) = this.spool(|sink| nar.write(sink))?;
                 written.context("cannot copy it")?;
-                let has_space = this.shelf.make_space(this.parts.settings.config().cache.min_free.0);
+                let has_space = this.disk_cache.make_space(this.parts.settings.config().cache.min_free.0);
                 ensure!(has_space, "the disk has less free space than `cache.min_free`");
                 ensure!(
-                    this.shelf.put(key, &wanted.info, spooled.path()),
+                    this.disk_cache.put(key, &wanted.info, spooled.path()),
                     "the NAR cache has no room for it"
                 );
             }
@@ -138,8 +138,8 @@ impl Cache {
     /// The store's or the builder's own copy, if it is that very version.
     fn stored(&self, info: &PathInfo) -> Option<Nar> {
         let real = self.parts.nix.real(&info.path);
-        let (bytes, stamp) = match self.parts.kept.nar(info.nar_hash) {
-            Some(file) => (Bytes::Kept(file), 0),
+        let (bytes, stamp) = match self.parts.archive.nar(info.nar_hash) {
+            Some(file) => (Bytes::OnDisk(file), 0),
             None if info.nar_size <= CHUNK as u64 => {
                 let mut bytes = Vec::with_capacity(info.nar_size as usize);
                 nar::checked(info, &mut bytes, |sink| tree::dump(&real, sink)).ok()?;
@@ -154,7 +154,7 @@ impl Cache {
             Some(Seen::Wrong) => return None,
             Some(Seen::Right(known)) => Some(known),
             None if info.nar_size <= SMALL_NAR => Some(nar::fingerprint(info, &mut io::sink(), &bytes).ok()?),
-            None if matches!(bytes, Bytes::Kept(_)) => None,
+            None if matches!(bytes, Bytes::OnDisk(_)) => None,
             None => {
                 let registered =
                     self.parts.nix.infos(std::slice::from_ref(&info.path)).ok()?.remove(&info.path)?;
@@ -186,14 +186,14 @@ impl Cache {
             self.figures.saved.with_label_values(&[how]).inc_by(info.nar_size);
             self.count_source("derived");
         };
-        let cached = match self.shelf.get(wanted.key()) {
-            Some((held, file)) if held.nar_hash == info.nar_hash => Some(Bytes::Kept(file)),
+        let cached = match self.disk_cache.get(wanted.key()) {
+            Some((held, file)) if held.nar_hash == info.nar_hash => Some(Bytes::OnDisk(file)),
             Some((held, file)) => {
-                convert(&held, &Bytes::Kept(file))?.map(|spooled| Bytes::Spooled(spooled.into_file()))
+                convert(&held, &Bytes::OnDisk(file))?.map(|spooled| Bytes::Spooled(spooled.into_file()))
             }
             None => None,
         };
-        self.shelf.items.lock().count(cached.is_some());
+        self.disk_cache.items.lock().count(cached.is_some());
         if let Some(bytes) = cached {
             found("cached");
             return Ok(Some(Nar::new(info.clone(), bytes)));
@@ -211,14 +211,14 @@ impl Cache {
 
     /// Paths of the same name and size that may differ from `info` only in store hashes.
     fn relatives(&self, info: &PathInfo, contents: &Contents) -> Vec<(PathInfo, Bytes)> {
-        let (nix, storage) = (&self.parts.nix, self.parts.book.storage());
+        let (nix, db) = (&self.parts.nix, self.parts.logs.db());
         let tree = |info: PathInfo| (nix.real(&info.path), info);
         let (mut known, mut strangers) = (vec![contents.info(), contents.cas_info()], Vec::new());
         let namesakes = self.listing.lock().namesakes(&info.path);
         for path in
             namesakes.into_iter().filter(|path| path != contents.out() && *path != contents.path.cas())
         {
-            let votes = storage.votes(path.digest()).unwrap_or_default();
+            let votes = db.votes(path.digest()).unwrap_or_default();
             let alike = votes
                 .iter()
                 .map(|vote| vote.contents())
@@ -234,8 +234,10 @@ impl Cache {
             other.path != info.path && !Patch::between(other, info, &contents.references).is_empty()
         });
         let present = known.into_iter().map(tree).filter(|(real, _)| real.symlink_metadata().is_ok());
-        let kept = self.parts.kept.nar(contents.nar_hash).map(|file| (contents.info(), Bytes::Kept(file)));
-        kept.into_iter()
+        let archive =
+            self.parts.archive.nar(contents.nar_hash).map(|file| (contents.info(), Bytes::OnDisk(file)));
+        archive
+            .into_iter()
             .chain(present.map(|(real, info)| (info, Bytes::Tree(real))))
             .take(RELATIVES)
             .collect()
@@ -308,9 +310,9 @@ impl Cache {
 
     /// Offers a checked NAR to the disk cache on its way out.
     fn serve_spooled(&self, wanted: &Wanted, spooled: NamedTempFile) -> Nar {
-        let wants = self.shelf.items.lock().wants(wanted.key());
-        if wants && self.shelf.make_space(self.parts.settings.config().cache.min_free.0) {
-            self.shelf.put(wanted.key(), &wanted.info, spooled.path());
+        let wants = self.disk_cache.items.lock().wants(wanted.key());
+        if wants && self.disk_cache.make_space(self.parts.settings.config().cache.min_free.0) {
+            self.disk_cache.put(wanted.key(), &wanted.info, spooled.path());
         }
         let (size, file) = (wanted.info.nar_size, spooled.into_file());
         let mut bytes = vec![0; if size <= IN_MEMORY { size as usize } else { 0 }];

@@ -51,20 +51,20 @@ impl Record for Pin {
 
 impl Cache {
     pub(crate) fn stats(&self) -> Caches {
-        Caches { narinfo: self.replies.lock().stats(), nar: self.shelf.items.lock().stats() }
+        Caches { narinfo: self.replies.lock().stats(), nar: self.disk_cache.items.lock().stats() }
     }
 
     /// Takes up the current settings. Blocks.
     pub(crate) fn configure(&self) {
         let config = &self.parts.settings.config().cache;
         self.replies.lock().configure(config.narinfo_budget, config.narinfo_threshold.get());
-        self.shelf.items.lock().configure(config.nar_budget.0, config.nar_threshold.get());
+        self.disk_cache.items.lock().configure(config.nar_budget.0, config.nar_threshold.get());
         self.packed.lock().configure(packed::BUDGET.min(config.nar_budget.0), packed::THRESHOLD);
     }
 
     pub(crate) fn reset(&self) {
         self.replies.lock().reset();
-        self.shelf.items.lock().reset();
+        self.disk_cache.items.lock().reset();
         self.packed.lock().reset();
     }
 
@@ -72,7 +72,7 @@ impl Cache {
     pub(crate) fn sweep(&self, unproven: bool) {
         let age = self.parts.settings.config().cache.cold_after;
         self.replies.lock().sweep(age, unproven);
-        self.shelf.items.lock().sweep(age, unproven);
+        self.disk_cache.items.lock().sweep(age, unproven);
         self.packed.lock().sweep(age, unproven);
     }
 
@@ -83,36 +83,36 @@ impl Cache {
             this.parts.voters.consult(std::slice::from_ref(&path))?;
             let found = this.servable_path(&path)?;
             let found = found.with_context(|| format!("{path} is not accepted, so there is nothing to pin; see `attest query`"))?;
-            let (storage, Caches { narinfo, nar }) = (this.parts.book.storage(), this.stats());
-            if storage.get::<Pin>(&path.digest().0)?.is_none() {
-                ensure!(storage.list::<Pin>(&[]).count() < PINS, "{PINS} paths are pinned, which is the limit; unpin some");
+            let (db, Caches { narinfo, nar }) = (this.parts.logs.db(), this.stats());
+            if db.get::<Pin>(&path.digest().0)?.is_none() {
+                ensure!(db.list::<Pin>(&[]).count() < PINS, "{PINS} paths are pinned, which is the limit; unpin some");
                 let fits = |stats: CacheStats, size: u64| stats.budget == 0 || stats.pinned.saturating_add(size) <= stats.budget;
                 let fits = fits(narinfo, 1) && fits(nar, found.info().nar_size);
                 ensure!(fits, "{path} does not fit beside what is pinned; raise the budget with `attest cache set-budget`");
             }
-            storage.put(&path.digest().0, &Pin { nar: found.key(), path })?;
+            db.put(&path.digest().0, &Pin { nar: found.key(), path })?;
             this.load_pins()?;
             this.sign_reply(found.info().path.digest());
             anyhow::Ok(found)
         })
         .await?;
-        self.shelve(found.into_wanted())
+        self.keep_on_disk(found.into_wanted())
             .await
             .context("it is pinned, and its NAR will stay once it can be had")
     }
 
     /// Blocks.
     pub(crate) fn unpin(&self, path: &StorePath) -> Result<()> {
-        let storage = self.parts.book.storage();
-        ensure!(storage.get::<Pin>(&path.digest().0)?.is_some(), "{path} is not pinned");
-        storage.remove::<Pin>(&path.digest().0)?;
+        let db = self.parts.logs.db();
+        ensure!(db.get::<Pin>(&path.digest().0)?.is_some(), "{path} is not pinned");
+        db.remove::<Pin>(&path.digest().0)?;
         self.load_pins()
     }
 
     pub(super) fn load_pins(&self) -> Result<()> {
-        let pins = self.parts.book.storage().list::<Pin>(&[]).collect::<Result<Vec<_>, _>>()?;
+        let pins = self.parts.logs.db().list::<Pin>(&[]).collect::<Result<Vec<_>, _>>()?;
         self.replies.lock().set_pins(pins.iter().map(|pin| pin.path.digest()).collect());
-        self.shelf.items.lock().set_pins(pins.iter().map(|pin| pin.nar).collect());
+        self.disk_cache.items.lock().set_pins(pins.iter().map(|pin| pin.nar).collect());
         Ok(())
     }
 
@@ -121,13 +121,13 @@ impl Cache {
         let mut tried = Instant::now();
         loop {
             tokio::time::sleep(ROUND).await;
-            if !self.shelf.items.lock().take_pins_due() && tried.elapsed() < PIN_RETRY {
+            if !self.disk_cache.items.lock().take_pins_due() && tried.elapsed() < PIN_RETRY {
                 continue;
             }
             let this = self.clone();
-            for wanted in blocking(move || this.unshelved_pins()).await {
+            for wanted in blocking(move || this.lost_pins()).await {
                 drop(
-                    self.shelve(wanted)
+                    self.keep_on_disk(wanted)
                         .await
                         .inspect_err(|error| tracing::warn!("a pin is not held: {error:#}")),
                 );
@@ -137,9 +137,9 @@ impl Cache {
     }
 
     /// Blocks.
-    fn unshelved_pins(&self) -> Vec<Wanted> {
-        let pins = self.parts.book.storage().list::<Pin>(&[]).flatten();
-        let lost = pins.filter(|pin| !self.shelf.items.lock().holds(&pin.nar));
+    fn lost_pins(&self) -> Vec<Wanted> {
+        let pins = self.parts.logs.db().list::<Pin>(&[]).flatten();
+        let lost = pins.filter(|pin| !self.disk_cache.items.lock().holds(&pin.nar));
         lost.filter_map(|pin| Some(self.servable(pin.path.digest()).ok()??.into_wanted())).collect()
     }
 
@@ -150,8 +150,8 @@ impl Cache {
             let this = self.clone();
             last = blocking(move || {
                 this.configure();
-                this.ahead.expire();
-                this.shelf.make_space(this.parts.settings.config().cache.min_free.0);
+                this.prefetch.expire();
+                this.disk_cache.make_space(this.parts.settings.config().cache.min_free.0);
                 let Caches { narinfo, nar } = this.stats();
                 let requests = Some(narinfo.hits + narinfo.misses + nar.hits + nar.misses);
                 if requests == last {

@@ -1,4 +1,4 @@
-//! Plain streams of the attest protocol, and the door that keeps dropped peers out.
+//! Plain streams of the attest protocol, and the strikes that keep dropped peers out.
 //!
 //! Request-response holds a whole reply in memory, which a NAR does not fit, and `libp2p-stream`
 //! drops inbound streams that arrive together.

@@ -23,13 +23,13 @@ impl Requests {
         drv: &StorePath,
         path: StorePath,
     ) -> Result<Option<PathInfo>> {
-        let (nix, book) = (&self.parts.nix, &self.parts.book);
+        let (nix, logs) = (&self.parts.nix, &self.parts.logs);
         let Some(made) = self.open.lock().get(&request).map(|open| open.made.clone()) else {
             return Ok(None);
         };
-        let sent = book.storage().get::<PathInfo>(&[&request.0[..], &drv.digest().0].concat())?;
+        let sent = logs.db().get::<PathInfo>(&[&request.0[..], &drv.digest().0].concat())?;
         let address = sent.and_then(|info| nix.derivation(&info.path).ok()?.fixed_address());
-        let has_vote = |key| book.read(|trust, _| trust.signer(key).is_some_and(|signer| signer.can_vote()));
+        let has_vote = |key| logs.read(|trust, _| trust.signer(key).is_some_and(|signer| signer.can_vote()));
         let is_believed =
             !made.request.flakes.is_empty() && self.key_of(peer).is_some_and(|key| has_vote(key.id()));
         if address.is_none() && !is_believed {

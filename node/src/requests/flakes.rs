@@ -15,7 +15,7 @@ use super::Requests;
 use crate::{
     base::limits,
     contents,
-    db::{Name, Storage},
+    db::{Db, Name},
 };
 
 impl Requests {
@@ -27,13 +27,13 @@ impl Requests {
     /// The closure of those derivations that this node has a standing evaluation to, and still
     /// holds. Peers may then fetch its paths. Blocks.
     pub(crate) fn lend(&self, mut drvs: Vec<StorePath>) -> Result<Vec<PathInfo>> {
-        let (book, nix) = (&self.parts.book, &self.parts.nix);
+        let (logs, nix) = (&self.parts.logs, &self.parts.nix);
         drvs.retain(|drv| {
-            let own = book.storage().named(Name::Evaluated, drv.digest(), |signer| book.is_own(signer));
+            let own = logs.db().named(Name::Evaluated, drv.digest(), |signer| logs.is_own(signer));
             own.flatten().any(|found| {
                 let Entry::Evaluation(evaluation) = found.entry else { return false };
                 evaluation.outcome.package().is_some_and(|package| package.drv == *drv)
-                    && matches!(book.storage().retraction(found.signer, found.position), Ok(None))
+                    && matches!(logs.db().retraction(found.signer, found.position), Ok(None))
             })
         });
         let missing = nix.missing(&drvs)?;
@@ -55,7 +55,7 @@ impl Requests {
 /// The operators worth waiting for, or `None` if the job is settled. `idle` keys are known not to build.
 pub(super) fn awaited<'a>(
     trust: &'a Trust,
-    storage: &Storage,
+    db: &Db,
     job: &Job,
     answers: &[(KeyId, &Stage)],
     idle: &BTreeSet<KeyId>,
@@ -71,7 +71,7 @@ pub(super) fn awaited<'a>(
     let stage_of = |key: KeyId| answers.iter().find(|(from, _)| *from == key).map(|(_, stage)| *stage);
     // A builder's word that it has ended can come before its entries do.
     let working = |key| match stage_of(key) {
-        Some(Stage::Ended { log_size, .. }) => storage.log(key).size() < *log_size,
+        Some(Stage::Ended { log_size, .. }) => db.log(key).size() < *log_size,
         stage => stage.is_some_and(|stage| !stage.is_final()),
     };
     let keys_of =
@@ -97,17 +97,17 @@ pub(super) fn awaited<'a>(
     let lost = failed.len() + refused.len() > 0 && !is_enough(&hopeful);
     // The rest of a closure is known only to builders, so it takes their word too.
     let whole = !job.closure || trust.policy().rules().next().is_some_and(|main| main.is_met(&succeeded));
-    let settled = awaited.is_empty() || lost || (whole && is_accepted(trust, storage, job)?);
+    let settled = awaited.is_empty() || lost || (whole && is_accepted(trust, db, job)?);
     Ok((!settled).then_some(awaited))
 }
 
 /// Whether every evaluation that a job asks for is accepted, and every output that they name.
-fn is_accepted(trust: &Trust, storage: &Storage, job: &Job) -> Result<bool> {
-    for answer in trust.answers(&job.question, storage)? {
+fn is_accepted(trust: &Trust, db: &Db, job: &Job) -> Result<bool> {
+    for answer in trust.answers(&job.question, db)? {
         let Some(outcome) = answer.outcome else { return Ok(false) };
         for out in outcome.package().into_iter().flat_map(|package| package.outputs.values()) {
             let Some(out) = out else { return Ok(false) };
-            if trust.verdict(out, storage)?.status() != Status::Accepted {
+            if trust.verdict(out, db)?.status() != Status::Accepted {
                 return Ok(false);
             }
         }

@@ -38,7 +38,7 @@ use crate::{
     builder::Builder,
     contents,
     db::Record,
-    logs::{Book, OwnLog},
+    logs::{Logs, OwnLog},
     network::{self, Network},
     nix::{Nix, Spool},
     serve::Settings,
@@ -47,7 +47,7 @@ use crate::{
 
 /// What the requester is made from.
 pub(crate) struct Parts {
-    pub book: Arc<Book>,
+    pub logs: Arc<Logs>,
     pub own: Arc<OwnLog>,
     pub nix: Nix,
     pub network: Network,
@@ -116,7 +116,7 @@ struct Heard {
 impl Requests {
     pub(crate) fn start(parts: Parts) -> Result<Arc<Self>> {
         let mut open = HashMap::new();
-        for made in parts.book.storage().list::<Made>(&[]) {
+        for made in parts.logs.db().list::<Made>(&[]) {
             let made = made?;
             open.insert(made.request.id(), Open::new(made));
         }
@@ -182,7 +182,7 @@ impl Requests {
         lifetime: Duration,
         runtime: Option<Runtime>,
     ) -> Result<Hash> {
-        let Parts { nix, book, .. } = &self.parts;
+        let Parts { nix, logs, .. } = &self.parts;
         self.expect_present(drvs)?;
         let mut closure = nix.closure(drvs)?;
         crate::calls::store::refuse_derived(
@@ -224,10 +224,10 @@ impl Requests {
         }
         for info in &mut closure {
             info.ca = contents::own_address(info, &nix.real(&info.path));
-            book.storage().put(&[&id.0[..], &info.path.digest().0].concat(), info)?;
+            logs.db().put(&[&id.0[..], &info.path.digest().0].concat(), info)?;
         }
         let made = Made { request, outputs, runtime };
-        book.storage().put(&id.0, &made)?;
+        logs.db().put(&id.0, &made)?;
         if self.parts.voters.exist() {
             // A cache's vote may spare the wait for a builder that is away.
             let (voters, outs) = (self.parts.voters.clone(), made.outputs.concat());
@@ -253,7 +253,7 @@ impl Requests {
     /// What an open request needs. Blocks.
     pub(crate) fn closure(&self, request: Hash) -> Result<Option<Vec<PathInfo>>> {
         let is_open = self.open.lock().contains_key(&request);
-        Ok(is_open.then(|| self.parts.book.storage().list(&request.0).collect()).transpose()?)
+        Ok(is_open.then(|| self.parts.logs.db().list(&request.0).collect()).transpose()?)
     }
 
     /// A path, if an open request needs it or it has been lent. Blocks.
@@ -262,7 +262,7 @@ impl Requests {
             return Some(info.clone());
         }
         let get = |made: &Arc<Made>| {
-            self.parts.book.storage().get(&[&made.request.id().0[..], &path.digest().0].concat())
+            self.parts.logs.db().get(&[&made.request.id().0[..], &path.digest().0].concat())
         };
         self.all().iter().rev().find_map(|made| get(made).ok()?.filter(|info: &PathInfo| info.path == *path))
     }
@@ -280,8 +280,8 @@ impl Requests {
             return Ok(());
         }
         let decided = |made: &Arc<Made>| {
-            self.parts.book.read(|trust, storage| {
-                let status = |out| trust.verdict(out, storage).map(|verdict| verdict.status());
+            self.parts.logs.read(|trust, db| {
+                let status = |out| trust.verdict(out, db).map(|verdict| verdict.status());
                 made.request.flakes.is_empty()
                     && made
                         .outputs
@@ -302,7 +302,7 @@ impl Requests {
     fn close(&self, request: Hash) -> Result<()> {
         self.open.lock().remove(&request);
         drop(std::fs::remove_file(self.parts.roots.join(request.to_string())));
-        self.parts.book.storage().remove::<PathInfo>(&request.0)?;
-        self.parts.book.storage().remove::<Made>(&request.0)
+        self.parts.logs.db().remove::<PathInfo>(&request.0)?;
+        self.parts.logs.db().remove::<Made>(&request.0)
     }
 }

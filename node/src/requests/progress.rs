@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Heard, Made, Requests, flakes};
 use crate::{
-    db::{Name, Storage},
+    db::{Db, Name},
     nars::floating_votes,
 };
 
@@ -129,7 +129,7 @@ impl Requests {
             cards.filter(|card| !card.builder).map(|card| card.signer()).collect();
         idle.extend(self.parts.builder.is_none().then(|| self.parts.own.key().id()));
 
-        self.parts.book.read(|trust, storage| {
+        self.parts.logs.read(|trust, db| {
             let (mut settled, mut absent, mut memo) = (true, Vec::new(), DeepMemo::default());
             let is_held = |drv: &StorePath| {
                 let holds =
@@ -148,17 +148,17 @@ impl Requests {
                     .collect();
                 let mut waiting = None;
                 match first.request.job(drv) {
-                    Some(job) => waiting = flakes::awaited(trust, storage, job, &answers, &idle)?,
+                    Some(job) => waiting = flakes::awaited(trust, db, job, &answers, &idle)?,
                     None if outputs.is_empty() => {
-                        settled = floating_settled(trust, storage, drv, &answers, &idle)?
+                        settled = floating_settled(trust, db, drv, &answers, &idle)?
                     }
                     None => {}
                 }
                 for out in outputs.iter().filter(|out| decides(out)) {
-                    let verdict = trust.verdict(out, storage)?;
+                    let verdict = trust.verdict(out, db)?;
                     waiting = match verdict.status() {
                         Status::Accepted
-                            if trust.policy().deep() && !trust.is_deep(out, storage, &mut memo)? =>
+                            if trust.policy().deep() && !trust.is_deep(out, db, &mut memo)? =>
                         {
                             Some(at_work(trust, &verdict, &answers)).filter(|at_work| !at_work.is_empty())
                         }
@@ -198,22 +198,22 @@ impl Requests {
 /// A floating derivation is settled when its outputs are accepted, or all who could vote have answered.
 fn floating_settled(
     trust: &Trust,
-    storage: &Storage,
+    db: &Db,
     drv: &StorePath,
     answers: &[(KeyId, &Stage)],
     idle: &BTreeSet<KeyId>,
 ) -> Result<bool> {
     let (mut voted, mut outputs) = (BTreeSet::new(), BTreeSet::new());
-    for found in storage.named(Name::Built, drv.digest(), |key| operator_of(trust, key).is_some()) {
+    for found in db.named(Name::Built, drv.digest(), |key| operator_of(trust, key).is_some()) {
         if let (signer, Entry::Attestation(attestation)) = found.map(|found| (found.signer, found.entry))? {
             voted.insert(signer);
             outputs.extend(attestation.outputs.into_iter().map(|output| output.name));
         }
     }
     let accepted = |output: &String| {
-        let votes = floating_votes(storage, (Name::Built, drv.digest()), output, |_| true);
+        let votes = floating_votes(db, (Name::Built, drv.digest()), output, |_| true);
         votes
-            .and_then(|votes| trust.realised(votes, storage))
+            .and_then(|votes| trust.realised(votes, db))
             .is_ok_and(|realised| realised.status == Status::Accepted)
     };
     let ended = |(key, stage): &(KeyId, &Stage)| {

@@ -126,7 +126,7 @@ impl Requests {
             heard.any(|heard| heard.stages.get(drv).is_some_and(|stage| stage.is_final()))
         };
         let has_votes =
-            |out: &StorePath| self.parts.book.storage().votes(out.digest()).is_ok_and(|it| !it.is_empty());
+            |out: &StorePath| self.parts.logs.db().votes(out.digest()).is_ok_and(|it| !it.is_empty());
         made.request
             .derivations
             .iter()
@@ -156,17 +156,17 @@ impl Requests {
                 .voters
                 .consult(&Vec::from_iter(level.iter().filter(|it| asked.insert((*it).clone())).cloned()))?;
             drop(asked);
-            self.parts.book.read(|trust, storage| {
+            self.parts.logs.read(|trust, db| {
                 for path in level {
-                    for found in storage.named(Name::Built, path.digest(), |_| path.is_derivation()) {
+                    for found in db.named(Name::Built, path.digest(), |_| path.is_derivation()) {
                         let found = found?;
                         if let Entry::Attestation(made) = found.entry
-                            && trust.weigh(found.signer, found.position, storage)?.is_ok()
+                            && trust.weigh(found.signer, found.position, db)?.is_ok()
                         {
                             next.extend(made.outputs.iter().map(|output| output.contents.out().clone()));
                         }
                     }
-                    let verdict = trust.verdict(&path, storage)?;
+                    let verdict = trust.verdict(&path, db)?;
                     let results = verdict.accepted_bytes().map_or(verdict.results(), std::slice::from_ref);
                     next.extend(results.iter().flat_map(|result| result.info().dependencies()).cloned());
                     unspoken.extend(results.is_empty().then_some(path));

@@ -84,7 +84,7 @@ impl Requests {
             let mut quiet_at = None;
             loop {
                 let (this, generation, start) =
-                    (self.clone(), Some(self.parts.book.generation()), Instant::now());
+                    (self.clone(), Some(self.parts.logs.generation()), Instant::now());
                 if quiet_at != generation {
                     let is_quiet = blocking(move || this.follow_up_all()).await;
                     let is_quiet =
@@ -172,12 +172,12 @@ impl Requests {
 
     fn record(&self, builder: PeerId, update: Update) {
         let Some(key) = self.key_of(builder) else { return };
-        let followed = self.parts.book.follows(key.id());
+        let followed = self.parts.logs.follows(key.id());
         let mut open = self.open.lock();
         let Some(open) = open.get_mut(&update.request) else { return };
         // A followed key may come back as another peer, and then has one place, not two.
         open.builders.retain(|peer, heard| *peer == builder || heard.key.id() != key.id());
-        let strangers = || open.builders.values().filter(|heard| !self.parts.book.follows(heard.key.id()));
+        let strangers = || open.builders.values().filter(|heard| !self.parts.logs.follows(heard.key.id()));
         let has_place = followed || open.builders.contains_key(&builder) || strangers().count() < STRANGERS;
         if has_place && open.made.request.derivations.binary_search(&update.drv).is_ok() {
             let heard = open.builders.entry(builder).or_insert_with(|| Heard {

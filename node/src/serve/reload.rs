@@ -9,7 +9,7 @@ use tokio::sync::Mutex;
 use crate::{
     base::blocking,
     home::{Config, Home},
-    logs::Book,
+    logs::Logs,
     network::Network,
 };
 
@@ -17,7 +17,7 @@ pub(crate) struct Settings {
     home: Home,
     started_with: Config,
     config: RwLock<Arc<Config>>,
-    book: Arc<Book>,
+    logs: Arc<Logs>,
     network: Network,
     /// The config file, then the policy file.
     files: Mutex<[Watched; 2]>,
@@ -33,10 +33,10 @@ struct Watched {
 type Stamp = (u64, u64, i64, i64);
 
 impl Settings {
-    pub(crate) fn new(home: Home, config: Config, book: Arc<Book>, network: Network) -> Self {
+    pub(crate) fn new(home: Home, config: Config, logs: Arc<Logs>, network: Network) -> Self {
         let current = RwLock::new(Arc::new(config.clone()));
-        book.set_signer_disk(config.limits.signer_disk.0);
-        Self { home, started_with: config, config: current, book, network, files: Mutex::default() }
+        logs.set_signer_disk(config.limits.signer_disk.0);
+        Self { home, started_with: config, config: current, logs, network, files: Mutex::default() }
     }
 
     pub(crate) fn config(&self) -> Arc<Config> {
@@ -50,8 +50,8 @@ impl Settings {
             config.note(self.reload_config().await);
         }
         if policy.changed(&self.home.policy_file()) {
-            let (home, book) = (self.home.clone(), self.book.clone());
-            let read = blocking(move || home.policy_in_force().map(|policy| book.set_policy(policy))).await;
+            let (home, logs) = (self.home.clone(), self.logs.clone());
+            let read = blocking(move || home.policy_in_force().map(|policy| logs.set_policy(policy))).await;
             policy.note(read.map_err(|error| stays(&error, "policy")).and_then(|set| set));
         }
         [config, policy].into_iter().filter_map(|file| file.problem.clone()).collect()
@@ -66,7 +66,7 @@ impl Settings {
     async fn reload_config(&self) -> Result<()> {
         let config = Arc::new(self.home.config().map_err(|error| stays(&error, "config"))?);
         *self.config.write() = config.clone();
-        self.book.set_signer_disk(config.limits.signer_disk.0);
+        self.logs.set_signer_disk(config.limits.signer_disk.0);
         self.network.configure(config.network.peers.clone()).await;
         match self.started_with.needs_restart(&config) {
             Some(setting) => anyhow::bail!("`{setting}` has changed; restart the node to take it up"),

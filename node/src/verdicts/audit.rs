@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     contents::{Describer, InDatabase},
-    db::Storage,
+    db::Db,
 };
 
 /// Every path of a closure.
@@ -82,7 +82,7 @@ impl Reporter {
                 None => return Err(error),
             },
         };
-        let memory = InDatabase(self.book.storage(), &self.metrics);
+        let memory = InDatabase(self.logs.db(), &self.metrics);
         let mut describer = Describer::new(&self.nix, &memory);
         let (mut paths, mut memo, mut budget) = (Vec::new(), DeepMemo::default(), DEEP_PATHS);
         closure.iter().try_for_each(|info| describer.add(info).map(drop))?;
@@ -93,9 +93,9 @@ impl Reporter {
         let mut kinds = BTreeSet::new();
         cache_problems.retain(|it| kinds.insert(it.split(" /nix/store/").next().map(str::to_owned)));
         let mut closures = CasMemo::default();
-        self.book.read(|trust, storage| {
+        self.logs.read(|trust, db| {
             for info in closure {
-                let (local, verdict) = (describer.get(&info.path)?, trust.verdict(&info.path, storage)?);
+                let (local, verdict) = (describer.get(&info.path)?, trust.verdict(&info.path, db)?);
                 // A path is not blamed for a dependency's difference, which gives it another `$cas`.
                 let here = local.contents.info();
                 let accepted = verdict.accepted_bytes().map(|result| result.info());
@@ -103,7 +103,7 @@ impl Reporter {
                 let is_accepted = is_offered && accepted.is_some_and(|bytes| bytes.same_bytes(&here));
                 let shallow = accepted.is_some()
                     && (deep || trust.policy().deep())
-                    && !trust.is_deep(&info.path, storage, &mut memo)?;
+                    && !trust.is_deep(&info.path, db, &mut memo)?;
                 let is_built = verdict.tallies().iter().any(|tally| tally.contents().has_bytes(&here));
                 let status = match verdict.status() {
                     Status::Accepted if is_accepted && !shallow => Finding::Accepted,
@@ -113,7 +113,7 @@ impl Reporter {
                     }
                     _ if accepted.is_some_and(|bytes| !bytes.same_bytes(&here)) => Finding::LocallyDifferent,
                     _ if here.nar_hash != info.nar_hash => Finding::LocallyDifferent,
-                    Status::Accepted if rests_on_dispute(trust, storage, &info.path, &mut budget)? => {
+                    Status::Accepted if rests_on_dispute(trust, db, &info.path, &mut budget)? => {
                         Finding::Disputed
                     }
                     Status::Accepted | Status::Pending => Finding::Pending,
@@ -126,7 +126,7 @@ impl Reporter {
                         accepted.is_none() && !local.proves_itself() && vote.contents().has_bytes(&here)
                     })
                     .filter(|(why, vote)| match why {
-                        Discount::Untrusted => !self.book.follows(vote.signer()),
+                        Discount::Untrusted => !self.logs.follows(vote.signer()),
                         _ => true,
                     })
                     .map(|(why, vote)| format!("{}: {why}", spell(trust, vote.signer())))
@@ -134,8 +134,7 @@ impl Reporter {
                 let agreeing = verdict.results().iter().find(|result| result.info().same_bytes(&here));
                 let missing =
                     verdict.rule().missing(&agreeing.map(|tally| tally.operators()).unwrap_or_default());
-                let computed =
-                    trust.computed(&info.path, storage, &mut closures)?.filter(|_| accepted.is_some());
+                let computed = trust.computed(&info.path, db, &mut closures)?.filter(|_| accepted.is_some());
                 let contents = computed.as_ref().or(verdict.accepted().map(|tally| tally.contents()));
                 paths.push(Audited {
                     status,
@@ -156,8 +155,8 @@ impl Reporter {
         let (mut computed, mut is_lacking) = (Vec::new(), false);
         for info in closure {
             let local = describer.get(&info.path)?;
-            let (is_accepted, is_agreed) = self.book.read(|trust, storage| {
-                let verdict = trust.verdict(&info.path, storage)?;
+            let (is_accepted, is_agreed) = self.logs.read(|trust, db| {
+                let verdict = trust.verdict(&info.path, db)?;
                 let same =
                     verdict.accepted_bytes().is_some_and(|result| local.contents.has_bytes(result.info()));
                 anyhow::Ok((same, verdict.accepted().is_some()))
@@ -174,11 +173,11 @@ impl Reporter {
 
 /// Whether a deep refusal is for more than missing votes. Finding out walks all of a path's inputs,
 /// so it is done only while `budget` has paths left.
-fn rests_on_dispute(trust: &Trust, storage: &Storage, path: &StorePath, budget: &mut usize) -> Result<bool> {
+fn rests_on_dispute(trust: &Trust, db: &Db, path: &StorePath, budget: &mut usize) -> Result<bool> {
     if *budget == 0 {
         return Ok(false);
     }
-    let deep = trust.deep(path, storage)?;
+    let deep = trust.deep(path, db)?;
     *budget = budget.saturating_sub(deep.checked);
     Ok(deep.weakest.is_some_and(|link| status_under(&link.reason) == Status::Disputed))
 }

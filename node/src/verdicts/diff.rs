@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     contents::{Describer, InDatabase},
-    db::Storage,
+    db::Db,
 };
 
 /// Why two results of one output differ.
@@ -102,13 +102,13 @@ impl Reporter {
     pub(crate) fn differences(&self, targets: &[StorePath]) -> Result<Vec<Difference>> {
         let mut differences = Vec::new();
         for subject in self.subjects(targets)? {
-            let results = self.book.read(|trust, storage| match &subject.out {
-                Some(out) => results(trust, storage, out),
-                None => floating_results(trust, storage, &subject),
+            let results = self.logs.read(|trust, db| match &subject.out {
+                Some(out) => results(trust, db, out),
+                None => floating_results(trust, db, &subject),
             })?;
             differences.extend(match &results[..] {
                 [a, b, ..] => {
-                    let voted = self.book.read(|trust, storage| trace(trust, storage, [a, b], DEEP_PATHS))?;
+                    let voted = self.logs.read(|trust, db| trace(trust, db, [a, b], DEEP_PATHS))?;
                     let local = if voted.settled { self.local_difference(a)? } else { None };
                     local.or(Some(voted))
                 }
@@ -124,8 +124,8 @@ impl Reporter {
         let (subjects, mut differences) = (self.subjects(targets)?, Vec::new());
         self.consult(&subjects)?;
         for out in subjects.iter().filter_map(|subject| subject.out.as_ref()) {
-            self.book.read(|trust, storage| {
-                let (verdict, mut built) = (trust.verdict(out, storage)?, results(trust, storage, out)?);
+            self.logs.read(|trust, db| {
+                let (verdict, mut built) = (trust.verdict(out, db)?, results(trust, db, out)?);
                 built.sort_by_key(|result| std::cmp::Reverse(result.votes.len()));
                 differences.extend(verdict.signatures().iter().find_map(|(cache, signature)| {
                     let other = built.iter().find(|result| !result.contents().has_bytes(signature.info()))?;
@@ -144,8 +144,8 @@ impl Reporter {
 
     /// The difference among the votes on an output, followed through at most so many paths.
     pub(crate) fn voted_difference(&self, out: &StorePath, paths: usize) -> Result<Option<Difference>> {
-        self.book.read(|trust, storage| match &results(trust, storage, out)?[..] {
-            [a, b, ..] => trace(trust, storage, [a, b], paths).map(Some),
+        self.logs.read(|trust, db| match &results(trust, db, out)?[..] {
+            [a, b, ..] => trace(trust, db, [a, b], paths).map(Some),
             _ => Ok(None),
         })
     }
@@ -155,7 +155,7 @@ impl Reporter {
         if !self.nix.missing(std::slice::from_ref(out))?.is_empty() {
             return Ok(None);
         }
-        let memory = InDatabase(self.book.storage(), &self.metrics);
+        let memory = InDatabase(self.logs.db(), &self.metrics);
         let mut describer = Describer::new(&self.nix, &memory);
         self.nix
             .closure(std::slice::from_ref(out))?
@@ -194,10 +194,10 @@ impl Votes {
 
 /// The results of an output among followed signers, those that count first. The second is one with
 /// other bytes than the first, if there is such a one, since that is the worse difference.
-fn results(trust: &Trust, storage: &Storage, out: &StorePath) -> Result<Vec<Votes>> {
-    let verdict = trust.verdict(out, storage)?;
+fn results(trust: &Trust, db: &Db, out: &StorePath) -> Result<Vec<Votes>> {
+    let verdict = trust.verdict(out, db)?;
     let counted = verdict.tallies().iter().flat_map(|tally| tally.votes()).map(|(_, vote)| vote);
-    let mut results = group(trust, storage, counted.chain(verdict.uncounted().iter().map(|(_, vote)| vote)))?;
+    let mut results = group(trust, db, counted.chain(verdict.uncounted().iter().map(|(_, vote)| vote)))?;
     let differs = |other: &Votes| !other.version.info.same_bytes(&results[0].version.info);
     // A vote that does not count must not hide a difference among those that do.
     let among = if verdict.tallies().len() > 1 { verdict.tallies().len() } else { results.len() };
@@ -208,19 +208,19 @@ fn results(trust: &Trust, storage: &Storage, out: &StorePath) -> Result<Vec<Vote
 }
 
 /// The same of a floating output. Paths that share a `$cas` differ only by the version of Nix.
-fn floating_results(trust: &Trust, storage: &Storage, subject: &Subject) -> Result<Vec<Votes>> {
-    let (votes, mut seen) = (votes_if_floating(storage, subject)?, BTreeSet::new());
-    let mut results = group(trust, storage, votes.iter())?;
+fn floating_results(trust: &Trust, db: &Db, subject: &Subject) -> Result<Vec<Votes>> {
+    let (votes, mut seen) = (votes_if_floating(db, subject)?, BTreeSet::new());
+    let mut results = group(trust, db, votes.iter())?;
     results.sort_by_key(|result| std::cmp::Reverse(result.version.signers.len()));
     results.retain(|result| seen.insert(result.version.cas.clone()));
     Ok(results)
 }
 
-fn group<'a>(trust: &Trust, storage: &Storage, votes: impl Iterator<Item = &'a Vote>) -> Result<Vec<Votes>> {
+fn group<'a>(trust: &Trust, db: &Db, votes: impl Iterator<Item = &'a Vote>) -> Result<Vec<Votes>> {
     let mut results: Vec<Votes> = Vec::new();
     for vote in votes {
         let Some(signer) = trust.signer(vote.signer()) else { continue };
-        if storage.retraction(vote.signer(), vote.position())?.is_some() {
+        if db.retraction(vote.signer(), vote.position())?.is_some() {
             continue;
         }
         let contents = vote.contents();
@@ -247,7 +247,7 @@ fn group<'a>(trust: &Trust, storage: &Storage, votes: impl Iterator<Item = &'a V
     Ok(results)
 }
 
-fn trace(trust: &Trust, storage: &Storage, pair: [&Votes; 2], paths: usize) -> Result<Difference> {
+fn trace(trust: &Trust, db: &Db, pair: [&Votes; 2], paths: usize) -> Result<Difference> {
     let (out, versions) = (pair[0].contents().out().clone(), pair.map(|side| side.version.clone()));
     let (cause, below) = cause(pair);
     let mut roots = Vec::from_iter(
@@ -259,9 +259,9 @@ fn trace(trust: &Trust, storage: &Storage, pair: [&Votes; 2], paths: usize) -> R
         if !seen.insert(path.clone()) {
             continue;
         }
-        let mut results = results(trust, storage, &path)?;
+        let mut results = results(trust, db, &path)?;
         if *sides[1].path() != path {
-            results.extend(self::results(trust, storage, sides[1].path())?);
+            results.extend(self::results(trust, db, sides[1].path())?);
         }
         match sides.map(|side| results.iter().find(|result| result.contents().path == side)) {
             [Some(a), Some(b)] => match self::cause([a, b]) {
@@ -275,7 +275,7 @@ fn trace(trust: &Trust, storage: &Storage, pair: [&Votes; 2], paths: usize) -> R
     }
     let mut settled = cause == Cause::References;
     for path in roots.iter().map(|root| &root.path).chain([&out]) {
-        settled &= trust.verdict(path, storage)?.status() == Status::Accepted;
+        settled &= trust.verdict(path, db)?.status() == Status::Accepted;
     }
     Ok(Difference { out, versions, cause, roots, settled })
 }

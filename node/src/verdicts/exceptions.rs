@@ -36,7 +36,7 @@ pub struct Exception {
 impl Reporter {
     /// Follows the references that counted votes name, so the targets need not be installed.
     pub(crate) fn exceptions(&self, targets: &[StorePath], operator: &str) -> Result<Vec<Exception>> {
-        self.book.read(|trust, _| match trust.able_operators() {
+        self.logs.read(|trust, _| match trust.able_operators() {
             able if able.contains(operator) => Ok(()),
             able => bail!(
                 "`{}` is not an operator that can vote here; choose from: {}",
@@ -53,8 +53,8 @@ impl Reporter {
             self.voters.consult(&next)?;
             let installed = self.nix.registered(&next)?;
             for path in std::mem::take(&mut next) {
-                self.book.read(|trust, storage| {
-                    let verdict = trust.verdict(&path, storage)?;
+                self.logs.read(|trust, db| {
+                    let verdict = trust.verdict(&path, db)?;
                     let results = verdict.accepted_bytes().map_or(verdict.results(), std::slice::from_ref);
                     next.extend(results.iter().flat_map(|result| result.info().dependencies()).cloned());
                     is_known |= !results.is_empty();

@@ -11,7 +11,7 @@ use attest_protocol::{
 
 use super::output::{OutputReport, Subject, VoteReport, report, status_under, vote_report};
 use crate::{
-    db::{Name, Storage},
+    db::{Db, Name},
     nars::floating_votes,
     nix::Nix,
 };
@@ -19,7 +19,7 @@ use crate::{
 /// Completes a report whose output has no path of its own.
 pub(super) fn complete(
     trust: &Trust,
-    storage: &Storage,
+    db: &Db,
     nix: &Nix,
     pathless: OutputReport,
     deep: bool,
@@ -28,15 +28,15 @@ pub(super) fn complete(
         return Ok(pathless);
     };
     let asked = Subject { drv: Some(drv.clone()), output: Some(output.clone()), ..Subject::default() };
-    let realised = trust.realised(votes_if_floating(storage, &asked)?, storage)?;
+    let realised = trust.realised(votes_if_floating(db, &asked)?, db)?;
     let subject = |out| Subject { out, ..asked };
     let accepted = subject(realised.accepted_bytes().map(|info| info.path));
-    let mut whole = report(trust, storage, accepted, deep, &mut CasMemo::default())?;
+    let mut whole = report(trust, db, accepted, deep, &mut CasMemo::default())?;
     if realised.status != Status::Accepted {
         (whole.status, whole.missing) = (realised.status, realised.missing);
     }
     if let Some(depth) = whole.deep.as_mut().filter(|depth| depth.accepted)
-        && let Some((path, weakness)) = weak_input(trust, storage, nix, (drv, output), &mut depth.checked)?
+        && let Some((path, weakness)) = weak_input(trust, db, nix, (drv, output), &mut depth.checked)?
     {
         (whole.status, whole.cas) = (weakness.as_ref().map_or(Status::Pending, status_under), None);
         let unread = || "is not in this node's Nix store, so its floating inputs are not known".to_owned();
@@ -59,14 +59,14 @@ pub(super) fn complete(
 /// shows that it stands for an output, and which.
 fn weak_input(
     trust: &Trust,
-    storage: &Storage,
+    db: &Db,
     nix: &Nix,
     (drv, output): (&StorePath, &str),
     checked: &mut usize,
 ) -> Result<Option<(StorePath, Option<Weakness>)>> {
     let realised = |(drv, output): &(StorePath, String)| {
         let subject = Subject { drv: Some(drv.clone()), output: Some(output.clone()), ..Subject::default() };
-        anyhow::Ok(trust.realised(votes_if_floating(storage, &subject)?, storage)?)
+        anyhow::Ok(trust.realised(votes_if_floating(db, &subject)?, db)?)
     };
     let (mut next, mut seen, mut memo) =
         (vec![(drv.clone(), output.to_owned())], BTreeSet::new(), DeepMemo::default());
@@ -98,8 +98,8 @@ fn weak_input(
                 let accepted = below.accepted().map_or(accepted, |contents| contents.path.cas());
                 return Ok(Some((input.0, Some(Weakness::Differs { used, accepted }))));
             }
-            if !trust.is_deep(&accepted, storage, &mut memo)? {
-                return Ok(Some(match trust.deep(&accepted, storage)?.weakest {
+            if !trust.is_deep(&accepted, db, &mut memo)? {
+                return Ok(Some(match trust.deep(&accepted, db)?.weakest {
                     Some(link) => (link.path, Some(link.reason)),
                     None => (input.0, Some(Weakness::TooLarge)),
                 }));
@@ -131,10 +131,10 @@ pub(super) fn used(vote: &Vote) -> impl Iterator<Item = &Mapping> {
 }
 
 /// The stored votes on an output that has no path of its own.
-pub(super) fn votes_if_floating(storage: &Storage, subject: &Subject) -> Result<Vec<Vote>> {
+pub(super) fn votes_if_floating(db: &Db, subject: &Subject) -> Result<Vec<Vote>> {
     let (None, Some(drv), Some(output)) = (&subject.out, &subject.drv, &subject.output) else {
         return Ok(Vec::new());
     };
     let fits = |attestation: &Attestation| attestation.build.drv == *drv && attestation.floating.is_some();
-    Ok(floating_votes(storage, (Name::Built, drv.digest()), output, fits)?)
+    Ok(floating_votes(db, (Name::Built, drv.digest()), output, fits)?)
 }

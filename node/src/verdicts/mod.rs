@@ -30,7 +30,7 @@ pub(crate) use self::{
     output::{Subject, report, spell},
     voters::{Voters, signatures_in},
 };
-use crate::{base::Metrics, logs::Book, nars::Cache, nix::Nix};
+use crate::{base::Metrics, logs::Logs, nars::Cache, nix::Nix};
 pub use crate::{
     db::{DatabaseReport, LogReport},
     requests::{BuilderProgress, Progress, Setback},
@@ -38,7 +38,7 @@ pub use crate::{
 
 /// Answers questions about paths. Every method blocks.
 pub(crate) struct Reporter {
-    pub book: Arc<Book>,
+    pub logs: Arc<Logs>,
     pub nix: Nix,
     pub voters: Arc<Voters>,
     pub cache: Arc<Cache>,

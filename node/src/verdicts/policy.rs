@@ -8,7 +8,7 @@ use attest_protocol::{
 use serde::{Deserialize, Serialize};
 
 use super::Reporter;
-use crate::{db::Storage, home::Identity};
+use crate::{db::Db, home::Identity};
 
 /// Contradicted paths that get a line of their own among the problems.
 const NAMED: usize = 10;
@@ -150,7 +150,7 @@ impl TrustReport {
         Ok(Self::new(&Trust::new(policy, &Ledger::default())?, None))
     }
 
-    pub(crate) fn new(trust: &Trust, storage: Option<&Storage>) -> Self {
+    pub(crate) fn new(trust: &Trust, db: Option<&Db>) -> Self {
         let able = trust.able_operators();
         let rules = trust.policy().rules().map(|rule| RuleReport {
             package: rule.package().map(attest_protocol::text::one_line),
@@ -162,7 +162,7 @@ impl TrustReport {
         let signers = trust.signers().map(|signer| SignerStatus {
             key: signer.key.clone(),
             operator: signer.operator.clone(),
-            entries: storage.map(|storage| storage.log(signer.key.id()).size()),
+            entries: db.map(|db| db.log(signer.key.id()).size()),
             until: signer.until,
             keep: signer.keep,
             convicted: signer.convicted,

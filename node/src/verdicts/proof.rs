@@ -69,13 +69,13 @@ impl Reporter {
         deep: bool,
     ) -> Result<Vec<u8>> {
         let outs = self.provable(targets)?;
-        self.book.read(|trust, storage| {
+        self.logs.read(|trust, db| {
             let (mut needed, mut named) = (BTreeSet::new(), BTreeSet::new());
             for question in &questions {
-                needed.extend(trust.needed_evaluations(question, storage)?);
+                needed.extend(trust.needed_evaluations(question, db)?);
                 // The reader's policy may accept another result than ours does.
-                for answer in trust.answers(question, storage)? {
-                    for ballot in storage.ballots(&question.flake, &answer.attribute)? {
+                for answer in trust.answers(question, db)? {
+                    for ballot in db.ballots(&question.flake, &answer.attribute)? {
                         let outputs =
                             ballot.evaluation.outcome.package().map(|package| package.outputs.values());
                         named.extend(outputs.into_iter().flatten().flatten().cloned());
@@ -85,23 +85,21 @@ impl Reporter {
             needed.extend(trust.needed_entries(
                 outs.iter().chain(&named),
                 deep || trust.policy().deep(),
-                storage,
+                db,
             )?);
             let mut signatures = Vec::new();
             for out in outs.iter().chain(&named).collect::<BTreeSet<_>>() {
-                let verdict = trust.verdict(out, storage)?;
+                let verdict = trust.verdict(out, db)?;
                 signatures.extend(verdict.signatures().iter().map(|(_, signature)| signature.clone()));
             }
             ensure!(
                 !needed.is_empty() || !signatures.is_empty(),
                 "no one has attested this, so there is nothing to prove; see `attest submit`"
             );
-            let page =
-                |&(signer, position)| storage.log(signer).page(position, 1)?.context("an entry is missing");
+            let page = |&(signer, position)| db.log(signer).page(position, 1)?.context("an entry is missing");
             let pages = needed.iter().map(page).collect::<Result<_>>()?;
             let signers: BTreeSet<_> = needed.iter().map(|(signer, _)| *signer).collect();
-            let forks =
-                signers.into_iter().filter_map(|signer| storage.log(signer).fork().cloned()).collect();
+            let forks = signers.into_iter().filter_map(|signer| db.log(signer).fork().cloned()).collect();
             Ok(Proof::new(outs, pages, forks)
                 .with_questions(questions)
                 .with_signatures(signatures)

@@ -14,7 +14,7 @@ use attest_protocol::{
 use serde::{Deserialize, Serialize};
 
 use super::{Reporter, evaluation::subjects, output::OutputReport};
-use crate::db::{Storage, searchable};
+use crate::db::{Db, searchable};
 
 /// Attributes read of one flake: twice those of nixpkgs on one system.
 const ATTRIBUTES: usize = 1 << 18;
@@ -73,19 +73,18 @@ pub(crate) fn search_packages(
     system: &str,
     words: &[String],
 ) -> Result<(Vec<Hit>, bool)> {
-    let (leading, whole) = reporter.book.read(|trust, storage| {
-        let (seen, attributes) =
-            scan(trust, storage, flake, |text| !text.is_empty() && matches(text, words))?;
+    let (leading, whole) = reporter.logs.read(|trust, db| {
+        let (seen, attributes) = scan(trust, db, flake, |text| !text.is_empty() && matches(text, words))?;
         let mut leading = Vec::new();
         for attribute in attributes.into_iter().filter(|attribute| is_for(attribute, system)) {
-            let verdict = trust.evaluation(flake, &attribute, storage)?;
+            let verdict = trust.evaluation(flake, &attribute, db)?;
             if let Some(package) = verdict.leading().and_then(Outcome::package)
                 && matches(&searchable(&attribute, package), words)
             {
                 leading.push((attribute, package.clone(), verdict.status));
             }
         }
-        anyhow::Ok((leading, is_whole(trust, storage, flake, system, &seen)?))
+        anyhow::Ok((leading, is_whole(trust, db, flake, system, &seen)?))
     })?;
     let hit = |(attribute, package, status): (Attribute, Package, Status)| {
         let subjects = if status == Status::Accepted { subjects(&package) } else { Vec::new() };
@@ -95,14 +94,10 @@ pub(crate) fn search_packages(
 }
 
 /// Every accepted evaluation of a flake.
-pub(crate) fn accepted(
-    trust: &Trust,
-    storage: &Storage,
-    flake: &Pin,
-) -> Result<Vec<(Attribute, Outcome)>, ReadError> {
+pub(crate) fn accepted(trust: &Trust, db: &Db, flake: &Pin) -> Result<Vec<(Attribute, Outcome)>, ReadError> {
     let mut all = Vec::new();
-    for attribute in scan(trust, storage, flake, |_| true)?.1 {
-        let answer = trust.evaluation(flake, &attribute, storage)?.answer(attribute);
+    for attribute in scan(trust, db, flake, |_| true)?.1 {
+        let answer = trust.evaluation(flake, &attribute, db)?.answer(attribute);
         all.extend(answer.outcome.map(|outcome| (answer.attribute, outcome)));
     }
     Ok(all)
@@ -111,13 +106,13 @@ pub(crate) fn accepted(
 /// The digests of the attributes that voters have evaluated, and those whose text is `wanted`.
 fn scan(
     trust: &Trust,
-    storage: &Storage,
+    db: &Db,
     flake: &Pin,
     wanted: impl Fn(&str) -> bool,
 ) -> Result<(BTreeSet<Digest>, BTreeSet<Attribute>), ReadError> {
     let votes = |key: KeyId| trust.signer(key).is_some_and(|signer| signer.operator.is_some());
     let (mut seen, mut places) = (BTreeSet::new(), BTreeMap::new());
-    storage.each_evaluation(flake, |attribute, signer, position, text| {
+    db.each_evaluation(flake, |attribute, signer, position, text| {
         if votes(signer) && seen.len() < ATTRIBUTES {
             seen.insert(attribute);
             if wanted(text) {
@@ -127,7 +122,7 @@ fn scan(
     })?;
     let mut attributes = BTreeSet::new();
     for (signer, position) in places.into_values() {
-        if let Entry::Evaluation(evaluation) = storage.entry(signer, position)? {
+        if let Entry::Evaluation(evaluation) = db.entry(signer, position)? {
             attributes.insert(evaluation.attribute);
         }
     }
@@ -141,15 +136,14 @@ fn is_for(attribute: &Attribute, system: &str) -> bool {
 /// Whether the lists of the flake's packages are accepted, and each package is among the `seen`.
 fn is_whole(
     trust: &Trust,
-    storage: &Storage,
+    db: &Db,
     flake: &Pin,
     system: &str,
     seen: &BTreeSet<Digest>,
 ) -> Result<bool, ReadError> {
     for path in (Selector { all: true, ..Selector::default() }).candidates(system) {
         let set = Selector { path, absolute: true, all: false };
-        let look =
-            |attribute| Ok::<_, ReadError>(trust.evaluation(flake, &attribute, storage)?.answer(attribute));
+        let look = |attribute| Ok::<_, ReadError>(trust.evaluation(flake, &attribute, db)?.answer(attribute));
         match set.resolve(system, look)?.pop().and_then(|answer| answer.outcome) {
             Some(Outcome::Missing) => {}
             Some(Outcome::Other(names))

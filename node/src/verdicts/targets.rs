@@ -60,9 +60,9 @@ impl Reporter {
         let mut reports = Vec::new();
         for subject in subjects {
             let by_cas = subject.cas.clone();
-            let mut report = self.book.read(|trust, storage| {
-                let plain = report(trust, storage, subject, deep, memo)?;
-                super::floating::complete(trust, storage, &self.nix, plain, deep)
+            let mut report = self.logs.read(|trust, db| {
+                let plain = report(trust, db, subject, deep, memo)?;
+                super::floating::complete(trust, db, &self.nix, plain, deep)
             })?;
             if let Some(drv) = &report.drv {
                 report.failures = self.failures(drv)?;
@@ -147,7 +147,7 @@ impl Reporter {
     pub(crate) fn outs(&self, targets: &[StorePath]) -> Result<Vec<StorePath>> {
         let mut outs = Vec::new();
         for subject in self.subjects(targets)? {
-            let votes = votes_if_floating(self.book.storage(), &subject)?;
+            let votes = votes_if_floating(self.logs.db(), &subject)?;
             outs.extend(BTreeSet::from_iter(votes.iter().map(|vote| vote.contents().out().clone())));
             outs.extend(subject.out);
         }
@@ -212,11 +212,11 @@ impl Reporter {
         // whose name a package rule leaves to that operator.
         let operators = operators.iter().map(String::as_str).collect();
         let vouched = |out: &StorePath| {
-            self.book.read(|trust, storage| {
+            self.logs.read(|trust, db| {
                 let rules = [out.name(), drv.name().trim_end_matches(".drv")]
                     .map(|name| trust.policy().rule_for(name));
                 let accepted =
-                    trust.verdict(out, storage).is_ok_and(|verdict| verdict.status() == Status::Accepted);
+                    trust.verdict(out, db).is_ok_and(|verdict| verdict.status() == Status::Accepted);
                 !accepted || rules.iter().all(|rule| rule.is_met(&operators))
             })
         };
@@ -225,14 +225,13 @@ impl Reporter {
 
     /// What counted evaluations say are a derivation's outputs, each with its operator.
     fn evaluated(&self, drv: &StorePath) -> Result<Vec<(String, Outputs)>> {
-        self.book.read(|trust, storage| {
+        self.logs.read(|trust, db| {
             let (mut all, mut ration) = (Vec::new(), Ration::default());
-            for found in storage.named(Name::Evaluated, drv.digest(), |signer| trust.signer(signer).is_some())
-            {
+            for found in db.named(Name::Evaluated, drv.digest(), |signer| trust.signer(signer).is_some()) {
                 let found = found?;
                 if let Entry::Evaluation(evaluation) = &found.entry
                     && let Some(package) = evaluation.outcome.package().filter(|package| package.drv == *drv)
-                    && let Ok(operator) = trust.weigh(found.signer, found.position, storage)?
+                    && let Ok(operator) = trust.weigh(found.signer, found.position, db)?
                     && ration.takes(found.signer, found.bytes)
                 {
                     all.push((operator.to_owned(), package.outputs.clone().into_iter().collect()));
@@ -243,11 +242,11 @@ impl Reporter {
     }
 
     fn has_votes(&self, path: &StorePath) -> Result<bool> {
-        Ok(self.book.storage().votes(path.digest())?.iter().any(|vote| vote.contents().out() == path))
+        Ok(self.logs.db().votes(path.digest())?.iter().any(|vote| vote.contents().out() == path))
     }
 
     fn mapping_to(&self, cas: &StorePath) -> Result<Vec<Subject>> {
-        let mut outs = BTreeSet::from_iter(self.book.storage().computed_as(cas.digest())?);
+        let mut outs = BTreeSet::from_iter(self.logs.db().computed_as(cas.digest())?);
         outs.retain(|out| out.name() == cas.name() && out != cas);
         self.each_attestation(Name::Cas, cas, |_, _, _, attestation| {
             let mapped = attestation.outputs.iter().filter(|output| output.contents.path.cas() == *cas);
@@ -266,11 +265,11 @@ impl Reporter {
         path: &StorePath,
         mut visit: impl FnMut(KeyId, usize, Option<&str>, Attestation),
     ) -> Result<()> {
-        self.book.read(|trust, storage| {
-            for found in storage.named(name, path.digest(), |signer| self.book.follows(signer)) {
+        self.logs.read(|trust, db| {
+            for found in db.named(name, path.digest(), |signer| self.logs.follows(signer)) {
                 let found = found?;
                 if let Entry::Attestation(attestation) = found.entry {
-                    let operator = trust.weigh(found.signer, found.position, storage)?.ok();
+                    let operator = trust.weigh(found.signer, found.position, db)?.ok();
                     visit(found.signer, found.bytes, operator, attestation);
                 }
             }
@@ -279,9 +278,9 @@ impl Reporter {
     }
 
     fn failures(&self, drv: &StorePath) -> Result<Vec<FailureReport>> {
-        self.book.read(|trust, storage| {
+        self.logs.read(|trust, db| {
             let mut last = BTreeMap::new();
-            for found in storage.named(Name::Failed, drv.digest(), |signer| trust.signer(signer).is_some()) {
+            for found in db.named(Name::Failed, drv.digest(), |signer| trust.signer(signer).is_some()) {
                 let found = found?;
                 if let Entry::Failure(failure) = found.entry {
                     let (reason, log_tail) =

@@ -17,7 +17,7 @@ use anyhow::{Context, Result, ensure};
 use attest_protocol::nix::{STORE_DIR, StorePath};
 use serde::Deserialize;
 
-use super::{Backlog, Chore};
+use super::{Backlog, Deferred};
 use crate::{
     base::{blocking, clock, files},
     calls::ops::{NO_BUILDER, is_named},
@@ -113,7 +113,7 @@ fn take(desk: &Desk) -> Result<()> {
     // A pattern that was just added, or that a typo keeps out of force, may be what hides a name.
     let config = desk.home.config()?.hook;
     names.sort_by_cached_key(|entry| entry.metadata().and_then(|found| found.modified()).ok());
-    let mut chores = Vec::new();
+    let mut items = Vec::new();
     for (place, entry) in names.iter().enumerate() {
         let drv = format!("{STORE_DIR}/{}", entry.file_name().display()).parse().ok();
         // The builder's own test of the sandbox would otherwise call for another without end.
@@ -122,24 +122,24 @@ fn take(desk: &Desk) -> Result<()> {
             continue;
         };
         match admit(desk, &config, drv, place) {
-            Ok(chore) => chores.extend(chore),
+            Ok(item) => items.extend(item),
             Err(error) if desk.reporter.nix.is_stopped() => return Err(error),
             Err(error) => tracing::warn!("passing over a build from the hook: {error:#}"),
         }
     }
     let backlog = Backlog::open(desk);
-    chores.retain(|chore| matches!(backlog.get(&chore.drv), Ok(None)));
-    backlog.add(&chores)?;
+    items.retain(|item| matches!(backlog.get(&item.drv), Ok(None)));
+    backlog.add(&items)?;
     names.iter().try_for_each(|entry| fs::remove_file(entry.path())).context("cannot empty the spool")
 }
 
-fn admit(desk: &Desk, config: &HookConfig, drv: StorePath, place: usize) -> Result<Option<Chore>> {
+fn admit(desk: &Desk, config: &HookConfig, drv: StorePath, place: usize) -> Result<Option<Deferred>> {
     if !fits(&config.include, &drv) {
         return Ok(None);
     }
-    let chore = Chore::new(desk, drv, None, (clock::now(), place))?;
-    let wanted = !chore.is_attested(desk)? && config.admits(&desk.reporter.nix, &chore.drv)?;
-    Ok(wanted.then_some(chore))
+    let item = Deferred::new(desk, drv, None, (clock::now(), place))?;
+    let wanted = !item.is_attested(desk)? && config.admits(&desk.reporter.nix, &item.drv)?;
+    Ok(wanted.then_some(item))
 }
 
 impl HookConfig {

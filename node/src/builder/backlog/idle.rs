@@ -11,7 +11,7 @@ use anyhow::Result;
 use attest_protocol::{nix::StorePath, request::Stage};
 use serde::Deserialize;
 
-use super::{Backlog, Chore, release};
+use super::{Backlog, Deferred, release};
 use crate::{
     base::{blocking, clock},
     builder::Builder,
@@ -40,13 +40,13 @@ impl Default for RebuildConfig {
 }
 
 impl RebuildConfig {
-    pub(crate) fn has_given_up(&self, chore: &Chore) -> bool {
-        chore.attempts >= self.attempts.get()
+    pub(crate) fn has_given_up(&self, item: &Deferred) -> bool {
+        item.attempts >= self.attempts.get()
     }
 
-    fn is_due(&self, chore: &Chore) -> bool {
+    fn is_due(&self, item: &Deferred) -> bool {
         let rested = |(at, _): &(u64, String)| clock::now().abs_diff(*at) >= self.retry_after.as_secs();
-        !self.has_given_up(chore) && chore.setback.as_ref().is_none_or(rested)
+        !self.has_given_up(item) && item.setback.as_ref().is_none_or(rested)
     }
 }
 
@@ -96,21 +96,21 @@ impl Turns {
             let start = Instant::now();
             release::sweep(desk, &Backlog::open(desk))?;
             let due =
-                Backlog::open(desk).ranked()?.into_iter().filter(|(chore, _)| config.rebuild.is_due(chore));
-            self.order = due.map(|(chore, _)| chore.drv).collect();
+                Backlog::open(desk).ranked()?.into_iter().filter(|(item, _)| config.rebuild.is_due(item));
+            self.order = due.map(|(item, _)| item.drv).collect();
             self.stale_at = Some(Instant::now() + start.elapsed() * RANKING_HOLDS);
         }
         let (backlog, mut batch) = (Backlog::open(desk), Vec::new());
         while batch.len() < config.builder.jobs.get().into()
             && let Some(drv) = self.order.pop_front()
         {
-            let Some(chore) = backlog.get(&drv)? else { continue };
+            let Some(item) = backlog.get(&drv)? else { continue };
             let collected = desk.reporter.nix.real(&drv).symlink_metadata().is_err();
             // The file itself is read, as when the hook left it: a typo may keep a new pattern out of force.
             let private = !collected
-                && chore.release.is_none()
+                && item.release.is_none()
                 && !desk.home.config()?.hook.admits(&desk.reporter.nix, &drv)?;
-            if collected || private || chore.is_attested(desk)? {
+            if collected || private || item.is_attested(desk)? {
                 backlog.remove(&drv)?
             } else {
                 batch.push(drv)
@@ -125,17 +125,17 @@ impl Turns {
 fn record(desk: &Desk, ended: Vec<(StorePath, Stage)>) -> Result<()> {
     let (backlog, config) = (Backlog::open(desk), desk.settings.config());
     for (drv, stage) in ended {
-        let Some(mut chore) = backlog.get(&drv)? else { continue };
+        let Some(mut item) = backlog.get(&drv)? else { continue };
         let (Stage::Failed { reason, .. } | Stage::Refused(reason)) = stage else {
             backlog.remove(&drv)?;
             continue;
         };
-        (chore.attempts, chore.setback) = (chore.attempts + 1, Some((clock::now(), reason)));
+        (item.attempts, item.setback) = (item.attempts + 1, Some((clock::now(), reason)));
         // Nobody asked for the hook's by name, so they would only pile up.
-        if chore.release.is_none() && config.rebuild.has_given_up(&chore) {
+        if item.release.is_none() && config.rebuild.has_given_up(&item) {
             backlog.remove(&drv)?;
         } else {
-            backlog.put(&chore)?;
+            backlog.put(&item)?;
         }
     }
     Ok(())

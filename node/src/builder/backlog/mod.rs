@@ -22,7 +22,7 @@ static WRITING: Mutex<()> = Mutex::new(());
 
 /// By the derivation's hash part.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Chore {
+pub(super) struct Deferred {
     pub drv: StorePath,
     pub outputs: Vec<StorePath>,
     /// The garbage collector root of its release. The hook's derivations have none.
@@ -34,7 +34,7 @@ pub(super) struct Chore {
     pub setback: Option<(u64, String)>,
 }
 
-impl Record for Chore {
+impl Record for Deferred {
     const TABLE: u8 = b'B';
     const SYNCED: bool = false;
 }
@@ -44,7 +44,7 @@ pub(super) struct Backlog<'a> {
     _writing: MutexGuard<'static, ()>,
 }
 
-impl Chore {
+impl Deferred {
     pub(super) fn new(
         desk: &Desk,
         drv: StorePath,
@@ -57,10 +57,10 @@ impl Chore {
 
     /// Whether a vote of this node's stands.
     pub(super) fn is_attested(&self, desk: &Desk) -> Result<bool> {
-        let (storage, key) = (desk.reporter.book.storage(), desk.own.key().id());
+        let (db, key) = (desk.reporter.logs.db(), desk.own.key().id());
         let Some(out) = self.outputs.first() else { return Ok(false) };
-        for vote in storage.votes(out.digest())?.iter().filter(|vote| vote.signer() == key) {
-            if storage.retraction(key, vote.position())?.is_none() {
+        for vote in db.votes(out.digest())?.iter().filter(|vote| vote.signer() == key) {
+            if db.retraction(key, vote.position())?.is_none() {
                 return Ok(true);
             }
         }
@@ -69,8 +69,8 @@ impl Chore {
 
     /// How many more operators its quorum needs under this node's policy. None once it is accepted.
     fn missing(&self, desk: &Desk) -> Option<u64> {
-        desk.reporter.book.read(|trust, storage| {
-            let verdict = trust.verdict(self.outputs.first()?, storage).ok()?;
+        desk.reporter.logs.read(|trust, db| {
+            let verdict = trust.verdict(self.outputs.first()?, db).ok()?;
             (verdict.status() != Status::Accepted).then(|| verdict.missing())
         })
     }
@@ -78,28 +78,28 @@ impl Chore {
 
 /// A part of the backlog, for the web page.
 #[derive(Default)]
-pub(crate) struct Glance {
+pub(crate) struct Preview {
     /// How many derivations wait in it.
     pub waiting: usize,
     /// The first whose paths sort after a given one: whether the builder gave up, and why it last failed.
     pub first: BTreeMap<StorePath, (bool, Option<String>)>,
 }
 
-impl Glance {
+impl Preview {
     pub(crate) fn take(desk: &Desk, after: Option<&StorePath>, limit: usize) -> Result<Self> {
-        let (config, mut glance) = (desk.settings.config(), Self::default());
-        for chore in desk.reporter.book.storage().list::<Chore>(&[]) {
-            let chore = chore?;
-            let gave_up = config.rebuild.has_given_up(&chore);
-            glance.waiting += usize::from(!gave_up);
-            if Some(&chore.drv) > after {
-                glance.first.insert(chore.drv, (gave_up, chore.setback.map(|(_, reason)| reason)));
-                if glance.first.len() > limit {
-                    glance.first.pop_last();
+        let (config, mut preview) = (desk.settings.config(), Self::default());
+        for item in desk.reporter.logs.db().list::<Deferred>(&[]) {
+            let item = item?;
+            let gave_up = config.rebuild.has_given_up(&item);
+            preview.waiting += usize::from(!gave_up);
+            if Some(&item.drv) > after {
+                preview.first.insert(item.drv, (gave_up, item.setback.map(|(_, reason)| reason)));
+                if preview.first.len() > limit {
+                    preview.first.pop_last();
                 }
             }
         }
-        Ok(glance)
+        Ok(preview)
     }
 }
 
@@ -108,43 +108,42 @@ impl<'a> Backlog<'a> {
         Self { desk, _writing: WRITING.lock() }
     }
 
-    pub(super) fn all(&self) -> Result<Vec<Chore>> {
-        Ok(self.desk.reporter.book.storage().list(&[]).collect::<Result<_, _>>()?)
+    pub(super) fn all(&self) -> Result<Vec<Deferred>> {
+        Ok(self.desk.reporter.logs.db().list(&[]).collect::<Result<_, _>>()?)
     }
 
     /// Everything in the order of its turn, with the votes that it lacks. The hook's come first,
     /// before the garbage collector takes them; then those closest to a quorum; the accepted last.
-    pub(super) fn ranked(self) -> Result<Vec<(Chore, Option<u64>)>> {
+    pub(super) fn ranked(self) -> Result<Vec<(Deferred, Option<u64>)>> {
         let (desk, all) = (self.desk, self.all()?);
         drop(self);
-        let mut ranked: Vec<_> = all.into_iter().map(|chore| (chore.missing(desk), chore)).collect();
-        ranked.sort_by_key(|(missing, chore)| {
-            (chore.release.is_some(), missing.unwrap_or(u64::MAX), chore.order)
-        });
-        Ok(ranked.into_iter().map(|(missing, chore)| (chore, missing)).collect())
+        let mut ranked: Vec<_> = all.into_iter().map(|item| (item.missing(desk), item)).collect();
+        ranked
+            .sort_by_key(|(missing, item)| (item.release.is_some(), missing.unwrap_or(u64::MAX), item.order));
+        Ok(ranked.into_iter().map(|(missing, item)| (item, missing)).collect())
     }
 
-    pub(super) fn get(&self, drv: &StorePath) -> Result<Option<Chore>> {
-        Ok(self.desk.reporter.book.storage().get(&drv.digest().0)?)
+    pub(super) fn get(&self, drv: &StorePath) -> Result<Option<Deferred>> {
+        Ok(self.desk.reporter.logs.db().get(&drv.digest().0)?)
     }
 
     /// Adds all or none. One that is there already starts afresh.
-    pub(super) fn add(&self, chores: &[Chore]) -> Result<()> {
+    pub(super) fn add(&self, items: &[Deferred]) -> Result<()> {
         let limit = self.desk.settings.config().builder.queue.get() as usize;
-        let held = self.desk.reporter.book.storage().list::<Chore>(&[]).count();
-        let new = chores.iter().filter(|chore| !matches!(self.get(&chore.drv), Ok(Some(_)))).count();
+        let held = self.desk.reporter.logs.db().list::<Deferred>(&[]).count();
+        let new = items.iter().filter(|item| !matches!(self.get(&item.drv), Ok(Some(_)))).count();
         ensure!(
             held + new <= limit,
             "this would put the backlog over its limit of {limit} derivations (`builder.queue`); see `attest jobs`"
         );
-        chores.iter().try_for_each(|chore| self.put(chore))
+        items.iter().try_for_each(|item| self.put(item))
     }
 
-    pub(super) fn put(&self, chore: &Chore) -> Result<()> {
-        self.desk.reporter.book.storage().put(&chore.drv.digest().0, chore)
+    pub(super) fn put(&self, item: &Deferred) -> Result<()> {
+        self.desk.reporter.logs.db().put(&item.drv.digest().0, item)
     }
 
     pub(super) fn remove(&self, drv: &StorePath) -> Result<()> {
-        self.desk.reporter.book.storage().remove::<Chore>(&drv.digest().0)
+        self.desk.reporter.logs.db().remove::<Deferred>(&drv.digest().0)
     }
 }

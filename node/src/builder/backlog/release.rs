@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Result, bail};
 use attest_protocol::nix::StorePath;
 
-use super::{Backlog, Chore};
+use super::{Backlog, Deferred};
 use crate::{
     base::{clock, files},
     client::Client,
@@ -34,24 +34,24 @@ pub(crate) fn add(desk: &Desk, targets: &[StorePath], whole_closure: bool) -> Re
     let (closure, named) = (nix.closure(&drvs)?, HashSet::<_>::from_iter(&drvs));
     let wanted = closure.iter().map(|info| &info.path);
     let wanted = wanted.filter(|path| path.is_derivation() && (whole_closure || named.contains(path)));
-    let (release, now, mut chores, mut attested) = (hex::encode(random::<8>()?), clock::now(), Vec::new(), 0);
+    let (release, now, mut items, mut attested) = (hex::encode(random::<8>()?), clock::now(), Vec::new(), 0);
     for (place, drv) in wanted.enumerate() {
-        let chore = Chore::new(desk, drv.clone(), Some(release.clone()), (now, place))?;
-        if chore.is_attested(desk)? { attested += 1 } else { chores.push(chore) }
+        let item = Deferred::new(desk, drv.clone(), Some(release.clone()), (now, place))?;
+        if item.is_attested(desk)? { attested += 1 } else { items.push(item) }
     }
-    // Held from here, so that a sweep cannot take the root before its chores are in.
+    // Held from here, so that a sweep cannot take the root before its derivations are in.
     let backlog = Backlog::open(desk);
     files::make_private(&roots(desk))?;
     let spool = Spool::for_checked(&desk.home.data("tmp"))?;
     nix.import(&spool, &closure, &roots(desk).join(release))?;
-    let added = backlog.add(&chores);
-    sweep(desk, &backlog).and(added).map(|()| (chores.len(), attested))
+    let added = backlog.add(&items);
+    sweep(desk, &backlog).and(added).map(|()| (items.len(), attested))
 }
 
 /// Removes the roots of releases that have nothing left to do. Blocks.
 pub(super) fn sweep(desk: &Desk, backlog: &Backlog) -> Result<()> {
     if fs::read_dir(roots(desk)).is_ok_and(|mut found| found.next().is_some()) {
-        let open: HashSet<_> = backlog.all()?.into_iter().filter_map(|chore| chore.release).collect();
+        let open: HashSet<_> = backlog.all()?.into_iter().filter_map(|item| item.release).collect();
         files::remove_all_but(&roots(desk), &Vec::from_iter(open.iter().map(|name| roots(desk).join(name))))?;
     }
     Ok(())

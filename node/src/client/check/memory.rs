@@ -113,7 +113,7 @@ impl Memory {
         Ok(memory)
     }
 
-    pub(super) fn kept(&self) -> PathBuf {
+    pub(super) fn archive(&self) -> PathBuf {
         self.folder.join("kept")
     }
 

@@ -32,7 +32,7 @@ use super::Client;
 use crate::{
     builder::job::Context,
     home::{Config, Home},
-    nars::Kept,
+    nars::BuildArchive,
     nix::Nix,
 };
 
@@ -143,7 +143,7 @@ pub fn check(
         nix: &nix,
         version: &about.version,
         memory: &hashes,
-        kept: &Kept::open(memory.kept())?,
+        archive: &BuildArchive::open(memory.archive())?,
         wanted: &differs,
         budget: KEPT_BYTES,
         scratch: &memory.scratch(),

@@ -67,7 +67,8 @@ impl<'a> Package<'a> {
             else {
                 continue;
             };
-            let Some(nar) = context.kept.nar(built.nar_hash).filter(|_| self.difference(installed).is_none())
+            let Some(nar) =
+                context.archive.nar(built.nar_hash).filter(|_| self.difference(installed).is_none())
             else {
                 continue;
             };

@@ -133,7 +133,7 @@ impl<'a> Rebuilder<'a> {
         }
         let (context, nix, failed) = (self.context, self.context.nix, Failed::default());
         let mut sign =
-            |package: &Package| signer.iter_mut().for_each(|signer| signer.sign(package, context.kept));
+            |package: &Package| signer.iter_mut().for_each(|signer| signer.sign(package, context.archive));
         self.packages
             .iter()
             .filter(|it| !it.wants_build())

@@ -30,8 +30,8 @@ use crate::{
     client::Client,
     db::Name,
     home::Home,
-    logs::{Book, OwnLog},
-    nars::Kept,
+    logs::{Logs, OwnLog},
+    nars::BuildArchive,
     nix::{About, is_url_of},
     upstream::{Unreachable, Upstream},
     verdicts::{Voters, signatures_in},
@@ -101,13 +101,13 @@ impl Signer {
     }
 
     /// A failure does not end the check, since the next run can sign its builds.
-    pub(super) fn sign(&mut self, package: &Package, kept: &Kept) {
+    pub(super) fn sign(&mut self, package: &Package, archive: &BuildArchive) {
         if package.record.builds.is_empty() || package.tainted_by.is_some() {
             return;
         }
         let sent = self
             .is_public(package)
-            .and_then(|is_public| is_public.then(|| self.send(package, kept)).transpose());
+            .and_then(|is_public| is_public.then(|| self.send(package, archive)).transpose());
         match sent {
             Ok(Some(signed)) => self.outcome.signed += signed,
             Ok(None) => self.outcome.private += 1,
@@ -139,7 +139,7 @@ impl Signer {
         away.map_or(Ok(false), |problem| bail!(problem))
     }
 
-    fn send(&self, package: &Package, kept: &Kept) -> Result<usize> {
+    fn send(&self, package: &Package, archive: &BuildArchive) -> Result<usize> {
         let work = self.client.home.data("work");
         let folder = files::make_private(&work).and_then(|()| Scratch::new(&work))?;
         let hand_over = |mut file: File, name: String| {
@@ -148,11 +148,11 @@ impl Signer {
         };
         let (builds, mut nars) = (&package.record.builds, Vec::new());
         for hash in builds.iter().flat_map(|build| &build.outputs).map(|output| output.contents.nar_hash) {
-            if let Some(file) = kept.nar(hash).filter(|_| !nars.iter().any(|(known, _)| *known == hash)) {
+            if let Some(file) = archive.nar(hash).filter(|_| !nars.iter().any(|(known, _)| *known == hash)) {
                 nars.push((hash, hand_over(file, nars.len().to_string())?));
             }
         }
-        let log = kept.log(&builds[0].build.drv).map(|file| hand_over(file, "log".into())).transpose()?;
+        let log = archive.log(&builds[0].build.drv).map(|file| hand_over(file, "log".into())).transpose()?;
         let entry = |build: &Attestation| Ok(BASE64.encode(Entry::Attestation(build.clone()).to_bytes()?));
         let entries = builds.iter().map(entry).collect::<Result<_>>()?;
         self.client.call(&Call::Checked(Builds { entries, nars, log }))
@@ -165,8 +165,8 @@ impl Builds {
     pub(crate) fn sign(
         self,
         own: &OwnLog,
-        book: &Book,
-        kept: &Kept,
+        logs: &Logs,
+        archive: &BuildArchive,
         voters: &Voters,
         budget: u64,
     ) -> Result<usize> {
@@ -184,36 +184,37 @@ impl Builds {
         );
         ensure!(builds.len() <= 2, "a check builds a derivation twice at most");
         own.ended().map_or(Ok(()), |reason| Err(anyhow::anyhow!(reason)))?;
-        let builds = unsigned(builds, book)?;
+        let builds = unsigned(builds, logs)?;
         let count = builds.len();
         if count > 0 {
-            self.keep_files(kept, &drv, budget)?;
+            self.keep_files(archive, &drv, budget)?;
             // Once more, now that no other call can sign meanwhile.
-            own.append_all(|_| Ok(unsigned(builds, book)?.into_iter().map(Entry::Attestation).collect()))?;
+            own.append_all(|_| Ok(unsigned(builds, logs)?.into_iter().map(Entry::Attestation).collect()))?;
         }
         // So that a contradiction shows at once.
         voters.consult(&outs).map(|()| count)
     }
 
     /// A kept NAR is checked against its hash whenever it is read.
-    fn keep_files(&self, kept: &Kept, drv: &StorePath, budget: u64) -> Result<()> {
+    fn keep_files(&self, archive: &BuildArchive, drv: &StorePath, budget: u64) -> Result<()> {
         for (hash, path) in &self.nars {
             let mut file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
-            kept.keep_nar(*hash, file.metadata()?.len(), budget, |sink| io::copy(&mut file, sink).map(drop));
+            archive
+                .keep_nar(*hash, file.metadata()?.len(), budget, |sink| io::copy(&mut file, sink).map(drop));
         }
         if let Some(path) = &self.log {
             let mut log = Vec::new();
             File::open(path)?.take(3 * limits::BUILD_LOG_BYTES as u64).read_to_end(&mut log)?;
-            kept.keep_log(drv, &String::from_utf8_lossy(&log), budget);
+            archive.keep_log(drv, &String::from_utf8_lossy(&log), budget);
         }
         Ok(())
     }
 }
 
 /// The builds that this node has not signed. Two builds of one path may be of different derivations.
-fn unsigned(mut builds: Vec<Attestation>, book: &Book) -> Result<Vec<Attestation>> {
+fn unsigned(mut builds: Vec<Attestation>, logs: &Logs) -> Result<Vec<Attestation>> {
     for drv in BTreeSet::from_iter(builds.iter().map(|build| build.build.drv.digest())) {
-        for found in book.storage().named(Name::Built, drv, |signer| book.is_own(signer)) {
+        for found in logs.db().named(Name::Built, drv, |signer| logs.is_own(signer)) {
             let Entry::Attestation(earlier) = found?.entry else { continue };
             builds.iter().position(|build| *build == earlier).map(|index| builds.remove(index));
         }

@@ -12,7 +12,7 @@ use attest_protocol::{
 
 use super::{Backing, Servable, attestation, votes};
 use crate::{
-    db::{Name, Storage},
+    db::{Db, Name},
     nars::Cache,
 };
 
@@ -21,14 +21,14 @@ impl Cache {
     pub(super) fn source(
         &self,
         trust: &Trust,
-        storage: &Storage,
+        db: &Db,
         digest: Digest,
     ) -> Result<Option<Servable>, ReadError> {
         let named = |path: &Mapping| path.path().digest() == digest || path.cas_digest() == digest;
         let mut tried = BTreeSet::new();
-        for found in storage.named(Name::Source, digest, |key| votes(trust, key)) {
+        for found in db.named(Name::Source, digest, |key| votes(trust, key)) {
             let found = found?;
-            if trust.weigh(found.signer, found.position, storage)?.is_err() {
+            if trust.weigh(found.signer, found.position, db)?.is_err() {
                 continue;
             }
             let Some(attestation) = attestation(found.entry) else { continue };
@@ -39,10 +39,10 @@ impl Cache {
                 {
                     continue;
                 }
-                let Some(verdict) = self.offered(trust, storage, out, storage.votes(out)?)? else { continue };
+                let Some(verdict) = self.offered(trust, db, out, db.votes(out)?)? else { continue };
                 let servable = match (verdict.accepted(), verdict.accepted_bytes()) {
                     (Some(tally), _) => of_whole_quorum(&verdict, tally.votes(), digest, named),
-                    (None, Some(result)) => of_own_bytes(trust, storage, &verdict, result.built(), digest)?,
+                    (None, Some(result)) => of_own_bytes(trust, db, &verdict, result.built(), digest)?,
                     (None, None) => None,
                 };
                 if servable.is_some() {
@@ -77,7 +77,7 @@ fn of_whole_quorum(
 /// its address does not fix its NAR hash, as for a flat download, the best supported description is.
 fn of_own_bytes(
     trust: &Trust,
-    storage: &Storage,
+    db: &Db,
     verdict: &Verdict,
     builds: &[(&str, Vote)],
     digest: Digest,
@@ -85,10 +85,10 @@ fn of_own_bytes(
     let named = |path: &Mapping| path.path().digest() == digest;
     let mut best: Option<(_, Servable)> = None;
     for (source, mut operators) in describe(builds, named, |a, b| a.contents.has_bytes(&b.info())) {
-        let (info, own) = (source.info(), trust.verdict(source.contents.out(), storage)?);
+        let (info, own) = (source.info(), trust.verdict(source.contents.out(), db)?);
         let signed = own.signatures().iter().filter(|(_, signature)| signature.info().same_bytes(&info));
         operators.extend(signed.map(|(cache, _)| cache.operator.as_str()));
-        let hashed_here = storage.computed(digest)?.is_some_and(|it| it.contents().has_bytes(&info));
+        let hashed_here = db.computed(digest)?.is_some_and(|it| it.contents().has_bytes(&info));
         let is_backed = hashed_here || verdict.rule().is_met(&operators);
         let rank = (hashed_here, is_backed, operators.len());
         let is_proven = source.ca.check(&info) == AddressCheck::Proven;

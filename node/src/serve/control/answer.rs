@@ -14,7 +14,7 @@ use crate::{
     calls::Call,
     home::Home,
     logs::OwnLog,
-    nars::{Kept, Nar},
+    nars::{BuildArchive, Nar},
     network::Network,
     nix::About,
     requests::Requests,
@@ -27,7 +27,7 @@ pub(crate) struct Desk {
     pub about: About,
     pub reporter: Reporter,
     pub own: Arc<OwnLog>,
-    pub kept: Arc<Kept>,
+    pub archive: Arc<BuildArchive>,
     pub network: Network,
     pub settings: Arc<Settings>,
     pub requests: Arc<Requests>,
@@ -108,8 +108,8 @@ impl Desk {
             }
             Call::Checked(builds) => json(builds.sign(
                 &self.own,
-                &reporter.book,
-                &self.kept,
+                &reporter.logs,
+                &self.archive,
                 &reporter.voters,
                 self.settings.config().builder.keep.0,
             )?),
@@ -124,7 +124,7 @@ impl Desk {
             Call::Rotate => json(self.own.rotate()?),
             Call::ResumeSigning => json(self.own.resume()?),
             Call::VerifyDatabase => {
-                let report = reporter.book.storage().verify();
+                let report = reporter.logs.db().verify();
                 then(&report, if report.is_damaged() { Rest::Repair } else { Rest::None })
             }
             // Every call reloads the settings, and the others are answered above.
@@ -148,11 +148,11 @@ impl Desk {
 
     /// Takes back every standing attestation of ours on the targets. Returns their positions.
     fn retract(&self, targets: &[StorePath], reason: &str) -> Result<Vec<u64>> {
-        let (book, mut positions) = (&self.reporter.book, Vec::new());
+        let (logs, mut positions) = (&self.reporter.logs, Vec::new());
         for out in self.reporter.outs(targets)? {
-            for vote in book.storage().votes(out.digest())?.iter().filter(|vote| book.is_own(vote.signer())) {
+            for vote in logs.db().votes(out.digest())?.iter().filter(|vote| logs.is_own(vote.signer())) {
                 let (signer, position) = (vote.signer(), vote.position());
-                if book.storage().retraction(signer, position)?.is_none() {
+                if logs.db().retraction(signer, position)?.is_none() {
                     self.own.retract(signer, vec![Retraction { position, reason: reason.to_owned() }])?;
                     positions.push(position);
                 }
@@ -178,13 +178,13 @@ impl Desk {
             log.read_to_end(&mut bytes).map(|_| text::printable(&String::from_utf8_lossy(&bytes)))
         };
         let wanted = |key: &attest_protocol::PublicKey| {
-            let operator = self.reporter.book.read(|trust, _| trust.signer(key.id())?.operator.clone());
+            let operator = self.reporter.logs.read(|trust, _| trust.signer(key.id())?.operator.clone());
             builder.as_ref().is_none_or(|name| {
                 [Some(key.name().to_owned()), Some(key.to_string()), operator].contains(&Some(name.clone()))
             })
         };
         let own = self.own.key().public();
-        if let Some(mut log) = self.kept.log(&drv).filter(|_| wanted(&own)) {
+        if let Some(mut log) = self.archive.log(&drv).filter(|_| wanted(&own)) {
             return Ok((own.name().to_owned(), blocking(move || read(&mut log)).await?));
         }
         let peers = self.network.peers().borrow().connected.clone();
@@ -193,7 +193,7 @@ impl Desk {
             .filter_map(|(id, peer)| Some((id, peer.card.filter(|card| card.builder)?)))
             .collect();
         builders.sort_by_key(|(_, card)| {
-            (!self.reporter.book.follows(card.signer()), card.key.name().to_owned())
+            (!self.reporter.logs.follows(card.signer()), card.key.name().to_owned())
         });
         for (peer, card) in builders.into_iter().filter(|(_, card)| wanted(&card.key)) {
             // Replacing unprintable bytes can triple a log's length.
@@ -209,8 +209,8 @@ impl Desk {
     }
 
     pub(crate) fn status(&self) -> Result<NodeStatus> {
-        let (book, config, known) =
-            (&self.reporter.book, self.settings.config(), self.network.peers().borrow().clone());
+        let (logs, config, known) =
+            (&self.reporter.logs, self.settings.config(), self.network.peers().borrow().clone());
         let connected = known.connected.values().map(|peer| PeerStatus {
             address: peer.address.to_string(),
             connected: true,
@@ -229,10 +229,10 @@ impl Desk {
             builder: false,
             problem: peer.problem.clone(),
         });
-        let mut trust = book.read(|trust, storage| TrustReport::new(trust, Some(storage)));
+        let mut trust = logs.read(|trust, db| TrustReport::new(trust, Some(db)));
         let mut problems = Vec::from_iter(self.own.ended().map(str::to_owned));
         problems.extend(self.own.objection(Duration::MAX).map(|reason| format!("not signing yet: {reason}")));
-        problems.extend(book.storage().failure());
+        problems.extend(logs.db().failure());
         problems.extend(trust.doubled.iter().cloned());
         let contradicted = self.reporter.voters.contradicted()?.to_vec();
         problems.extend(self.reporter.cache_problems(&mut trust.caches, &contradicted));
@@ -241,7 +241,7 @@ impl Desk {
         problems.extend(over.filter(|(_, cache)| cache.pinned > cache.budget).map(|(name, _)| {
             format!("pinned items pass `cache.{name}_budget`; raise it, or run `attest cache unpin`")
         }));
-        let full = trust.signers.iter().filter(|signer| !book.has_room(signer.key.id()));
+        let full = trust.signers.iter().filter(|signer| !logs.has_room(signer.key.id()));
         problems.extend(full.map(|signer| {
             format!(
                 "the log of {} is at the limit `limits.signer_disk`, so no more of it is stored",
@@ -260,9 +260,9 @@ impl Desk {
             identity: self.home.identity_under(&config)?,
             nix: self.about.version.clone(),
             peers: connected.chain(away).collect(),
-            own_entries: book.storage().log(self.own.key().id()).size(),
+            own_entries: logs.db().log(self.own.key().id()).size(),
             open_requests: self.requests.count(),
-            disk_bytes: book.storage().disk_bytes(),
+            disk_bytes: logs.db().disk_bytes(),
             trust,
             builder,
             problems,

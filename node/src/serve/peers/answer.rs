@@ -24,8 +24,8 @@ use crate::{
         limits::{self, PATIENCE},
     },
     builder::Builder,
-    logs::Book,
-    nars::{Cache, Kept, Outgoing},
+    logs::Logs,
+    nars::{BuildArchive, Cache, Outgoing},
     network::{Exchange, Network, Refusal, UNKNOWN_ASK},
     requests::Requests,
 };
@@ -39,10 +39,10 @@ const REFERENCES_PER_REPLY: usize = 8192;
 
 pub(crate) struct Answerer {
     pub network: Network,
-    pub book: Arc<Book>,
+    pub logs: Arc<Logs>,
     pub sync: Sync,
     pub cache: Arc<Cache>,
-    pub kept: Arc<Kept>,
+    pub archive: Arc<BuildArchive>,
     pub requests: Arc<Requests>,
     pub builder: Option<Arc<Builder>>,
     pub metrics: Arc<Metrics>,
@@ -122,13 +122,13 @@ impl Answerer {
             Some(Ask::Tips(mut theirs)) => {
                 theirs.sort_by_key(|tip| tip.signer);
                 theirs.dedup_by_key(|tip| tip.signer);
-                let ours = theirs.iter().filter_map(|tip| self.book.tip(tip.signer)).collect();
+                let ours = theirs.iter().filter_map(|tip| self.logs.tip(tip.signer)).collect();
                 self.sync.tell(Event::Tips(peer, theirs)).await;
                 exchange.send(&Reply::Tips(ours)).await
             }
             Some(Ask::Page { signer, start }) => {
-                let (_room, book) = (allowance.page().await?, self.book.clone());
-                exchange.send(&blocking(move || page(&book, signer, start)).await?).await
+                let (_room, logs) = (allowance.page().await?, self.logs.clone());
+                exchange.send(&blocking(move || page(&logs, signer, start)).await?).await
             }
             Some(Ask::Nar { path, nar_hash }) => {
                 let _room = allowance.upload().await?;
@@ -137,7 +137,7 @@ impl Answerer {
             Some(Ask::BuildLog(drv)) => {
                 let _room = allowance.upload().await?;
                 let mut log =
-                    self.kept.log(&drv).ok_or_else(|| refuse("this node has no log of that build"))?;
+                    self.archive.log(&drv).ok_or_else(|| refuse("this node has no log of that build"))?;
                 let size = limits::BUILD_LOG_BYTES as u64;
                 exchange.send_bytes(size, move |sink| io::copy(&mut log, sink).map(drop)).await
             }
@@ -208,8 +208,8 @@ async fn send_paths(exchange: &mut Exchange, closure: Vec<PathInfo>) -> Result<(
     exchange.send(&Reply::Done).await
 }
 
-fn page(book: &Book, signer: KeyId, start: u64) -> Result<Reply> {
-    let log = book.follows(signer).then(|| book.storage().log(signer));
+fn page(logs: &Logs, signer: KeyId, start: u64) -> Result<Reply> {
+    let log = logs.follows(signer).then(|| logs.db().log(signer));
     let log = log.ok_or_else(|| refuse("this node does not follow that log"))?;
     if let Some(fork) = log.fork() {
         return Ok(Reply::Fork(fork.clone()));

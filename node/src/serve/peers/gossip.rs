@@ -20,7 +20,7 @@ use super::sync::Sync;
 use crate::{
     base::{blocking, clock},
     home::Address,
-    logs::{Admitted, Book},
+    logs::{Admitted, Logs},
     network::{Gossip, Network},
     serve::reload::Settings,
 };
@@ -31,7 +31,7 @@ const CALL_AGE: u64 = 600;
 const CALLS_PER_SECOND: u32 = 20;
 
 pub(crate) struct Listener {
-    pub book: Arc<Book>,
+    pub logs: Arc<Logs>,
     pub network: Network,
     pub sync: Sync,
     pub settings: Arc<Settings>,
@@ -71,8 +71,8 @@ impl Listener {
                 Ok(matches!(admitted, Admitted::Stored | Admitted::Gap))
             }
             Ok(News::Fork(fork)) if topic == log_topic(fork.signer()) => {
-                let book = self.book.clone();
-                blocking(move || book.convict(&fork)).await
+                let logs = self.logs.clone();
+                blocking(move || logs.convict(&fork)).await
             }
             Ok(News::Call(card)) if topic == CALLS_TOPIC && card.is_own() => Ok(self.heed(&card).await),
             Err(error) if wire::is_unknown_kind(&error) => Ok(false),

@@ -15,13 +15,13 @@ type Job = Box<dyn FnOnce() + Send>;
 
 /// The thread ends with the last handle.
 #[derive(Clone)]
-pub(super) struct Scribe(mpsc::SyncSender<Job>);
+pub(super) struct PageWriter(mpsc::SyncSender<Job>);
 
-impl Scribe {
+impl PageWriter {
     pub(super) fn start() -> Result<Self> {
         let (sender, jobs) = mpsc::sync_channel::<Job>(0);
         let work = move || jobs.into_iter().for_each(|job| drop(catch_unwind(AssertUnwindSafe(job))));
-        thread::Builder::new().name("scribe".into()).spawn(work).context("cannot start threads")?;
+        thread::Builder::new().name("page-writer".into()).spawn(work).context("cannot start threads")?;
         Ok(Self(sender))
     }
 

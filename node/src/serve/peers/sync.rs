@@ -16,10 +16,10 @@ use attest_protocol::{
 use libp2p::PeerId;
 use tokio::sync::mpsc;
 
-use super::page_writer::Scribe;
+use super::page_writer::PageWriter;
 use crate::{
     base::{Metrics, blocking},
-    logs::{Admitted, Book, Checked, OwnLog},
+    logs::{Admitted, Checked, Logs, OwnLog},
     network::Network,
 };
 
@@ -30,9 +30,9 @@ const EVENTS: usize = 256;
 #[derive(Clone)]
 pub(crate) struct Sync {
     events: mpsc::Sender<Event<PeerId>>,
-    book: Arc<Book>,
+    logs: Arc<Logs>,
     network: Network,
-    scribe: Scribe,
+    writer: PageWriter,
 }
 
 /// The state of the sync task.
@@ -47,13 +47,13 @@ struct Task {
 
 impl Sync {
     pub(crate) fn start(
-        book: Arc<Book>,
+        logs: Arc<Logs>,
         own: Arc<OwnLog>,
         network: Network,
         metrics: Arc<Metrics>,
     ) -> Result<Self> {
         let (events, queued) = mpsc::channel(EVENTS);
-        let sync = Self { events, book, network, scribe: Scribe::start()? };
+        let sync = Self { events, logs, network, writer: PageWriter::start()? };
         let task =
             Task { syncer: Syncer::default(), own, compared: BTreeSet::new(), answered: HashMap::new() };
         tokio::spawn(sync.clone().run(task, queued, metrics));
@@ -66,11 +66,11 @@ impl Sync {
 
     /// Checks and stores a page from a peer. Returns what became of it, and where it ends.
     pub(super) async fn admit(&self, peer: PeerId, page: Page) -> Result<(Admitted, u64)> {
-        let (book, network, scribe) = (self.book.clone(), self.network.clone(), self.scribe.clone());
+        let (logs, network, writer) = (self.logs.clone(), self.network.clone(), self.writer.clone());
         blocking(move || {
             let page = page.verify().map_err(|error| network.blame(peer, error))?;
             let end = page.range().end;
-            let admitted = scribe.run(move || book.admit(page)).context("storing a page crashed")?;
+            let admitted = writer.run(move || logs.admit(page)).context("storing a page crashed")?;
             let admitted = admitted.inspect_err(|error| tracing::error!("{error:#}"))?;
             if let Admitted::Forked(fork) = &admitted {
                 network.announce(News::Fork(fork.clone()));
@@ -82,27 +82,27 @@ impl Sync {
 
     async fn run(self, mut task: Task, mut events: mpsc::Receiver<Event<PeerId>>, metrics: Arc<Metrics>) {
         let (start, mut followed, mut peers) =
-            (Instant::now(), self.book.followed_changes(), self.network.peers());
+            (Instant::now(), self.logs.followed_changes(), self.network.peers());
         let mut tick = tokio::time::interval(Duration::from_millis(500));
         followed.mark_changed();
         loop {
             let event = tokio::select! {
                 Some(event) = events.recv() => event,
                 Ok(()) = followed.changed() => {
-                    self.network.follow(self.book.followed()).await;
+                    self.network.follow(self.logs.followed()).await;
                     Event::Changed
                 }
                 Ok(()) = peers.changed() => Event::Tick,
                 _ = tick.tick() => {
-                    let lag = |key| task.syncer.claimed(key)?.checked_sub(self.book.storage().log(key).size());
-                    let lag = self.book.followed().into_iter().filter_map(lag).fold(0, u64::saturating_add);
+                    let lag = |key| task.syncer.claimed(key)?.checked_sub(self.logs.db().log(key).size());
+                    let lag = self.logs.followed().into_iter().filter_map(lag).fold(0, u64::saturating_add);
                     metrics.sync_lag.set(lag.try_into().unwrap_or(i64::MAX));
                     Event::Tick
                 }
             };
-            task.note(&event, &self.book);
+            task.note(&event, &self.logs);
             // Only a peer's tip that is shorter than ours makes the state machine read the disk.
-            let handle = || task.syncer.handle(event, start.elapsed().as_millis() as u64, &*self.book);
+            let handle = || task.syncer.handle(event, start.elapsed().as_millis() as u64, &*self.logs);
             for action in tokio::task::block_in_place(handle) {
                 tokio::spawn(self.clone().perform(action));
             }
@@ -129,7 +129,7 @@ impl Sync {
     }
 
     async fn compare(&self, peer: PeerId) -> Result<()> {
-        let ours = self.book.followed().into_iter().filter_map(|signer| self.book.tip(signer)).collect();
+        let ours = self.logs.followed().into_iter().filter_map(|signer| self.logs.tip(signer)).collect();
         let mut exchange = self.network.ask(peer, &Ask::Tips(ours)).await?;
         let Reply::Tips(theirs) = exchange.reply().await? else { return Err(exchange.unexpected()) };
         self.tell(Event::Tips(peer, theirs)).await;
@@ -143,12 +143,12 @@ impl Sync {
             Reply::Page(page) if page.signer() == signer => Ok(match self.admit(peer, page).await? {
                 (Admitted::Stored | Admitted::Forked(_), _) => true,
                 // Gossip was quicker. An old page sent again and again must not count, though.
-                (Admitted::Known, end) => end > start && end == self.book.storage().log(signer).size(),
+                (Admitted::Known, end) => end > start && end == self.logs.db().log(signer).size(),
                 (Admitted::Gap | Admitted::Unwanted, _) => false,
             }),
             Reply::Fork(fork) if fork.signer() == signer => {
-                let book = self.book.clone();
-                blocking(move || book.convict(&fork)).await
+                let logs = self.logs.clone();
+                blocking(move || logs.convict(&fork)).await
             }
             _ => Err(exchange.unexpected()),
         }
@@ -156,7 +156,7 @@ impl Sync {
 }
 
 impl Task {
-    fn note(&mut self, event: &Event<PeerId>, book: &Book) {
+    fn note(&mut self, event: &Event<PeerId>, logs: &Logs) {
         match event {
             Event::Compared(peer) => drop(self.compared.insert(*peer)),
             Event::Connected(peer) | Event::Disconnected(peer) => {
@@ -165,7 +165,7 @@ impl Task {
             }
             Event::Tips(peer, tips) => {
                 let ours: BTreeMap<_, _> =
-                    tips.iter().filter(|tip| book.is_own(tip.signer)).map(|tip| (tip.signer, tip)).collect();
+                    tips.iter().filter(|tip| logs.is_own(tip.signer)).map(|tip| (tip.signer, tip)).collect();
                 self.answered.insert(*peer, ours.into_values().cloned().collect());
             }
             _ => {}
@@ -190,7 +190,7 @@ impl Task {
             all: everyone.chain(peers.configured.iter().map(|known| known.peer)).all(answered),
             follower: copies().any(|tip| tip.signer == own),
             // A claim stands even if fetching it failed once: signing over it could not be undone.
-            owed: copies().any(|tip| tip.size > sync.book.storage().log(tip.signer).size()),
+            owed: copies().any(|tip| tip.size > sync.logs.db().log(tip.signer).size()),
         }
     }
 }

@@ -28,7 +28,7 @@ use tokio::sync::Semaphore;
 
 use self::{gauges::Gauges, survey::Survey};
 use super::control::Desk;
-use crate::{base::blocking, logs::Book};
+use crate::{base::blocking, logs::Logs};
 
 /// Requests that are worked on at once, so that the page cannot crowd out Nix's.
 const AT_ONCE: usize = 2;
@@ -50,7 +50,7 @@ const HEADERS: [(&str, &str); 5] = [
 
 struct Web {
     desk: Arc<Desk>,
-    book: Arc<Book>,
+    logs: Arc<Logs>,
     name: String,
     survey: Arc<Survey>,
     gauges: Gauges,
@@ -62,14 +62,14 @@ struct Refusal(StatusCode, String);
 
 /// The page, the API and `/metrics`. It starts the task that keeps their lists.
 pub(crate) fn routes(desk: &Arc<Desk>) -> Result<Router> {
-    let (book, metrics) = (desk.reporter.book.clone(), &desk.reporter.metrics);
+    let (logs, metrics) = (desk.reporter.logs.clone(), &desk.reporter.metrics);
     let web = Web {
         desk: desk.clone(),
         name: desk.own.key().public().name().to_owned(),
-        survey: Survey::start(book.clone(), metrics.clone())?,
+        survey: Survey::start(logs.clone(), metrics.clone())?,
         gauges: Gauges::new(metrics)?,
         turns: Arc::new(Semaphore::new(AT_ONCE)),
-        book,
+        logs,
     };
     let for_browsers = pages::routes().nest("/api/v1", api::routes()).route_layer(middleware::from_fn(guard));
     Ok(for_browsers.route("/metrics", get(scrape)).with_state(Arc::new(web)))

@@ -85,18 +85,16 @@ impl Voters {
     /// The same for a hash part, which is all that Nix gives.
     pub(crate) fn consult_by_hash(&self, digest: Digest) -> Result<()> {
         let sources = self.sources();
-        let storage = self.book.storage();
+        let db = self.logs.db();
         // No cache has a `$cas` that this node computed, and its name is the user's own business.
-        if storage.computed_as(digest)?.iter().any(|out| out.digest() != digest) {
+        if db.computed_as(digest)?.iter().any(|out| out.digest() != digest) {
             return Ok(());
         }
-        let again =
-            storage.get(&digest.0)?.map_or(Ok(false), |Differing(path)| self.is_contradicted(&path))?;
+        let again = db.get(&digest.0)?.map_or(Ok(false), |Differing(path)| self.is_contradicted(&path))?;
         if self.due(&sources, digest, again)?.is_empty() {
             return Ok(());
         }
-        let mut named: Vec<_> =
-            storage.votes(digest)?.iter().map(|vote| vote.contents().out().clone()).collect();
+        let mut named: Vec<_> = db.votes(digest)?.iter().map(|vote| vote.contents().out().clone()).collect();
         named.dedup();
         self.read_store(&sources, &named)?;
         self.ask_caches(&sources, digest, again)
@@ -110,7 +108,7 @@ impl Voters {
     /// The caches that vote, in order of priority.
     fn sources(&self) -> Vec<Source> {
         let mut sources: Vec<Source> = Vec::new();
-        self.book.read(|trust, _| {
+        self.logs.read(|trust, _| {
             for cache in trust.caches() {
                 match sources.iter_mut().find(|(url, _)| *url == cache.url) {
                     Some((_, keys)) => keys.push(cache.key.clone()),
@@ -124,7 +122,7 @@ impl Voters {
 
     /// The caches that have no fresh signature here.
     fn due<'a>(&self, sources: &'a [Source], digest: Digest, again: bool) -> Result<Vec<&'a Source>> {
-        let mut fresh = self.book.storage().remembered(digest)?;
+        let mut fresh = self.logs.db().remembered(digest)?;
         fresh.retain(|it| !again && clock::now().abs_diff(it.asked) < FRESH_SECONDS);
         let has = |key: &PublicKey| fresh.iter().any(|it| it.signature.key() == key.id());
         Ok(sources.iter().filter(|(_, keys)| !keys.iter().any(has)).collect())
@@ -134,7 +132,7 @@ impl Voters {
     fn read_store(&self, sources: &[Source], paths: &[StorePath]) -> Result<()> {
         let registered = self.nix.registered(paths).inspect_err(|error| tracing::warn!("{error:#}"));
         for it in registered.unwrap_or_default() {
-            let known = self.book.storage().signatures(it.info.path.digest())?;
+            let known = self.logs.db().signatures(it.info.path.digest())?;
             let keys = sources.iter().flat_map(|(_, keys)| keys);
             for key in keys.filter(|key| !known.iter().any(|known| known.key() == key.id())) {
                 if let Ok(signature) =
@@ -153,7 +151,7 @@ impl Voters {
             match self.ask(source, digest) {
                 Ok(signatures) if signatures.is_empty() => {
                     // What it once signed still counts, and is not asked about for another while.
-                    let earlier = self.book.storage().remembered(digest)?.into_iter();
+                    let earlier = self.logs.db().remembered(digest)?.into_iter();
                     let mut own = earlier.filter(|it| keys.iter().any(|key| key.id() == it.signature.key()));
                     own.try_for_each(|Remembered { signature, .. }| self.remember(signature))?;
                 }
@@ -188,7 +186,7 @@ impl Voters {
         }
         // Their signatures in the store must not count either.
         if let Some(KeysOfNode(keys)) = answer.as_ref().err().and_then(anyhow::Error::downcast_ref) {
-            self.book.bar_caches(keys).map_err(|error| format!("{error:#}"))?;
+            self.logs.bar_caches(keys).map_err(|error| format!("{error:#}"))?;
         }
         let mut all = self.health.lock();
         let health = all.entry(url.clone()).or_default();

@@ -20,9 +20,8 @@ const LEAST_BUDGET: u64 = 64 << 10;
 impl Voters {
     /// Keeps a signature, in place of that key's earlier one for the path.
     pub(super) fn remember(&self, signature: CacheSignature) -> Result<()> {
-        let (storage, mut held) = (self.book.storage(), self.held.lock());
-        let count =
-            || storage.list(&[]).map(|row| row.map(|it: Remembered| it.bytes())).sum::<Result<u64, _>>();
+        let (db, mut held) = (self.logs.db(), self.held.lock());
+        let count = || db.list(&[]).map(|row| row.map(|it: Remembered| it.bytes())).sum::<Result<u64, _>>();
         let mut bytes = held.map_or_else(count, Ok)?;
         let (new, info) =
             (Remembered { signature: signature.clone(), asked: clock::now() }, signature.info());
@@ -30,20 +29,20 @@ impl Voters {
         if bytes + new.bytes() > budget {
             bytes = self.shrink_to(budget - budget / FREED_SHARE)?;
         }
-        let (others, old) = (storage.remembered(info.path.digest())?, storage.get::<Remembered>(&new.key())?);
-        storage.put(&new.key(), &new)?;
+        let (others, old) = (db.remembered(info.path.digest())?, db.get::<Remembered>(&new.key())?);
+        db.put(&new.key(), &new)?;
         *held = Some((bytes + new.bytes()).saturating_sub(old.as_ref().map_or(0, Remembered::bytes)));
 
         // After the write, so that a build which is stored meanwhile is seen here or sees the signature.
-        let votes = storage.votes(info.path.digest())?;
+        let votes = db.votes(info.path.digest())?;
         if votes.iter().any(|vote| *vote.contents().out() == info.path && !vote.contents().has_bytes(info)) {
-            storage.note_differing(&info.path)?;
+            db.note_differing(&info.path)?;
         }
         if old.is_none_or(|old| old.signature != signature) {
             self.resurvey(&info.path)?;
             // Nothing that is remembered rests on a path that nobody had spoken of.
-            if !votes.is_empty() || !others.is_empty() || storage.computed(info.path.digest())?.is_some() {
-                self.book.note_change();
+            if !votes.is_empty() || !others.is_empty() || db.computed(info.path.digest())?.is_some() {
+                self.logs.note_change();
             }
         }
         Ok(())
@@ -52,10 +51,10 @@ impl Voters {
     /// Forgets the signatures that were asked for longest ago, and last those that a build differs from.
     /// Returns the bytes that are left.
     fn shrink_to(&self, bytes: u64) -> Result<u64> {
-        let (storage, mut all) = (self.book.storage(), Vec::new());
-        for row in storage.list::<Remembered>(&[]) {
+        let (db, mut all) = (self.logs.db(), Vec::new());
+        for row in db.list::<Remembered>(&[]) {
             let row = row?;
-            let differs = storage.get::<Differing>(&row.signature.info().path.digest().0)?.is_some();
+            let differs = db.get::<Differing>(&row.signature.info().path.digest().0)?.is_some();
             all.push((differs, row.asked, row.signature.info().path.clone(), row.bytes()));
         }
         all.sort();
@@ -65,19 +64,19 @@ impl Voters {
                 break;
             }
             // All of a path's go together, so that forgetting never leaves a cache without its dissenter.
-            let gone = storage.remembered(path.digest())?;
+            let gone = db.remembered(path.digest())?;
             left = left.saturating_sub(gone.iter().map(Remembered::bytes).sum());
-            storage.remove::<Remembered>(&path.digest().0)?;
-            storage.remove::<Differing>(&path.digest().0)?;
+            db.remove::<Remembered>(&path.digest().0)?;
+            db.remove::<Differing>(&path.digest().0)?;
             self.resurvey(&path)?;
         }
-        self.book.note_change();
+        self.logs.note_change();
         Ok(left)
     }
 
     fn resurvey(&self, path: &StorePath) -> Result<()> {
-        let storage = self.book.storage();
-        let attested = storage.votes(path.digest())?.iter().any(|vote| vote.contents().out() == path);
-        if attested { storage.put(&path.digest().0, &Unsurveyed(path.clone())) } else { Ok(()) }
+        let db = self.logs.db();
+        let attested = db.votes(path.digest())?.iter().any(|vote| vote.contents().out() == path);
+        if attested { db.put(&path.digest().0, &Unsurveyed(path.clone())) } else { Ok(()) }
     }
 }

@@ -27,7 +27,7 @@ use self::ask::Health;
 pub(crate) use self::ask::signatures_in;
 pub use crate::upstream::IsNode;
 use crate::{
-    base::Metrics, db::signatures::Differing, logs::Book, nix::Nix, serve::Settings, upstream::Upstream,
+    base::Metrics, db::signatures::Differing, logs::Logs, nix::Nix, serve::Settings, upstream::Upstream,
 };
 
 /// Paths for which the reason is kept why a cache gave no vote. The oldest goes.
@@ -60,7 +60,7 @@ pub(crate) fn priority_in(url: &str) -> Option<u32> {
 }
 
 pub(crate) struct Voters {
-    book: Arc<Book>,
+    logs: Arc<Logs>,
     nix: Nix,
     settings: Arc<Settings>,
     answers: IntCounterVec,
@@ -69,12 +69,12 @@ pub(crate) struct Voters {
     troubles: Mutex<LruCache<Digest, Vec<String>>>,
     /// The bytes of remembered signatures, once they have been counted. Held while they change.
     held: Mutex<Option<u64>>,
-    /// With the generation of the book that the list holds for.
+    /// With the generation of the logs that the list holds for.
     contradicted: Mutex<Option<(u64, Arc<[StorePath]>)>>,
 }
 
 impl Voters {
-    pub(crate) fn new(book: Arc<Book>, nix: Nix, settings: Arc<Settings>, metrics: &Metrics) -> Result<Self> {
+    pub(crate) fn new(logs: Arc<Logs>, nix: Nix, settings: Arc<Settings>, metrics: &Metrics) -> Result<Self> {
         let help = Opts::new("cache_answers_total", "Questions to caches that vote, by what came of them.");
         let answers = metrics.add(IntCounterVec::new(help, &["result"])?)?;
         ["signed", "absent", "invalid", "unreachable"]
@@ -82,18 +82,18 @@ impl Voters {
             .for_each(|it| drop(answers.with_label_values(&[it])));
         let (health, held, contradicted) = Default::default();
         let troubles = Mutex::new(LruCache::sparse(TROUBLES));
-        Ok(Self { book, nix, settings, answers, health, troubles, held, contradicted })
+        Ok(Self { logs, nix, settings, answers, health, troubles, held, contradicted })
     }
 
     /// Whether any cache has a vote.
     pub(crate) fn exist(&self) -> bool {
-        self.book.read(|trust, _| trust.caches().next().is_some())
+        self.logs.read(|trust, _| trust.caches().next().is_some())
     }
 
     /// The caches of the policy, as sources of bytes. One that may not vote is still that.
     pub(crate) fn mirrors(&self) -> Vec<Upstream> {
         let urls = self
-            .book
+            .logs
             .read(|trust, _| Vec::from_iter(trust.policy().caches().iter().map(|it| it.url.clone())));
         urls.into_iter().filter_map(|url| Upstream::try_from(url).ok()).collect()
     }
@@ -112,12 +112,12 @@ impl Voters {
 
     /// The paths whose bytes in a cache are contradicted by builds. Blocks.
     pub(crate) fn contradicted(&self) -> Result<Arc<[StorePath]>, ReadError> {
-        let (mut known, generation) = (self.contradicted.lock(), self.book.generation());
+        let (mut known, generation) = (self.contradicted.lock(), self.logs.generation());
         if let Some((_, paths)) = known.as_ref().filter(|(then, _)| *then == generation) {
             return Ok(paths.clone());
         }
         let mut paths = Vec::new();
-        for row in self.book.storage().list(&[]) {
+        for row in self.logs.db().list(&[]) {
             let Differing(path) = row?;
             if self.is_contradicted(&path)? {
                 paths.push(path);
@@ -128,7 +128,7 @@ impl Voters {
     }
 
     fn is_contradicted(&self, path: &StorePath) -> Result<bool, ReadError> {
-        let found = self.book.read(|trust, storage| trust.verdict(path, storage).map(|it| it.confirmation()));
+        let found = self.logs.read(|trust, db| trust.verdict(path, db).map(|it| it.confirmation()));
         Ok(found? == Some(Confirmation::Contradicted))
     }
 }

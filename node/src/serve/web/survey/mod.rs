@@ -29,7 +29,7 @@ pub(super) use self::{
 };
 use crate::{
     base::{Metrics, blocking},
-    logs::Book,
+    logs::Logs,
     verdicts::{EvaluationReport, Found},
 };
 
@@ -45,7 +45,7 @@ const DESCRIBERS: usize = 64;
 const CONTESTED: usize = 1024;
 
 pub(super) struct Survey {
-    book: Arc<Book>,
+    logs: Arc<Logs>,
     state: RwLock<Arc<State>>,
 }
 
@@ -59,8 +59,8 @@ pub(super) struct Lag {
 }
 
 impl Survey {
-    pub(super) fn start(book: Arc<Book>, metrics: Arc<Metrics>) -> Result<Arc<Self>> {
-        let survey = Arc::new(Self { state: RwLock::new(Arc::new(State::load(&book)?)), book });
+    pub(super) fn start(logs: Arc<Logs>, metrics: Arc<Metrics>) -> Result<Arc<Self>> {
+        let survey = Arc::new(Self { state: RwLock::new(Arc::new(State::load(&logs)?)), logs });
         tokio::spawn(survey.clone().follow(metrics));
         Ok(survey)
     }
@@ -68,7 +68,7 @@ impl Survey {
     async fn follow(self: Arc<Self>, metrics: Arc<Metrics>) {
         let (mut done, mut worked) = (None, 0);
         loop {
-            let (generation, started) = (Some(self.book.generation()), Instant::now());
+            let (generation, started) = (Some(self.logs.generation()), Instant::now());
             let answered = metrics.narinfo_hits.get() + metrics.narinfo_misses.get();
             let work = metrics.entries.get() + answered + (metrics.sent_bytes.get() >> 10);
             if work - std::mem::replace(&mut worked, work) >= BULK || done == generation {
@@ -76,7 +76,7 @@ impl Survey {
                 continue;
             }
             let this = self.clone();
-            match blocking(move || Step::take(&this.book, State::clone(&this.state()))).await {
+            match blocking(move || Step::take(&this.logs, State::clone(&this.state()))).await {
                 Ok(None) => done = generation,
                 Ok(Some(state)) => {
                     *self.state.write() = Arc::new(state);
@@ -96,27 +96,27 @@ impl Survey {
     }
 
     pub(super) fn lag(&self) -> Lag {
-        let (state, storage) = (self.state(), self.book.storage());
-        let unread = |signer| storage.log(signer).size().saturating_sub(state.cursor(signer).next);
+        let (state, db) = (self.state(), self.logs.db());
+        let unread = |signer| db.log(signer).size().saturating_sub(state.cursor(signer).next);
         Lag {
-            entries: self.book.followed().into_iter().map(unread).sum(),
-            policy: self.book.read(|trust, _| state.is_stale(trust)),
+            entries: self.logs.followed().into_iter().map(unread).sum(),
+            policy: self.logs.read(|trust, _| state.is_stale(trust)),
         }
     }
 
     pub(super) fn count(&self, counter: Counter) -> Result<u64, ReadError> {
-        count(&self.book, counter)
+        count(&self.logs, counter)
     }
 
     pub(super) fn row(&self, out: &StorePath) -> Result<Option<Row>, ReadError> {
-        self.book.storage().derived().get(&row::place(row::ROWS, out))
+        self.logs.db().derived().get(&row::place(row::ROWS, out))
     }
 
     /// The reproduced and the differing outputs of each of so many days.
     pub(super) fn days(&self, first: u64, count: usize) -> Result<Vec<[u64; 2]>, ReadError> {
         let mut days = vec![[0; 2]; count];
         let start = [Counter::DAYS, &first.to_be_bytes()].concat();
-        for row in self.book.storage().derived().after(Counter::DAYS, &start) {
+        for row in self.logs.db().derived().after(Counter::DAYS, &start) {
             let (Counter::Day(day, reproduced), outputs) = row? else { continue };
             let Some(counts) = days.get_mut(day.saturating_sub(first) as usize) else { break };
             counts[usize::from(!reproduced)] = outputs;
@@ -127,10 +127,10 @@ impl Survey {
     /// The flake attributes that are disputed now, among the first so many on which evaluations differ.
     pub(super) fn disputed_evaluations(&self) -> Result<Vec<EvaluationReport>, ReadError> {
         let mut disputed = Vec::new();
-        for row in self.book.storage().derived().after(row::CONTESTED, &[]).take(CONTESTED) {
+        for row in self.logs.db().derived().after(row::CONTESTED, &[]).take(CONTESTED) {
             let (flake, attribute): (Pin, Attribute) = row?;
-            disputed.extend(self.book.read(|trust, storage| {
-                let verdict = trust.evaluation(&flake, &attribute, storage)?;
+            disputed.extend(self.logs.read(|trust, db| {
+                let verdict = trust.evaluation(&flake, &attribute, db)?;
                 let report = || Found::new(trust, &flake, verdict.answer(attribute), &verdict).report;
                 Ok::<_, ReadError>((verdict.status == Status::Disputed).then(report))
             })?);
@@ -145,11 +145,11 @@ impl Survey {
         trust: &Trust,
         out: &StorePath,
     ) -> Result<Option<(String, String)>, ReadError> {
-        let storage = self.book.storage();
-        for row in storage.derived().after(&row::descriptions(out.digest()), &[]).take(DESCRIBERS) {
+        let db = self.logs.db();
+        for row in db.derived().after(&row::descriptions(out.digest()), &[]).take(DESCRIBERS) {
             let (signer, position): (KeyId, u64) = row?;
-            if let Ok(operator) = trust.weigh(signer, position, storage)?
-                && let Entry::Evaluation(evaluation) = storage.entry(signer, position)?
+            if let Ok(operator) = trust.weigh(signer, position, db)?
+                && let Entry::Evaluation(evaluation) = db.entry(signer, position)?
                 && let Some(words) = evaluation.outcome.package().and_then(|it| it.description.as_ref())
             {
                 return Ok(Some((text::one_line(words), operator.to_owned())));
@@ -159,6 +159,6 @@ impl Survey {
     }
 }
 
-fn count(book: &Book, counter: Counter) -> Result<u64, ReadError> {
-    Ok(book.storage().derived().get(&counter.key())?.map_or(0, |(_, count): (Counter, u64)| count))
+fn count(logs: &Logs, counter: Counter) -> Result<u64, ReadError> {
+    Ok(logs.db().derived().get(&counter.key())?.map_or(0, |(_, count): (Counter, u64)| count))
 }

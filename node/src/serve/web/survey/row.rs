@@ -21,7 +21,7 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::logs::Book;
+use crate::logs::Logs;
 
 pub(super) const STATE: &[u8] = b"m";
 pub(super) const ROWS: &[u8] = b"o";
@@ -72,16 +72,16 @@ pub(in crate::serve::web) enum Counter {
 }
 
 impl Row {
-    pub(super) fn judge(book: &Book, trust: &Trust, out: &StorePath) -> Result<Self, ReadError> {
-        let storage = book.storage();
-        let verdict = trust.verdict(out, storage)?;
+    pub(super) fn judge(logs: &Logs, trust: &Trust, out: &StorePath) -> Result<Self, ReadError> {
+        let db = logs.db();
+        let verdict = trust.verdict(out, db)?;
         let counted = verdict.tallies().iter().flat_map(|tally| tally.votes()).map(|(_, vote)| vote);
         let mut standing: Vec<&Vote> = counted.collect();
         // Comparing a follow-only signer with the others shows whether it deserves a vote.
         for (why, vote) in verdict.uncounted() {
             if matches!(why, Discount::Untrusted | Discount::OutsideRule)
-                && (trust.signer(vote.signer()).is_some() || book.is_own(vote.signer()))
-                && storage.retraction(vote.signer(), vote.position())?.is_none()
+                && (trust.signer(vote.signer()).is_some() || logs.is_own(vote.signer()))
+                && db.retraction(vote.signer(), vote.position())?.is_none()
             {
                 standing.push(vote);
             }

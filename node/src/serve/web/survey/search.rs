@@ -40,7 +40,7 @@ impl Survey {
         };
         // One more than asked for shows whether there is a next page.
         let mut found = Vec::new();
-        let derived = self.book.storage().derived();
+        let derived = self.logs.db().derived();
         let mut fill = |prefix: &[u8]| {
             let outs: Box<dyn Iterator<Item = _>> = match filter {
                 Some(_) => Box::new(derived.after(prefix, &start)),

@@ -25,7 +25,7 @@ use super::row::{self, CONTESTED, Counter, NAMES, ROWS, Row, STATE, place};
 use crate::{
     base::clock,
     db::{derived::Changes, signatures::Unsurveyed},
-    logs::Book,
+    logs::Logs,
 };
 
 /// The layout and meaning of the rows. A change makes them anew at the next start.
@@ -67,16 +67,15 @@ pub(in crate::serve::web) struct Cursor {
 
 impl State {
     /// The saved state, unless it is of another layout or of logs that have since lost entries.
-    pub(super) fn load(book: &Book) -> Result<Self> {
-        let storage = book.storage();
+    pub(super) fn load(logs: &Logs) -> Result<Self> {
+        let db = logs.db();
         let fits = |state: &Self| {
-            state.version == VERSION
-                && state.logs.iter().all(|log| log.next <= storage.log(log.signer).size())
+            state.version == VERSION && state.logs.iter().all(|log| log.next <= db.log(log.signer).size())
         };
-        match storage.derived().get(STATE) {
+        match db.derived().get(STATE) {
             Ok(Some(state)) if fits(&state) => return Ok(state),
             Ok(None) => {}
-            _ => storage.derived().clear()?,
+            _ => db.derived().clear()?,
         }
         Ok(Self { version: VERSION, ..Self::default() })
     }
@@ -93,7 +92,7 @@ impl State {
 }
 
 pub(super) struct Step<'a> {
-    book: &'a Book,
+    logs: &'a Logs,
     /// A copy, so that a policy edit never waits for the walker.
     trust: Trust,
     state: State,
@@ -105,10 +104,10 @@ pub(super) struct Step<'a> {
 
 impl<'a> Step<'a> {
     /// Does a little work. Returns the new state, or `None` if there was nothing to do.
-    pub(super) fn take(book: &'a Book, state: State) -> Result<Option<State>> {
+    pub(super) fn take(logs: &'a Logs, state: State) -> Result<Option<State>> {
         let mut step = Self {
-            book,
-            trust: book.read(|trust, _| trust.clone()),
+            logs,
+            trust: logs.read(|trust, _| trust.clone()),
             state,
             started: Instant::now(),
             judged: HashSet::new(),
@@ -116,7 +115,7 @@ impl<'a> Step<'a> {
             changes: Changes::default(),
         };
         // Sizes are noted before any output is judged, so its verdict covers every entry read.
-        let ends = book.followed().into_iter().map(|signer| (signer, book.storage().log(signer).size()));
+        let ends = logs.followed().into_iter().map(|signer| (signer, logs.db().log(signer).size()));
         let mut behind: Vec<_> =
             ends.filter(|(signer, end)| step.state.cursor(*signer).next < *end).collect();
         let signed = step.take_signed()?;
@@ -135,12 +134,12 @@ impl<'a> Step<'a> {
     /// Some of the outputs whose signatures by caches have changed. They leave the list before they are
     /// judged, so that a signature which comes meanwhile puts its output back.
     fn take_signed(&self) -> Result<Vec<StorePath>> {
-        let storage = self.book.storage();
+        let db = self.logs.db();
         let take = |row: Result<Unsurveyed, _>| {
             let Unsurveyed(out) = row?;
-            storage.remove::<Unsurveyed>(&out.digest().0).map(|()| out)
+            db.remove::<Unsurveyed>(&out.digest().0).map(|()| out)
         };
-        storage.list(&[]).take(CHUNK as usize).map(take).collect()
+        db.list(&[]).take(CHUNK as usize).map(take).collect()
     }
 
     fn judge_again(&mut self) -> Result<()> {
@@ -150,7 +149,7 @@ impl<'a> Step<'a> {
         }
         let Some(Judged { last }) = self.state.judged.take() else { return Ok(()) };
         let after = last.map(|out| place(ROWS, &out)).unwrap_or_default();
-        for row in self.book.storage().derived().after::<Row>(ROWS, &after) {
+        for row in self.logs.db().derived().after::<Row>(ROWS, &after) {
             let out = row?.out;
             self.judge(&out)?;
             if self.started.elapsed() > STEP {
@@ -162,7 +161,7 @@ impl<'a> Step<'a> {
     }
 
     fn read_log(&mut self, signer: KeyId, end: u64) -> Result<()> {
-        let (log, mut cursor) = (self.book.storage().log(signer), self.state.cursor(signer));
+        let (log, mut cursor) = (self.logs.db().log(signer), self.state.cursor(signer));
         while cursor.next < end && self.started.elapsed() < STEP {
             let entries = log.entries(cursor.next..end.min(cursor.next + CHUNK), ENTRY_BYTES)?;
             ensure!(!entries.is_empty(), "an entry is missing from the database; run `attest db verify`");
@@ -187,7 +186,7 @@ impl<'a> Step<'a> {
             Entry::Attestation(attestation) => attestation,
             Entry::Retraction(retraction) if retraction.position < position => {
                 let range = retraction.position..retraction.position + 1;
-                let bytes = self.book.storage().log(signer).entries(range, ENTRY_BYTES)?.concat();
+                let bytes = self.logs.db().log(signer).entries(range, ENTRY_BYTES)?.concat();
                 let Ok(Entry::Attestation(attestation)) = Entry::parse(&bytes) else { return Ok(0) };
                 attestation
             }
@@ -201,7 +200,7 @@ impl<'a> Step<'a> {
                     let key = [&row::descriptions(out.digest())[..], &signer.0].concat();
                     self.changes.put(key, &(signer, position));
                 }
-                let ballots = self.book.storage().ballots(&evaluation.flake, &evaluation.attribute)?;
+                let ballots = self.logs.db().ballots(&evaluation.flake, &evaluation.attribute)?;
                 if ballots.iter().any(|other| other.evaluation.outcome != evaluation.outcome) {
                     let subject = (evaluation.flake, evaluation.attribute);
                     self.changes
@@ -224,8 +223,8 @@ impl<'a> Step<'a> {
         if !self.judged.insert(out.clone()) {
             return Ok(false);
         }
-        let (key, new) = (place(ROWS, out), Row::judge(self.book, &self.trust, out)?);
-        match self.book.storage().derived().get::<Row>(&key)? {
+        let (key, new) = (place(ROWS, out), Row::judge(self.logs, &self.trust, out)?);
+        match self.logs.db().derived().get::<Row>(&key)? {
             Some(old) if old == new => return Ok(false),
             Some(old) => {
                 old.filters().for_each(|filter| self.changes.remove(place(&filter.prefix(), out)));
@@ -248,13 +247,13 @@ impl<'a> Step<'a> {
 
     fn save(mut self) -> Result<State> {
         for (counter, change) in self.counts.into_iter().filter(|(_, change)| *change != 0) {
-            match super::count(self.book, counter)?.saturating_add_signed(change) {
+            match super::count(self.logs, counter)?.saturating_add_signed(change) {
                 0 => self.changes.remove(counter.key()),
                 count => self.changes.put(counter.key(), &(counter, count)),
             }
         }
         self.changes.put(STATE.to_vec(), &self.state);
-        self.book.storage().derived().write(self.changes).map(|()| self.state)
+        self.logs.db().derived().write(self.changes).map(|()| self.state)
     }
 }
 

@@ -116,10 +116,10 @@ pub(in crate::serve::web) enum Role {
 
 impl Web {
     pub(in crate::serve::web) fn output(&self, out: &StorePath) -> Result<Output, Refusal> {
-        let (report, results, described) = self.book.read(|trust, storage| {
+        let (report, results, described) = self.logs.read(|trust, db| {
             let subject = Subject { out: Some(out.clone()), ..Subject::default() };
-            let report = report(trust, storage, subject, false, &mut CasMemo::default())?;
-            let results = self.results(&trust.verdict(out, storage)?);
+            let report = report(trust, db, subject, false, &mut CasMemo::default())?;
+            let results = self.results(&trust.verdict(out, db)?);
             Ok::<_, ReadError>((report, results, self.survey.description(trust, out)?))
         })?;
         let refused = report.deep.filter(|deep| !deep.accepted && deep.plain_status == Status::Accepted);
@@ -155,8 +155,8 @@ impl Web {
         params: &Params,
     ) -> Result<Page<Dependency>, Refusal> {
         let after = params.after::<After>()?;
-        self.book.read(|trust, storage| {
-            let verdict = trust.verdict(out, storage)?;
+        self.logs.read(|trust, db| {
+            let verdict = trust.verdict(out, db)?;
             let Some((_, first)) = votes(&verdict).next() else {
                 return Ok(Page { items: Vec::new(), next: None });
             };
@@ -179,7 +179,7 @@ impl Web {
             let rest = sorted.into_values().filter(|(used, ..)| is_next(used.path()));
             Page::cut(rest, params.limit(), |(used, ..)| used.path().base_name()).try_map(
                 |(used, role, differs)| {
-                    let (path, status) = (used.path().clone(), trust.verdict(used.path(), storage)?.status());
+                    let (path, status) = (used.path().clone(), trust.verdict(used.path(), db)?.status());
                     let status =
                         Some(status).filter(|status| *status != Status::Unknown || !proven.contains(&path));
                     Ok(Dependency { path, role, status, differs })
@@ -208,7 +208,7 @@ impl Web {
 
     /// Each signer's last failure.
     fn failures(&self, drv: &StorePath) -> Result<Vec<Failure>, ReadError> {
-        let found = self.book.storage().named(Name::Failed, drv.digest(), |signer| self.book.follows(signer));
+        let found = self.logs.db().named(Name::Failed, drv.digest(), |signer| self.logs.follows(signer));
         let mut last = BTreeMap::new();
         for found in found.take(FAILURES) {
             let found = found?;
@@ -238,7 +238,7 @@ impl Web {
             results[index].1.votes.push(Vote {
                 kind: VoteKind::Built,
                 signer: self.key_name(vote.signer()),
-                operator: self.book.read(|trust, _| trust.signer(vote.signer())?.operator.clone()),
+                operator: self.logs.read(|trust, _| trust.signer(vote.signer())?.operator.clone()),
                 position: vote.position(),
                 system: text::one_line(&build.system),
                 nix: text::one_line(&build.nix),

@@ -65,10 +65,8 @@ impl Web {
             filters.map(|filter| self.survey.count(Counter::Outputs(filter)).map(|count| (filter, count)));
         let latest = self.rows(state.latest.clone())?.into_iter().map(|row| self.summary(row));
         let mut failures = Vec::new();
-        for (signer, position) in state.failures.iter().filter(|(signer, _)| self.book.follows(*signer)) {
-            if let attest_protocol::record::Entry::Failure(it) =
-                self.book.storage().entry(*signer, *position)?
-            {
+        for (signer, position) in state.failures.iter().filter(|(signer, _)| self.logs.follows(*signer)) {
+            if let attest_protocol::record::Entry::Failure(it) = self.logs.db().entry(*signer, *position)? {
                 failures.push(self.failure(*signer, it));
             }
         }

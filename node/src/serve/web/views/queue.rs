@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Page;
 use crate::{
-    builder::Glance,
+    builder::Preview,
     serve::web::{Refusal, Web, params::Params, survey::After},
 };
 
@@ -42,14 +42,14 @@ impl Web {
             Stage::Held(reason) => Job { drv, stage: "held", reason: Some(text::one_line(&reason)) },
             _ => Job { drv, stage: "queued", reason: None },
         });
-        let Glance { waiting: backlog, first } =
-            Glance::take(&self.desk, after.as_ref(), params.limit() + 1)?;
-        let chores = first.into_iter().map(|(drv, (gave_up, reason))| Job {
+        let Preview { waiting: backlog, first } =
+            Preview::take(&self.desk, after.as_ref(), params.limit() + 1)?;
+        let items = first.into_iter().map(|(drv, (gave_up, reason))| Job {
             drv,
             stage: if gave_up { "failed" } else { "waiting" },
             reason: reason.as_deref().map(text::one_line),
         });
-        let jobs = BTreeMap::from_iter(chores.chain(jobs).map(|job| (job.drv.clone(), job))).into_values();
+        let jobs = BTreeMap::from_iter(items.chain(jobs).map(|job| (job.drv.clone(), job))).into_values();
         Ok(Queue {
             backlog,
             builder: builder.is_some(),

@@ -68,9 +68,9 @@ impl Web {
     pub(in crate::serve::web) fn signers(&self, params: &Params) -> Result<Page<Signer>, Refusal> {
         let listed =
             |signer: &trust::Signer| (signer.key.clone(), signer.operator.clone(), Standing::of(signer));
-        let mut all: Vec<_> = self.book.read(|trust, _| trust.signers().map(listed).collect());
-        let (own, storage, state) = (self.desk.own.key().public(), self.book.storage(), self.survey.state());
-        if storage.log(own.id()).size() > 0 && all.iter().all(|(key, ..)| key.id() != own.id()) {
+        let mut all: Vec<_> = self.logs.read(|trust, _| trust.signers().map(listed).collect());
+        let (own, db, state) = (self.desk.own.key().public(), self.logs.db(), self.survey.state());
+        if db.log(own.id()).size() > 0 && all.iter().all(|(key, ..)| key.id() != own.id()) {
             all.push((own, None, Standing::Following));
         }
         let place = |key: &PublicKey| (key.name().to_owned(), key.id());
@@ -94,7 +94,7 @@ impl Web {
                 key: key.clone(),
                 operator: operator.clone(),
                 standing: *standing,
-                entries: storage.log(id).size(),
+                entries: db.log(id).size(),
                 votes: self.survey.count(Counter::Votes(id))?,
                 time: state.cursor(id).time,
                 agreement,
