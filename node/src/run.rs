@@ -13,16 +13,15 @@ use tokio::{
 use crate::{
     base::{Metrics, files},
     builder::{self, Builder},
-    calls,
     db::{self, Db},
-    home::{Home, Keys},
+    home::{Home, Keys, Settings},
     logs::{Logs, OwnLog},
     nars::{self, BuildArchive, Cache},
     network::Network,
     nix::{About, Nix},
     requests::{self, Requests},
     serve::{
-        Desk, Settings, control, http,
+        Desk, Reloader, control, http,
         peers::{self, Answerer, Listener, Sync},
     },
     verdicts::{Reporter, Voters},
@@ -85,7 +84,8 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     let (network, inbox) = Network::start(keys.network, &config, metrics.clone())?;
     let listener = for_http.spawn(http::bind(config.http.listen)).await??;
     let own = Arc::new(OwnLog::open(home, keys.signing, logs.clone(), network.clone())?);
-    let settings = Arc::new(Settings::new(home.clone(), config.clone(), logs.clone(), network.clone()));
+    let settings = Arc::new(Settings::new(config.clone()));
+    let reloader = Arc::new(Reloader::new(home.clone(), settings.clone(), logs.clone(), network.clone()));
     let archive = Arc::new(BuildArchive::open(home.data("kept"))?);
     let voters = Arc::new(Voters::new(logs.clone(), nix.clone(), settings.clone(), &metrics)?);
     let cache = Cache::start(nars::Parts {
@@ -162,6 +162,7 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         archive,
         network,
         settings,
+        reloader: reloader.clone(),
         requests,
         builder,
         repair,
@@ -179,12 +180,12 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     let [terminate, interrupt, hangup] = &mut signals;
     let follow_settings = async {
         loop {
-            desk.settings.reload().await;
+            reloader.reload().await;
             if tokio::time::timeout(WATCH_EVERY, hangup.recv()).await.is_ok() {
                 NotifyState::monotonic_usec_now()
                     .into_iter()
                     .for_each(|now| notify(&[NotifyState::Reloading, now]));
-                let problems = desk.settings.reread().await;
+                let problems = reloader.reread().await;
                 tracing::info!(problems = problems.len(), "read the settings again");
                 notify(&[
                     NotifyState::Ready,

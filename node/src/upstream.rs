@@ -1,7 +1,6 @@
 //! Reading files from another HTTP binary cache. It sends no credentials. All of it blocks.
 
 use std::{
-    fmt,
     io::{ErrorKind, Read},
     sync::LazyLock,
     thread,
@@ -10,17 +9,19 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use attest_protocol::{
-    nix::{Digest, NarInfo, STORE_DIR},
+    nix::{Digest, NarInfo, PathInfo, STORE_DIR},
     text,
 };
-use serde::Deserialize;
 use ureq::{
     Body,
     http::Response,
     tls::{RootCerts, TlsConfig},
 };
 
-use crate::base::limits::{CACHE_QUESTIONS, PATIENCE, allowance};
+use crate::{
+    base::limits::{CACHE_QUESTIONS, PATIENCE, allowance},
+    home::{CacheUrl, priority_in},
+};
 
 /// A node that gets a request under this name asks no cache in turn, so two nodes cannot loop.
 pub(crate) const USER_AGENT: &str = "attest";
@@ -54,11 +55,6 @@ static AGENT: LazyLock<ureq::Agent> = LazyLock::new(|| {
         .into()
 });
 
-/// The URL of a binary cache, without a final slash.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Deserialize)]
-#[serde(try_from = "String")]
-pub(crate) struct Upstream(String);
-
 /// The cache gave no answer. That says nothing of the file that was asked for.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -69,6 +65,33 @@ pub(crate) struct Unreachable(String);
 #[error("it is an attest node, whose signature only repeats the votes of others")]
 pub struct IsNode;
 
+/// What a binary cache says of itself.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Inspected {
+    /// Its URL, without a query or a final slash.
+    pub url: String,
+    /// Its place in Nix's order, where a lower number comes first.
+    pub priority: Option<u32>,
+}
+
+/// The text is no URL of an HTTP binary cache, so nothing was asked.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BadUrl(String);
+
+/// Asks a binary cache about itself, without credentials. A `?priority=` in the URL stands, as in Nix.
+pub fn inspect(url: &str) -> Result<Inspected> {
+    let cache = CacheUrl::try_from(url.to_owned()).map_err(|error| BadUrl(error.to_string()))?;
+    let own = Upstream(&cache).priority().with_context(|| format!("the cache {cache} cannot be used now"))?;
+    Ok(Inspected { url: cache.to_string(), priority: priority_in(url).or(Some(own)) })
+}
+
+/// What a node calls a NAR. It names the path, for the verdict, and the version, so that the URL never changes its meaning.
+pub(crate) fn nar_name(info: &PathInfo) -> String {
+    format!("{}-{}.nar", info.path.digest(), info.nar_hash.to_string().trim_start_matches("sha256:"))
+}
+
 impl Unreachable {
     /// Whether the cache is up, and only refuses those who do not log in.
     pub(crate) fn wants_login(&self) -> bool {
@@ -76,7 +99,11 @@ impl Unreachable {
     }
 }
 
-impl Upstream {
+/// A binary cache, to be asked.
+#[derive(Clone, Copy)]
+pub(crate) struct Upstream<'a>(pub &'a CacheUrl);
+
+impl Upstream<'_> {
     /// Its narinfo for a hash part, if it has one. Nothing in it is checked but its form.
     pub(crate) fn narinfo(&self, digest: Digest) -> Result<Option<NarInfo>> {
         let answer = self.ask(&format!("{digest}.narinfo"), SMALL_FILE_WITHIN)?;
@@ -100,11 +127,6 @@ impl Upstream {
     pub(crate) fn get(&self, file: &str, limit: u64) -> Result<Option<impl Read + use<>>, Unreachable> {
         let answer = self.ask(file, PATIENCE + allowance(limit))?;
         Ok(answer.map(|answer| answer.into_body().into_reader().take(limit)))
-    }
-
-    /// Whether the URL holds a user's name or password.
-    pub(crate) fn has_login(&self) -> bool {
-        self.0.split('/').nth(2).is_some_and(|authority| authority.contains('@'))
     }
 
     /// Like Nix, it tries again after a fault that is likely to pass.
@@ -158,29 +180,4 @@ pub(crate) fn read_cache_info(bytes: &[u8]) -> Result<u32> {
     ensure!(field("StoreDir").is_none_or(|folder| folder == STORE_DIR), "it is not a cache for {STORE_DIR}");
     let priority = field("Priority").map_or(Ok(0), str::parse::<i32>);
     Ok(priority.context("the Priority in its nix-cache-info is not a number")?.max(0).unsigned_abs())
-}
-
-impl TryFrom<String> for Upstream {
-    type Error = anyhow::Error;
-
-    fn try_from(text: String) -> Result<Self> {
-        // Nix users paste these with `?priority=…`, which is no part of the address.
-        let url = text.trim().split('?').next().unwrap_or_default().trim_end_matches('/');
-        let valid = url.parse::<ureq::http::Uri>().is_ok_and(|uri| {
-            matches!(uri.scheme_str(), Some("http" | "https"))
-                && uri.host().is_some_and(|host| !host.is_empty())
-        });
-        ensure!(
-            valid,
-            "`{}` is not a mirror's URL or a cache's, like https://cache.example.org",
-            text::one_line(&text)
-        );
-        Ok(Self(url.to_owned()))
-    }
-}
-
-impl fmt::Display for Upstream {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&self.0)
-    }
 }

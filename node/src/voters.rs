@@ -1,6 +1,3 @@
 //! x
 
-pub use crate::{
-    upstream::IsNode,
-    verdicts::{BadUrl, Inspected, inspect},
-};
+pub use crate::upstream::{BadUrl, Inspected, IsNode, inspect};

@@ -5,6 +5,8 @@ pub(crate) mod files;
 pub(crate) mod limits;
 mod metrics;
 pub(crate) mod pipe;
+mod port;
+pub(crate) mod random;
 mod thread_pool;
 mod tiered_cache;
 
@@ -12,6 +14,8 @@ pub use self::tiered_cache::CacheStats;
 pub(crate) use self::{
     metrics::Metrics,
     pipe::{CHUNK, blocking},
+    port::cannot_listen,
+    random::random,
     thread_pool::ThreadPool,
     tiered_cache::TieredCache,
 };

@@ -16,10 +16,10 @@ use libp2p::PeerId;
 use super::{Builder, plan::Plan};
 use crate::{
     base::{blocking, limits},
+    home::Settings,
     nars,
     network::{Network, Refusal},
     nix::{Nix, Spool},
-    serve::Settings,
 };
 
 /// Tries at a closure while its requester stays connected.

@@ -27,6 +27,7 @@ use crate::{
     contents, nars,
     network::{Refusal, UNKNOWN_ASK},
     nix::Spool,
+    upstream::Upstream,
 };
 
 /// Descriptions from votes that are tried. Honest voters all give the same one.
@@ -120,7 +121,7 @@ impl Builder {
             .cache
             .mirrors()
             .into_iter()
-            .filter_map(|it| it.narinfo(path.digest()).ok()??.info().ok());
+            .filter_map(|it| Upstream(&it).narinfo(path.digest()).ok()??.info().ok());
         let mut all = Vec::from_iter(listed.map(|info| (info, Vec::new())));
         all.dedup_by(|a, b| a.0.same_bytes(&b.0));
         let most = all.len() + DESCRIPTIONS;

@@ -7,8 +7,8 @@ use attest_protocol::{nix::StorePath, request::Stage, text};
 use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 
-use super::{Builder, backlog::Backlog};
-use crate::{calls::ops::is_named, serve::Desk};
+use super::{Builder, backlog::Backlog, patterns::is_named};
+use crate::serve::Desk;
 
 /// A derivation that a builder has yet to attest.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -67,7 +67,7 @@ pub(crate) fn list(desk: &Desk, builder: &Builder) -> Result<Vec<JobReport>> {
     let mut jobs = Vec::new();
     for (item, missing_votes) in Backlog::open(desk).ranked()? {
         jobs.push(JobReport {
-            state: if config.rebuild.has_given_up(&item) { JobState::GaveUp } else { JobState::Waiting },
+            state: if item.is_given_up(&config.rebuild) { JobState::GaveUp } else { JobState::Waiting },
             source: if item.release.is_some() { JobSource::Rebuild } else { JobSource::Hook },
             drv: item.drv,
             requester: None,

@@ -10,6 +10,7 @@ mod flake;
 pub(crate) mod inputs;
 pub(crate) mod job;
 pub(crate) mod jobs;
+mod patterns;
 pub(crate) mod plan;
 pub(crate) mod private_store;
 mod queue;
@@ -31,7 +32,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 pub use self::jobs::{JobReport, JobSource, JobState};
-pub(crate) use self::{backlog::Preview, closure::Fetcher, queue::Watch};
+pub(crate) use self::{backlog::Preview, closure::Fetcher, patterns::excludes, queue::Watch};
 use self::{
     inputs::Failed,
     plan::{Plan, Ready},
@@ -42,11 +43,11 @@ use crate::{
         Metrics, blocking, clock,
         files::{self, Scratch},
     },
+    home::Settings,
     logs::{Logs, OwnLog},
     nars::{BuildArchive, Cache},
     network::Network,
     nix::{About, Nix},
-    serve::Settings,
     verdicts::Voters,
 };
 

@@ -16,24 +16,16 @@ use attest_protocol::{
     trust::{Evaluations, Evidence},
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
-use bytesize::ByteSize;
-use serde::{Deserialize, Deserializer, Serialize, de};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+pub(crate) use crate::verdicts::{found, reports};
 use crate::{
     base::blocking,
-    builder::inputs::obtain,
     nars::derivations,
     serve::Desk,
-    verdicts::{evaluation, report, search},
+    verdicts::{evaluation, search},
 };
-pub(crate) use crate::{
-    nix::Locked,
-    verdicts::{Found, found, reports},
-};
-
-/// Below this, Nix cannot even start.
-const LEAST_MEMORY: ByteSize = ByteSize::mib(256);
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -141,26 +133,4 @@ fn retract(desk: &Desk, question: &Question, reason: &str) -> Result<usize> {
     retractions.into_iter().try_for_each(|(signer, all)| desk.own.retract(signer, all))?;
     desk.requests.recall_lent();
     Ok(count)
-}
-
-/// `[flakes]` in `config.toml`: limits on each run of Nix that fetches or evaluates a flake.
-#[derive(Debug, Clone, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub(crate) struct Config {
-    #[serde(deserialize_with = "crate::home::duration")]
-    pub timeout: Duration,
-    #[serde(deserialize_with = "memory")]
-    pub memory: ByteSize,
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        // Room to download nixpkgs and evaluate a NixOS system.
-        Self { timeout: Duration::from_secs(600), memory: ByteSize::gib(8) }
-    }
-}
-
-fn memory<'de, D: Deserializer<'de>>(from: D) -> Result<ByteSize, D::Error> {
-    let size = ByteSize::deserialize(from).ok().filter(|size| *size >= LEAST_MEMORY);
-    size.ok_or_else(|| de::Error::custom(format!("not a size of {LEAST_MEMORY} or more, like \"8 GiB\"")))
 }

@@ -7,10 +7,6 @@ use attest_protocol::nix::StorePath;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, to_value};
 
-pub(crate) use crate::builder::{
-    Preview,
-    backlog::{HookConfig, RebuildConfig},
-};
 use crate::{
     base::blocking,
     builder::{
@@ -81,13 +77,4 @@ impl Client {
     pub fn cancel_jobs(&self, names: Option<Vec<String>>) -> Result<Vec<StorePath>> {
         self.call(&calls::Call::Ops(Call::Cancel(names)))
     }
-}
-
-/// Whether a pattern fits a store path's name, with or without its version and `.drv`.
-pub(crate) fn is_named(pattern: &str, path: &StorePath) -> bool {
-    let (pattern, name) = (wildmatch::WildMatch::new(pattern.trim()), path.name());
-    let name = name.strip_suffix(".drv").unwrap_or(name);
-    // As in Nix, the version starts after the first dash that no letter follows.
-    let version = name.match_indices('-').find(|(at, _)| !name[at + 1..].starts_with(char::is_alphabetic));
-    pattern.matches(name) || version.is_some_and(|(at, _)| pattern.matches(&name[..at]))
 }

@@ -20,7 +20,6 @@ use serde_json::{Value, to_value};
 
 use crate::{
     base::{blocking, limits},
-    builder::evidence::build,
     client::{DERIVED, forget_collected},
     contents,
     nars::Backing,

@@ -10,9 +10,8 @@ use super::{Client, NotRunning};
 use crate::{
     base::files,
     calls::store::Call,
-    home::{Config, comments},
+    home::{CacheUrl, Config, comments},
     nars::Caches,
-    upstream::Upstream,
 };
 
 /// One of the two caches.
@@ -115,14 +114,14 @@ impl Tuning {
                 set(*kind, "budget", *budget)
             }
             Self::AddMirror(url) | Self::RemoveMirror(url) => {
-                let mirror = Upstream::try_from(url.clone())?;
+                let mirror = CacheUrl::try_from(url.clone())?;
                 let mirrors = cache
                     .entry("mirrors")
                     .or_insert(value(Array::new()))
                     .as_array_mut()
                     .context("`mirrors` is not a list")?;
                 let is_it = |listed: &Value| {
-                    listed.as_str().and_then(|url| Upstream::try_from(url.to_owned()).ok()).as_ref()
+                    listed.as_str().and_then(|url| CacheUrl::try_from(url.to_owned()).ok()).as_ref()
                         == Some(&mirror)
                 };
                 let listed = mirrors.iter().any(is_it);

@@ -10,8 +10,8 @@ use serde::Serialize;
 use super::{Client, NotRunning, setup::nix_settings};
 use crate::{
     calls::{self, ops::Call},
-    home::{Config, Identity},
-    nix::{self, About, Nix},
+    home::{Config, Identity, store_folder},
+    nix::{About, Nix},
     verdicts::{NodeStatus, TrustReport},
 };
 
@@ -109,8 +109,7 @@ impl Client {
             "free some, or lower `builder.keep` and the cache's budget",
         );
         if let Ok(about) = &nix
-            && let Ok(store) =
-                nix::store_folder(config.nix.store.as_deref().unwrap_or(setting(about, "store")))
+            && let Ok(store) = store_folder(config.nix.store.as_deref().unwrap_or(setting(about, "store")))
         {
             findings.disk("the Nix store", &store, "run `nix-collect-garbage`");
         }

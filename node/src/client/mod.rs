@@ -24,6 +24,7 @@ use anyhow::{Context, Result, anyhow};
 use attest_protocol::{PublicKey, log::Hash, nix::StorePath};
 use serde::de::DeserializeOwned;
 
+pub(crate) use self::build::{DERIVED, forget_collected};
 pub use self::{
     build::{BuildFailed, BuildOptions, BuildReport, How, Step},
     caches::{CacheKind, Tuning},
@@ -33,10 +34,6 @@ pub use self::{
     gc::{GcOptions, GcReport},
     invite::{Invite, Joining, Newcomer},
     target::cas,
-};
-pub(crate) use self::{
-    build::{DERIVED, forget_collected},
-    target::{is_flake, store_path},
 };
 use crate::{
     base::files,

@@ -1,4 +1,5 @@
-//! `config.toml`: how this node runs. `docs/configuration.md` describes each setting.
+//! All of `config.toml`: each setting, its default, and whether a change needs a restart.
+//! `docs/configuration.md` describes each setting.
 
 use std::{
     net::SocketAddr,
@@ -14,10 +15,17 @@ use attest_protocol::{
 use bytesize::ByteSize;
 use serde::{Deserialize, Deserializer, de};
 
-use super::address::{Address, RelayAddress};
+use super::{
+    address::{Address, RelayAddress},
+    cache_url::CacheUrl,
+};
 
 pub(super) const DEFAULT_LISTEN: [&str; 2] = ["/ip4/0.0.0.0/tcp/7341", "/ip4/0.0.0.0/udp/7341/quic-v1"];
 pub(super) const DEFAULT_HTTP: &str = "127.0.0.1:7340";
+/// An item enters on its fourth request: one install asks once or twice, so that is a second user.
+const THRESHOLD: NonZeroU32 = NonZeroU32::MIN.saturating_add(3);
+/// Below this, Nix cannot even start.
+const LEAST_MEMORY: ByteSize = ByteSize::mib(256);
 
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -28,12 +36,12 @@ pub(crate) struct Config {
     pub network: Network,
     pub http: Http,
     pub builder: Builder,
-    pub hook: crate::calls::ops::HookConfig,
-    pub rebuild: crate::calls::ops::RebuildConfig,
+    pub hook: Hook,
+    pub rebuild: Rebuild,
     pub keys: KeyFiles,
     pub limits: Limits,
-    pub cache: crate::nars::Config,
-    pub flakes: crate::calls::flakes::Config,
+    pub cache: Cache,
+    pub flakes: Flakes,
     pub allow: Vec<Allow>,
 }
 
@@ -72,6 +80,49 @@ pub(crate) struct Builder {
     pub timeout: Duration,
     pub queue: NonZeroU32,
     pub keep: ByteSize,
+}
+
+/// Patterns of the package names that the build hook may attest.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Hook {
+    pub include: Vec<String>,
+    pub exclude: Vec<String>,
+}
+
+/// How often a derivation of the backlog is tried.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Rebuild {
+    pub attempts: NonZeroU32,
+    #[serde(deserialize_with = "duration")]
+    pub retry_after: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Cache {
+    pub mirrors: Vec<CacheUrl>,
+    pub narinfo_budget: u64,
+    pub narinfo_threshold: NonZeroU32,
+    pub nar_budget: ByteSize,
+    pub nar_threshold: NonZeroU32,
+    #[serde(deserialize_with = "duration")]
+    pub cold_after: Duration,
+    pub min_free: ByteSize,
+    pub signature_budget: ByteSize,
+    /// 0 is off.
+    pub submit_after: u32,
+}
+
+/// Limits on each run of Nix that fetches or evaluates a flake.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Flakes {
+    #[serde(deserialize_with = "duration")]
+    pub timeout: Duration,
+    #[serde(deserialize_with = "memory")]
+    pub memory: ByteSize,
 }
 
 /// Secret keys that are kept outside the home.
@@ -170,6 +221,43 @@ impl Default for Builder {
     }
 }
 
+impl Default for Hook {
+    fn default() -> Self {
+        Self { include: vec!["*".to_owned()], exclude: Vec::new() }
+    }
+}
+
+impl Default for Rebuild {
+    fn default() -> Self {
+        // Enough to get past a download that was briefly gone.
+        Self { attempts: NonZeroU32::MIN.saturating_add(2), retry_after: Duration::from_secs(3600) }
+    }
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self {
+            mirrors: Vec::new(),
+            narinfo_budget: 5000,
+            narinfo_threshold: THRESHOLD,
+            nar_budget: ByteSize::gib(4),
+            nar_threshold: THRESHOLD,
+            cold_after: Duration::from_secs(7 * 24 * 3600),
+            min_free: ByteSize::gib(1),
+            // Some 100,000 paths, or forty systems.
+            signature_budget: ByteSize::mib(64),
+            submit_after: 0,
+        }
+    }
+}
+
+impl Default for Flakes {
+    fn default() -> Self {
+        // Room to download nixpkgs and evaluate a NixOS system.
+        Self { timeout: Duration::from_secs(600), memory: ByteSize::gib(8) }
+    }
+}
+
 impl Default for Limits {
     fn default() -> Self {
         Self {
@@ -193,8 +281,13 @@ fn host_and_port<'de, D: Deserializer<'de>>(from: D) -> Result<SocketAddr, D::Er
     parse_host_and_port(&String::deserialize(from)?).map_err(de::Error::custom)
 }
 
-pub(crate) fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
+fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
     let parsed = humantime::parse_duration(String::deserialize(from)?.trim()).ok();
     let whole = parsed.filter(|duration| (1..1 << 31).contains(&duration.as_secs()));
     whole.ok_or_else(|| de::Error::custom("not a time of a second or more, like \"90s\" or \"2h\""))
+}
+
+fn memory<'de, D: Deserializer<'de>>(from: D) -> Result<ByteSize, D::Error> {
+    let size = ByteSize::deserialize(from).ok().filter(|size| *size >= LEAST_MEMORY);
+    size.ok_or_else(|| de::Error::custom(format!("not a size of {LEAST_MEMORY} or more, like \"8 GiB\"")))
 }

@@ -10,8 +10,15 @@ use attest_protocol::{
 use libp2p::PeerId;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, KeyMut, Table, Value, value, visit_mut::VisitMut};
 
-use super::{Home, address::Address, comments, config::Config, keys::Keys};
-use crate::{base::files, upstream::Upstream, verdicts::voters};
+use super::{
+    Home,
+    address::Address,
+    cache_url::{CacheUrl, priority_in},
+    comments,
+    config::Config,
+    keys::Keys,
+};
+use crate::base::files;
 
 /// One change to a home's settings.
 #[derive(Debug, Clone)]
@@ -132,10 +139,10 @@ impl Edit {
             ),
             Self::TrustCache { url, key, operator, priority } => {
                 let (address, caches) =
-                    (Upstream::try_from(url.clone())?.to_string(), tables(file, "cache")?);
+                    (CacheUrl::try_from(url.clone())?.to_string(), tables(file, "cache")?);
                 let is_it = |row: &Table| {
                     let listed =
-                        row.get("url").and_then(|url| Upstream::try_from(url.as_str()?.to_owned()).ok());
+                        row.get("url").and_then(|url| CacheUrl::try_from(url.as_str()?.to_owned()).ok());
                     is_row_of(row, key) && listed.is_some_and(|listed| listed.to_string() == address)
                 };
                 if !caches.iter().any(is_it) {
@@ -144,7 +151,7 @@ impl Edit {
                 // A key has one operator, at however many URLs.
                 for row in caches.iter_mut().filter(|row| is_row_of(row, key)) {
                     operator.iter().for_each(|operator| set(row, "operator", operator.into()));
-                    if let Some(priority) = priority.or(voters::priority_in(url)).filter(|_| is_it(row)) {
+                    if let Some(priority) = priority.or(priority_in(url)).filter(|_| is_it(row)) {
                         set(row, "priority", i64::from(priority).into());
                     }
                 }

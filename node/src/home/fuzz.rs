@@ -12,16 +12,12 @@ use libp2p::identity::Keypair;
 
 use super::{
     address::{Address, Scope},
+    cache_url::CacheUrl,
     config::{Config, parse_host_and_port},
     edit::{self, Edit},
+    sign_mark::read_mark,
 };
-use crate::{
-    client::Invite,
-    fuzz::Target,
-    logs::guard::read_mark,
-    serve::peers::presence,
-    upstream::{Upstream, read_cache_info},
-};
+use crate::{client::Invite, fuzz::Target, serve::peers::presence, upstream::read_cache_info};
 
 pub(crate) const TARGET: Target = Target { name: "home", seeds, run };
 
@@ -36,7 +32,7 @@ fn run(data: &[u8]) -> bool {
         policy(&text).is_some(),
         invite(&text).is_some(),
         address(&text).is_some(),
-        Upstream::try_from(text.to_string()).is_ok(),
+        CacheUrl::try_from(text.to_string()).is_ok(),
         read_cache_info(data).is_ok(),
         parse_host_and_port(&text).is_ok(),
         read_mark(&text).is_some_and(|(_, signed)| signed.is_some()),

@@ -14,9 +14,11 @@ use super::{
     address::Address,
     config::{DEFAULT_HTTP, DEFAULT_LISTEN, parse_host_and_port},
     edit::{self, Edit},
-    keys::{Keys, random},
+    keys::Keys,
+    sign_mark::SignMark,
+    store_uri::{is_relative_folder, store_folder},
 };
-use crate::{base::files, nix};
+use crate::base::{files, random};
 
 const POLICY: &str = "\
 # Whom this node believes. Edit it here or with `attest trust`; a running node follows at once.
@@ -60,7 +62,7 @@ impl Home {
         if !self.policy_file().exists() {
             files::replace(&self.policy_file(), POLICY.as_bytes(), 0o644)?;
         }
-        crate::logs::mark_new_home(self)?;
+        SignMark::of_new_home(self)?;
         files::replace(&self.config_file(), config.as_bytes(), 0o644)?;
         self.identity()
     }
@@ -113,10 +115,10 @@ fn config(init: &Init) -> Result<String> {
     }
     let store = match &init.nix_store {
         // Nix wants a folder's whole path, and the node may start anywhere.
-        Some(uri) if nix::is_relative_folder(uri) => {
+        Some(uri) if is_relative_folder(uri) => {
             format!("store = {}", Value::from(&*std::path::absolute(Path::new(uri))?.to_string_lossy()))
         }
-        Some(uri) => nix::store_folder(uri).map(|_| format!("store = {}", Value::from(uri)))?,
+        Some(uri) => store_folder(uri).map(|_| format!("store = {}", Value::from(uri)))?,
         None => "# store = \"daemon\"".to_owned(),
     };
     // A comment at the very end would move below each table that a command adds.

@@ -10,7 +10,7 @@ use attest_protocol::SecretKey;
 use libp2p::{PeerId, identity::Keypair};
 
 use super::{Home, config::Config};
-use crate::base::files;
+use crate::base::{files, random};
 
 const SIGNING: &str = "signing.key";
 /// The successor of the signing key, while a rotation is under way.
@@ -112,11 +112,4 @@ impl Home {
 fn read_key(path: &Path) -> Result<SecretKey> {
     let key = files::read_text(path)?.parse();
     key.map_err(|error| anyhow!("{} is damaged ({error}); restore it from a backup", path.display()))
-}
-
-/// Bytes from the system's generator.
-pub(crate) fn random<const N: usize>() -> Result<[u8; N]> {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map_err(|error| anyhow!("the system gives no random bytes: {error}"))?;
-    Ok(bytes)
 }

@@ -1,13 +1,17 @@
 //! A node's home: `config.toml`, `policy.toml`, `keys/` and `data/`.
 
 mod address;
+mod cache_url;
 pub(crate) mod comments;
-mod config;
+pub(crate) mod config;
 mod edit;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzz;
 mod init;
 mod keys;
+mod settings;
+mod sign_mark;
+mod store_uri;
 
 use std::{
     env,
@@ -20,14 +24,17 @@ use attest_protocol::{PublicKey, trust::Policy};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
-    address::{Address, RelayAddress, Scope, dialable},
-    config::{Config, duration},
+    address::{Address, Scope, dialable},
+    cache_url::{CacheUrl, priority_in},
+    config::Config,
     edit::unchanged,
-    keys::{Keys, random},
+    keys::Keys,
+    settings::Settings,
+    sign_mark::SignMark,
+    store_uri::{is_relative_folder, store_folder},
 };
 pub use self::{edit::Edit, init::Init};
-pub use crate::client::{Invite, Joining, Newcomer};
-use crate::{base::files, network};
+use crate::base::files;
 
 /// The folder that holds all of one node.
 #[derive(Debug, Clone)]
@@ -76,7 +83,7 @@ impl Home {
             name: public_key.name().to_owned(),
             public_key,
             cache_key: keys.cache.public(),
-            addresses: network::dialable(config, keys.peer_id()).iter().map(ToString::to_string).collect(),
+            addresses: dialable(config, keys.peer_id()).iter().map(ToString::to_string).collect(),
             http: config.http.listen.to_string(),
         })
     }

@@ -1,7 +1,7 @@
 //! The logs that this node follows, under its policy. Every change to a log passes through here,
 //! and every verdict is read here.
 
-pub(crate) mod guard;
+mod guard;
 mod own;
 
 use std::sync::{
@@ -20,10 +20,7 @@ use attest_protocol::{
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-pub(crate) use self::{
-    guard::{Checked, mark_new_home},
-    own::OwnLog,
-};
+pub(crate) use self::{guard::Checked, own::OwnLog};
 use crate::{
     base::{Metrics, clock},
     db::{Db, signatures::Barred},

@@ -88,7 +88,7 @@ impl OwnLog {
     pub(crate) fn resume(&self) -> Result<u64> {
         let key = self.key().id();
         let size = self.logs.db.log(key).size();
-        self.guard.lock().record(key, size).map(|()| size)
+        self.guard.lock().mark.record(key, size).map(|()| size)
     }
 
     /// Signs entries, saves them, and only then tells peers. Call [`Self::ready`] first.
@@ -177,7 +177,7 @@ impl OwnLog {
         let extension = Extension::sign(&key, log.head(), bytes.context("the entry would not be valid")?)?;
         self.logs.append(&extension)?;
         if is_current
-            && let Err(error) = self.guard.lock().record(key.id(), log.size() + entries.len() as u64)
+            && let Err(error) = self.guard.lock().mark.record(key.id(), log.size() + entries.len() as u64)
         {
             tracing::warn!("{error:#}");
         }

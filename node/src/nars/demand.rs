@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::Cache;
-use crate::{base::blocking, requests::Requests};
+use crate::{base::blocking, builder::excludes, requests::Requests};
 
 /// Outputs being counted. The one that was asked for longest ago is forgotten.
 const COUNTERS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(65_535);
@@ -108,7 +108,7 @@ impl Cache {
             // A derivation that cannot be read is passed over, so that it does not hold up the others.
             if matches!(status, Status::Unknown | Status::Pending)
                 && !drvs.contains(drv)
-                && matches!(self.parts.settings.config().hook.excludes(&self.parts.nix, drv), Ok(false))
+                && matches!(excludes(&self.parts.settings.config().hook, &self.parts.nix, drv), Ok(false))
             {
                 tracing::info!("submitting {drv}, which Nix keeps asking for");
                 drvs.push(drv.clone());

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::nar;
-use crate::base::{TieredCache, files};
+use crate::base::{TieredCache, files, random};
 
 pub(super) struct DiskCache {
     folder: PathBuf,
@@ -96,7 +96,7 @@ impl DiskCache {
     /// Takes a checked NAR, by a second link to its file. Returns whether it found room. Blocks.
     pub(super) fn put(self: &Arc<Self>, key: Hash, info: &PathInfo, spooled: &Path) -> bool {
         let save = || -> Result<_> {
-            let path = self.folder.join(format!("{key}-{}.nar", hex::encode(crate::home::random::<4>()?)));
+            let path = self.folder.join(format!("{key}-{}.nar", hex::encode(random::<4>()?)));
             fs::write(
                 path.with_extension("json"),
                 serde_json::to_vec(&Label { version: 1, key, info: info.clone() })?,

@@ -7,7 +7,10 @@ use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{nix::PathInfo, text};
 
 use super::nar;
-use crate::upstream::{Unreachable, Upstream};
+use crate::{
+    home::CacheUrl,
+    upstream::{Unreachable, Upstream},
+};
 
 /// The largest window of a decoder, as a power of two: 128 MiB. `xz -9` needs half of it.
 const WINDOW_LOG: u32 = 27;
@@ -20,8 +23,8 @@ pub(super) enum Asked {
 }
 
 /// Writes the NAR of `info` to `sink`. An error means that what was written is wrong. Blocks.
-pub(super) fn fetch(mirror: &Upstream, info: &PathInfo, sink: &mut dyn Write) -> Result<Asked> {
-    let narinfo = match mirror.narinfo(info.path.digest()) {
+pub(super) fn fetch(mirror: &CacheUrl, info: &PathInfo, sink: &mut dyn Write) -> Result<Asked> {
+    let narinfo = match Upstream(mirror).narinfo(info.path.digest()) {
         Ok(Some(narinfo)) => narinfo,
         Ok(None) => return Ok(Asked::Absent),
         Err(error) => return error.downcast().map(Asked::Unreachable),
@@ -34,7 +37,7 @@ pub(super) fn fetch(mirror: &Upstream, info: &PathInfo, sink: &mut dyn Write) ->
     ensure!(!narinfo.url().contains("://") && !narinfo.url().contains(".."), "its narinfo points outside it");
     // No compressor adds a tenth.
     let limit = info.nar_size.saturating_add(info.nar_size / 10 + 4096);
-    let packed = mirror.get(narinfo.url().trim_start_matches('/'), limit)?;
+    let packed = Upstream(mirror).get(narinfo.url().trim_start_matches('/'), limit)?;
     unpack(narinfo.compression(), packed.context("it lacks the NAR that it lists")?, info, sink)?;
     Ok(Asked::Written)
 }

@@ -3,7 +3,6 @@
 mod build_archive;
 mod catalog;
 mod compute_cas;
-mod config;
 mod demand;
 pub(crate) mod derivations;
 mod disk_cache;
@@ -34,22 +33,19 @@ pub use self::upkeep::Caches;
 pub(crate) use self::{
     build_archive::BuildArchive,
     catalog::Backing,
-    config::Config,
     nar::Nar,
     packed::Outgoing,
     realisations::floating_votes,
-    routes::{nar_name, routes},
+    routes::routes,
     sources::{Unrewritable, is_canonical, receive},
 };
 use self::{demand::Demand, disk_cache::DiskCache, prefetch::Prefetch, routes::Reply, upkeep::Figures};
-pub use crate::base::CacheStats;
 use crate::{
     base::{Metrics, ThreadPool, TieredCache, limits},
-    home::Home,
+    home::{Home, Settings},
     logs::Logs,
     network::Network,
     nix::{Listing, Nix},
-    serve::Settings,
     verdicts::Voters,
 };
 

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use attest_protocol::nix::{Digest, NarInfo, PathInfo};
+use attest_protocol::nix::{Digest, NarInfo};
 use axum::{
     Router,
     body::{Body, Bytes},
@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     base::{blocking, pipe},
-    upstream::{NODE_HEADER, USER_AGENT},
+    upstream::{NODE_HEADER, USER_AGENT, nar_name},
     verdicts::Voters,
 };
 
@@ -191,11 +191,6 @@ async fn look_up(cache: &Arc<Cache>, digest: Digest) -> Option<Servable> {
         .readers
         .run(move || this.servable(digest).inspect_err(|error| tracing::error!("{error}")).ok()?)
         .await
-}
-
-/// It names the path, for the verdict, and the version, so that the URL never changes its meaning.
-pub(crate) fn nar_name(info: &PathInfo) -> String {
-    format!("{}-{}.nar", info.path.digest(), info.nar_hash.to_string().trim_start_matches("sha256:"))
 }
 
 pub(super) fn digest_in(nar_name: &str) -> Option<Digest> {

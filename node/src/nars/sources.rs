@@ -30,9 +30,9 @@ use super::{
 };
 use crate::{
     base::{CHUNK, blocking},
+    home::CacheUrl,
     network::{Network, Refusal},
     nix::tree,
-    upstream::Upstream,
 };
 
 /// A local NAR up to this size is hashed before its first byte is sent, which is quicker than
@@ -291,7 +291,7 @@ impl Cache {
     }
 
     /// The mirrors of the settings, and then the caches of the policy.
-    pub(crate) fn mirrors(&self) -> Vec<Upstream> {
+    pub(crate) fn mirrors(&self) -> Vec<CacheUrl> {
         let mut mirrors =
             [self.parts.settings.config().cache.mirrors.clone(), self.parts.voters.mirrors()].concat();
         let mut seen = std::collections::HashSet::new();

@@ -28,7 +28,7 @@ pub(crate) use self::{
     exchange::{Exchange, Refusal, pack},
 };
 use self::{driver::Driver, streams::Opener};
-pub(crate) use crate::home::{Address, RelayAddress, Scope, dialable};
+pub(crate) use crate::home::Address;
 use crate::{
     base::{Metrics, limits},
     home::Config,

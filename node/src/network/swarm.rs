@@ -23,7 +23,7 @@ use tokio::sync::watch;
 
 use super::{Peers, discovery::Discovery, relays, streams::Streams};
 use crate::{
-    base::limits::GOSSIP_FRAME,
+    base::{cannot_listen, limits::GOSSIP_FRAME},
     home::{Config, dialable},
 };
 
@@ -81,7 +81,7 @@ pub(super) fn listening(
         } else {
             TcpListener::bind(socket).map(drop)
         };
-        free.map_err(|error| crate::serve::http::cannot_listen(address, "network.listen", &error))?;
+        free.map_err(|error| cannot_listen(address, "network.listen", &error))?;
         swarm.listen_on(address.0.clone()).with_context(|| format!("cannot listen on {address}"))?;
     }
     dialable(config, *swarm.local_peer_id()).into_iter().for_each(|at| swarm.add_external_address(at));

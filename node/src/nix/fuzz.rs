@@ -4,8 +4,8 @@ use std::{collections::BTreeSet, os::unix::process::ExitStatusExt, process::Exit
 
 use attest_protocol::{flake::Attribute, nix::StorePath, record::Outcome};
 
-use super::{About, build::Watcher, evaluate::Locked, printed, process::cause, store_folder};
-use crate::fuzz::Target;
+use super::{About, build::Watcher, evaluate::Locked, printed, process::cause};
+use crate::{fuzz::Target, home::store_folder};
 
 pub(crate) const TARGET: Target = Target { name: "nix", seeds, run };
 

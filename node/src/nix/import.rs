@@ -17,7 +17,7 @@ use attest_protocol::{
 use sha2::{Digest, Sha256};
 
 use super::{Nix, process::PATHS_PER_CALL};
-use crate::base::files::Scratch;
+use crate::base::{files::Scratch, random};
 
 /// Checked NARs on their way into the store, laid out as a binary cache in a folder.
 ///
@@ -32,7 +32,7 @@ impl Spool {
     pub(crate) fn for_checked(parent: &Path) -> Result<Self> {
         let folder = Scratch::new(parent)?;
         fs::write(folder.path().join("nix-cache-info"), "StoreDir: /nix/store\n")?;
-        Ok(Self { folder, key: SecretKey::from_seed("attest-spool", crate::home::random()?)? })
+        Ok(Self { folder, key: SecretKey::from_seed("attest-spool", random()?)? })
     }
 
     /// Where the NAR of a path that the store lacks must be put.

@@ -22,11 +22,8 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, Result, bail};
-use attest_protocol::{
-    nix::{Derivation, STORE_DIR, StorePath},
-    text,
-};
+use anyhow::Result;
+use attest_protocol::nix::{Derivation, STORE_DIR, StorePath};
 
 use self::process::Children;
 pub(crate) use self::{
@@ -37,7 +34,10 @@ pub(crate) use self::{
     printed::Registered,
     probe::PROBE,
 };
-use crate::base::{files, limits};
+use crate::{
+    base::{files, limits},
+    home::{is_relative_folder, store_folder},
+};
 
 /// One Nix store, with the caller's Nix settings.
 #[derive(Debug, Clone)]
@@ -165,32 +165,4 @@ pub(crate) fn is_url_of(url: &str, address: &str) -> bool {
     let host = url.strip_prefix("http://").and_then(|rest| rest.split(['/', '?']).next());
     let ours = [address.to_owned(), format!("localhost:{port}"), format!("127.0.0.1:{port}")];
     host.is_some_and(|host| ours.iter().any(|ours| ours == host))
-}
-
-/// Whether a store URI is a folder that is named from the current one.
-pub(crate) fn is_relative_folder(uri: &str) -> bool {
-    !uri.starts_with('/') && !uri.contains([':', '?']) && !matches!(uri, "" | "auto" | "daemon" | "local")
-}
-
-/// Where the store at `uri` keeps its files. attest reads them itself, so they must be here.
-pub(crate) fn store_folder(uri: &str) -> Result<PathBuf> {
-    let (base, query) = uri.split_once('?').unwrap_or((uri, ""));
-    let parameter =
-        |name| query.split('&').filter_map(|pair| pair.split_once('=')).find(|(key, _)| *key == name);
-    let folder = base.strip_prefix("local://").unwrap_or(base);
-    let root = match folder {
-        "" | "auto" | "daemon" | "local" => "/",
-        _ if folder.starts_with("unix://") => "/",
-        _ if folder.starts_with('/') => folder,
-        _ => bail!(
-            "`{}` is not a store on this machine; use a folder, `daemon`, `local` or `unix://SOCKET`",
-            text::one_line(uri)
-        ),
-    };
-    let elsewhere = parameter("store").filter(|(_, dir)| *dir != STORE_DIR);
-    elsewhere.is_none().then_some(()).context("attest works only with paths under /nix/store")?;
-    Ok(match parameter("real") {
-        Some((_, real)) => real.into(),
-        None => Path::new(parameter("root").map_or(root, |(_, root)| root)).join("nix/store"),
-    })
 }

@@ -10,6 +10,7 @@ use super::{
     build::{Mode, Ran},
     printed::Registered,
 };
+use crate::base::random;
 
 /// The name of every probe, so that a build hook can pass over them.
 pub(crate) const PROBE: &str = "attest-sandbox-probe";
@@ -43,7 +44,7 @@ impl Nix {
     }
 
     fn probe(&self, attributes: &str, work: &Path) -> Result<Ran> {
-        let nonce = hex::encode(crate::home::random::<8>()?);
+        let nonce = hex::encode(random::<8>()?);
         let drvs = self.instantiate_expression(&format!(
             r#"derivation {{ name = "{PROBE}"; system = builtins.currentSystem; nonce = "{nonce}"; {attributes} }}"#
         ))?;

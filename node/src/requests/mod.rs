@@ -38,10 +38,10 @@ use crate::{
     builder::Builder,
     contents,
     db::Record,
+    home::{Settings, dialable},
     logs::{Logs, OwnLog},
-    network::{self, Network},
+    network::Network,
     nix::{Nix, Spool},
-    serve::Settings,
     verdicts::Voters,
 };
 
@@ -141,7 +141,7 @@ impl Requests {
     pub(crate) fn card(&self) -> Signed<Card> {
         let (key, peer) = (self.parts.own.key(), self.parts.network.id());
         let addresses =
-            network::dialable(&self.parts.settings.config(), peer).iter().map(ToString::to_string).collect();
+            dialable(&self.parts.settings.config(), peer).iter().map(ToString::to_string).collect();
         let builder = self.parts.builder.is_some();
         Signed::new(
             &key,

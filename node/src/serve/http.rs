@@ -1,8 +1,8 @@
 //! The HTTP port. Nothing on it changes state.
 
-use std::{convert::Infallible, fmt::Display, io, net::SocketAddr, sync::Arc};
+use std::{convert::Infallible, net::SocketAddr, sync::Arc};
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use axum::{Router, http::StatusCode, routing::get};
 use hyper::{
     server::conn::http1,
@@ -13,7 +13,7 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::{accept, control::Desk, web};
 use crate::{
-    base::limits,
+    base::{cannot_listen, limits},
     nars::{self, Cache},
 };
 
@@ -46,13 +46,4 @@ async fn attend(connection: TcpStream, cache: Arc<Cache>, routes: Router) {
         .header_read_timeout(limits::HTTP_IDLE)
         .max_buf_size(HEAD_BYTES);
     drop(http.serve_connection(TokioIo::new(connection), answer).await);
-}
-
-pub(crate) fn cannot_listen(address: &dyn Display, setting: &str, error: &io::Error) -> anyhow::Error {
-    let (cause, first) = match error.kind() {
-        io::ErrorKind::AddrInUse => ("the port is already in use".to_owned(), "stop what uses it, or "),
-        io::ErrorKind::AddrNotAvailable => ("this machine has no such address".to_owned(), ""),
-        _ => (error.to_string(), ""),
-    };
-    anyhow!("cannot listen on {address}: {cause}; {first}change `{setting}` in config.toml")
 }

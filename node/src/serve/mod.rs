@@ -7,7 +7,4 @@ pub(crate) mod peers;
 mod reload;
 pub(crate) mod web;
 
-pub(crate) use self::{
-    control::{Desk, bind, serve},
-    reload::Settings,
-};
+pub(crate) use self::{control::Desk, reload::Reloader};

@@ -3,20 +3,19 @@
 use std::{fs, os::unix::fs::MetadataExt, path::Path, sync::Arc};
 
 use anyhow::Result;
-use parking_lot::RwLock;
 use tokio::sync::Mutex;
 
 use crate::{
     base::blocking,
-    home::{Config, Home},
+    home::{Config, Home, Settings},
     logs::Logs,
     network::Network,
 };
 
-pub(crate) struct Settings {
+pub(crate) struct Reloader {
     home: Home,
-    started_with: Config,
-    config: RwLock<Arc<Config>>,
+    started_with: Arc<Config>,
+    settings: Arc<Settings>,
     logs: Arc<Logs>,
     network: Network,
     /// The config file, then the policy file.
@@ -32,15 +31,11 @@ struct Watched {
 
 type Stamp = (u64, u64, i64, i64);
 
-impl Settings {
-    pub(crate) fn new(home: Home, config: Config, logs: Arc<Logs>, network: Network) -> Self {
-        let current = RwLock::new(Arc::new(config.clone()));
-        logs.set_signer_disk(config.limits.signer_disk.0);
-        Self { home, started_with: config, config: current, logs, network, files: Mutex::default() }
-    }
-
-    pub(crate) fn config(&self) -> Arc<Config> {
-        self.config.read().clone()
+impl Reloader {
+    pub(crate) fn new(home: Home, settings: Arc<Settings>, logs: Arc<Logs>, network: Network) -> Self {
+        let started_with = settings.config();
+        logs.set_signer_disk(started_with.limits.signer_disk.0);
+        Self { home, started_with, settings, logs, network, files: Mutex::default() }
     }
 
     /// Takes up whichever file has changed, and returns what is wrong with either.
@@ -65,7 +60,7 @@ impl Settings {
 
     async fn reload_config(&self) -> Result<()> {
         let config = Arc::new(self.home.config().map_err(|error| stays(&error, "config"))?);
-        *self.config.write() = config.clone();
+        self.settings.replace(config.clone());
         self.logs.set_signer_disk(config.limits.signer_disk.0);
         self.network.configure(config.network.peers.clone()).await;
         match self.started_with.needs_restart(&config) {

@@ -23,18 +23,13 @@ pub use self::{
     policy::{BuilderStatus, CacheStatus, NodeStatus, PeerStatus, RuleReport, SignerStatus, TrustReport},
     proof::{ProofReport, verify_proof},
     search::Hit,
-    voters::{BadUrl, Inspected, inspect},
 };
 pub(crate) use self::{
     evaluation::{Found, found, reports},
-    output::{Subject, report, spell},
+    output::{Subject, report},
     voters::{Voters, signatures_in},
 };
 use crate::{base::Metrics, logs::Logs, nars::Cache, nix::Nix};
-pub use crate::{
-    db::{DatabaseReport, LogReport},
-    requests::{BuilderProgress, Progress, Setback},
-};
 
 /// Answers questions about paths. Every method blocks.
 pub(crate) struct Reporter {

@@ -15,14 +15,14 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use attest_protocol::nix::{STORE_DIR, StorePath};
-use serde::Deserialize;
 
 use super::{Backlog, Deferred};
 use crate::{
     base::{blocking, clock, files},
-    calls::ops::{NO_BUILDER, is_named},
-    home::Home,
-    nix::{Nix, PROBE},
+    builder::patterns::{admits, fits},
+    calls::ops::NO_BUILDER,
+    home::{Home, config},
+    nix::PROBE,
     serve::Desk,
 };
 
@@ -31,20 +31,6 @@ const SPOOLED: usize = 20_000;
 /// Derivations moved to the backlog in one go.
 const BATCH: usize = 256;
 const LOOK_EVERY: Duration = Duration::from_millis(500);
-
-/// `[hook]` in `config.toml`.
-#[derive(Debug, Clone, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub(crate) struct HookConfig {
-    include: Vec<String>,
-    exclude: Vec<String>,
-}
-
-impl Default for HookConfig {
-    fn default() -> Self {
-        Self { include: vec!["*".to_owned()], exclude: Vec::new() }
-    }
-}
 
 impl Home {
     /// Makes the spool, and a script that runs `program hook` for this home. Returns the script's
@@ -133,37 +119,11 @@ fn take(desk: &Desk) -> Result<()> {
     names.iter().try_for_each(|entry| fs::remove_file(entry.path())).context("cannot empty the spool")
 }
 
-fn admit(desk: &Desk, config: &HookConfig, drv: StorePath, place: usize) -> Result<Option<Deferred>> {
+fn admit(desk: &Desk, config: &config::Hook, drv: StorePath, place: usize) -> Result<Option<Deferred>> {
     if !fits(&config.include, &drv) {
         return Ok(None);
     }
     let item = Deferred::new(desk, drv, None, (clock::now(), place))?;
-    let wanted = !item.is_attested(desk)? && config.admits(&desk.reporter.nix, &item.drv)?;
+    let wanted = !item.is_attested(desk)? && admits(config, &desk.reporter.nix, &item.drv)?;
     Ok(wanted.then_some(item))
-}
-
-impl HookConfig {
-    /// Whether the patterns let a derivation of the hook's be attested. Blocks.
-    pub(super) fn admits(&self, nix: &Nix, drv: &StorePath) -> Result<bool> {
-        Ok(fits(&self.include, drv) && !self.excludes(nix, drv)?)
-    }
-
-    /// An attestation names its inputs and what it refers to, so an excluded name anywhere below a
-    /// derivation excludes it too. Blocks.
-    pub(crate) fn excludes(&self, nix: &Nix, drv: &StorePath) -> Result<bool> {
-        if self.exclude.is_empty() {
-            return Ok(false);
-        }
-        let (closure, derivation) = (nix.closure(std::slice::from_ref(drv))?, nix.derivation(drv)?);
-        let outputs = derivation.outputs().filter_map(|(_, out)| out);
-        let private =
-            closure.into_iter().map(|info| info.path).chain(outputs).find(|it| fits(&self.exclude, it));
-        Ok(private
-            .inspect(|it| tracing::info!("not attesting {drv}: `hook.exclude` fits {}", it.name()))
-            .is_some())
-    }
-}
-
-fn fits(patterns: &[String], path: &StorePath) -> bool {
-    patterns.iter().any(|pattern| is_named(pattern, path))
 }

@@ -2,19 +2,17 @@
 
 use std::{
     collections::VecDeque,
-    num::NonZeroU32,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
 use attest_protocol::{nix::StorePath, request::Stage};
-use serde::Deserialize;
 
-use super::{Backlog, Deferred, release};
+use super::{Backlog, release};
 use crate::{
     base::{blocking, clock},
-    builder::Builder,
+    builder::{Builder, patterns::admits},
     serve::Desk,
 };
 
@@ -22,33 +20,6 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// A ranking is used for this many times as long as it took, so a large backlog costs a twentieth
 /// of a core.
 const RANKING_HOLDS: u32 = 20;
-
-/// `[rebuild]` in `config.toml`.
-#[derive(Debug, Clone, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, default)]
-pub(crate) struct RebuildConfig {
-    pub attempts: NonZeroU32,
-    #[serde(deserialize_with = "crate::home::duration")]
-    pub retry_after: Duration,
-}
-
-impl Default for RebuildConfig {
-    fn default() -> Self {
-        // Enough to get past a download that was briefly gone.
-        Self { attempts: NonZeroU32::MIN.saturating_add(2), retry_after: Duration::from_secs(3600) }
-    }
-}
-
-impl RebuildConfig {
-    pub(crate) fn has_given_up(&self, item: &Deferred) -> bool {
-        item.attempts >= self.attempts.get()
-    }
-
-    fn is_due(&self, item: &Deferred) -> bool {
-        let rested = |(at, _): &(u64, String)| clock::now().abs_diff(*at) >= self.retry_after.as_secs();
-        !self.has_given_up(item) && item.setback.as_ref().is_none_or(rested)
-    }
-}
 
 #[derive(Default)]
 struct Turns {
@@ -96,7 +67,7 @@ impl Turns {
             let start = Instant::now();
             release::sweep(desk, &Backlog::open(desk))?;
             let due =
-                Backlog::open(desk).ranked()?.into_iter().filter(|(item, _)| config.rebuild.is_due(item));
+                Backlog::open(desk).ranked()?.into_iter().filter(|(item, _)| item.is_due(&config.rebuild));
             self.order = due.map(|(item, _)| item.drv).collect();
             self.stale_at = Some(Instant::now() + start.elapsed() * RANKING_HOLDS);
         }
@@ -109,7 +80,7 @@ impl Turns {
             // The file itself is read, as when the hook left it: a typo may keep a new pattern out of force.
             let private = !collected
                 && item.release.is_none()
-                && !desk.home.config()?.hook.admits(&desk.reporter.nix, &drv)?;
+                && !admits(&desk.home.config()?.hook, &desk.reporter.nix, &drv)?;
             if collected || private || item.is_attested(desk)? {
                 backlog.remove(&drv)?
             } else {
@@ -132,7 +103,7 @@ fn record(desk: &Desk, ended: Vec<(StorePath, Stage)>) -> Result<()> {
         };
         (item.attempts, item.setback) = (item.attempts + 1, Some((clock::now(), reason)));
         // Nobody asked for the hook's by name, so they would only pile up.
-        if item.release.is_none() && config.rebuild.has_given_up(&item) {
+        if item.release.is_none() && item.is_given_up(&config.rebuild) {
             backlog.remove(&drv)?;
         } else {
             backlog.put(&item)?;

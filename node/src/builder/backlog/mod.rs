@@ -14,8 +14,7 @@ use attest_protocol::{
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::{hook::HookConfig, idle::RebuildConfig};
-use crate::{db::Record, serve::Desk};
+use crate::{base::clock, db::Record, home::config, serve::Desk};
 
 /// Keeps changes apart, so that a job that is cancelled is not written back.
 static WRITING: Mutex<()> = Mutex::new(());
@@ -55,6 +54,15 @@ impl Deferred {
         Ok(Self { drv, outputs, release, order, attempts: 0, setback: None })
     }
 
+    pub(super) fn is_given_up(&self, rebuild: &config::Rebuild) -> bool {
+        self.attempts >= rebuild.attempts.get()
+    }
+
+    fn is_due(&self, rebuild: &config::Rebuild) -> bool {
+        let rested = |(at, _): &(u64, String)| clock::now().abs_diff(*at) >= rebuild.retry_after.as_secs();
+        !self.is_given_up(rebuild) && self.setback.as_ref().is_none_or(rested)
+    }
+
     /// Whether a vote of this node's stands.
     pub(super) fn is_attested(&self, desk: &Desk) -> Result<bool> {
         let (db, key) = (desk.reporter.logs.db(), desk.own.key().id());
@@ -90,7 +98,7 @@ impl Preview {
         let (config, mut preview) = (desk.settings.config(), Self::default());
         for item in desk.reporter.logs.db().list::<Deferred>(&[]) {
             let item = item?;
-            let gave_up = config.rebuild.has_given_up(&item);
+            let gave_up = item.is_given_up(&config.rebuild);
             preview.waiting += usize::from(!gave_up);
             if Some(&item.drv) > after {
                 preview.first.insert(item.drv, (gave_up, item.setback.map(|(_, reason)| reason)));

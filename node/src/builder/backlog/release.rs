@@ -11,9 +11,8 @@ use attest_protocol::nix::StorePath;
 
 use super::{Backlog, Deferred};
 use crate::{
-    base::{clock, files},
+    base::{clock, files, random},
     client::Client,
-    home::random,
     nix::Spool,
     serve::Desk,
 };

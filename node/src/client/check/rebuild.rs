@@ -22,6 +22,7 @@ use super::{
     signing::Signer,
 };
 use crate::{
+    base::random,
     builder::{
         evidence,
         inputs::{Blocked, Failed, Supply},
@@ -114,7 +115,7 @@ impl<'a> Rebuilder<'a> {
     fn choose(&mut self) -> Result<()> {
         self.chosen = (0..self.packages.len()).filter(|index| self.packages[*index].wants_build()).collect();
         if let Some(size) = self.options.sample {
-            let seed = crate::home::random::<32>()?;
+            let seed = random::<32>()?;
             self.chosen
                 .sort_by_cached_key(|index| *blake3::keyed_hash(&seed, &index.to_le_bytes()).as_bytes());
             self.chosen.truncate(size);

@@ -29,7 +29,7 @@ use crate::{
     calls::Call,
     client::Client,
     db::Name,
-    home::Home,
+    home::{CacheUrl, Home},
     logs::{Logs, OwnLog},
     nars::BuildArchive,
     nix::{About, is_url_of},
@@ -41,7 +41,7 @@ use crate::{
 pub(super) struct Signer {
     client: Client,
     /// `None` if private paths are signed too.
-    public: Option<(Vec<Upstream>, Vec<PublicKey>)>,
+    public: Option<(Vec<CacheUrl>, Vec<PublicKey>)>,
     outcome: Signing,
 }
 
@@ -76,7 +76,7 @@ impl Signer {
         let urls = status.trust.caches.iter().map(|cache| cache.url.as_str()).chain(listed("substituters"));
         let urls = urls
             .filter(|url| !is_url_of(url, &status.identity.http))
-            .filter_map(|url| Upstream::try_from(url.to_owned()).ok());
+            .filter_map(|url| CacheUrl::try_from(url.to_owned()).ok());
         let mut caches =
             Vec::from_iter(urls.chain(home.config()?.cache.mirrors).filter(|cache| !cache.has_login()));
         let mut seen = std::collections::HashSet::new();
@@ -125,7 +125,7 @@ impl Signer {
         for (cache, output) in
             caches.iter().flat_map(|cache| package.outputs.iter().map(move |it| (cache, it.path())))
         {
-            let signed = cache.narinfo(output.digest()).and_then(|found| {
+            let signed = Upstream(cache).narinfo(output.digest()).and_then(|found| {
                 found.map_or(Ok(Vec::new()), |narinfo| signatures_in(&narinfo, output.digest(), keys))
             });
             match signed {

@@ -16,8 +16,9 @@ use attest_protocol::{
 };
 
 use super::memo::Memo;
+use crate::home::config;
 use crate::{
-    calls::flakes::{Call, Config},
+    calls::flakes::Call,
     client::Client,
     nix::{Locked, Nix},
     verdicts::Found,
@@ -249,7 +250,7 @@ impl Client {
         Ok((answers, lasting))
     }
 
-    pub(super) fn nix_and_limits(&self) -> Result<(Nix, Config)> {
+    pub(super) fn nix_and_limits(&self) -> Result<(Nix, config::Flakes)> {
         let config = self.home.config()?;
         Ok((Nix::new(config.nix.store.as_deref())?, config.flakes))
     }

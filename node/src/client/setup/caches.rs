@@ -9,7 +9,10 @@ use std::thread;
 use anyhow::Result;
 use attest_protocol::PublicKey;
 
-use crate::{home::Edit, upstream::Unreachable, verdicts::voters};
+use crate::{
+    home::Edit,
+    upstream::{self, Unreachable},
+};
 
 /// A key of Nix's that would vote.
 #[derive(Debug, Clone)]
@@ -169,7 +172,7 @@ fn ask(url: &str) -> Answer {
         _ if matches!(parameter(url, "trusted"), Some("1" | "true" | "yes")) => {
             return Answer::Unusable("Nix takes its paths without a signature".into());
         }
-        _ => voters::inspect(url),
+        _ => upstream::inspect(url),
     };
     match inspected {
         Ok(inspected) => Answer::Up(inspected.priority),

@@ -5,13 +5,13 @@ use std::{fs, net::SocketAddr};
 use anyhow::Result;
 
 use super::{Choices, listen, nix_settings::Settings};
-use crate::{home::Init, nix};
+use crate::home::{Init, is_relative_folder};
 
 /// Checked choices for `init`, and where Nix will reach the node.
 pub(super) fn choose(choices: &Choices, settings: &Settings) -> Result<(Init, SocketAddr)> {
     let named = Some(settings.get("store")).filter(|store| !["", "auto"].contains(store));
     let nix_store = match choices.nix_store.as_deref().or(named) {
-        Some(uri) if nix::is_relative_folder(uri) => {
+        Some(uri) if is_relative_folder(uri) => {
             Some(std::path::absolute(uri)?.to_string_lossy().into_owned())
         }
         uri => uri.map(str::to_owned),

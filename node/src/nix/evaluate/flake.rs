@@ -22,12 +22,10 @@ use attest_protocol::{
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
 use super::{confine, locked::Locked};
-use crate::{
-    calls::flakes::Config,
-    nix::{
-        Nix, printed,
-        process::{Ending, Tail, cause},
-    },
+use crate::home::config;
+use crate::nix::{
+    Nix, printed,
+    process::{Ending, Tail, cause},
 };
 
 /// Bytes of results: several times the description of all of nixpkgs.
@@ -47,7 +45,7 @@ struct Failed(String);
 /// Evaluates flakes into one store.
 pub(crate) struct Evaluator {
     nix: Nix,
-    config: Config,
+    config: config::Flakes,
     /// Whether it serves a request, and so must build nothing and ask nobody.
     unattended: bool,
     /// The only folder that it may use, if it is confined.
@@ -56,12 +54,12 @@ pub(crate) struct Evaluator {
 
 impl Nix {
     /// For the user, with the user's settings.
-    pub(crate) fn evaluator(&self, config: &Config) -> Evaluator {
+    pub(crate) fn evaluator(&self, config: &config::Flakes) -> Evaluator {
         Evaluator { nix: self.clone(), config: config.clone(), unattended: false, cell: None }
     }
 
     /// For a request. With a `cell`, it has a store of its own there and cannot read the rest of the disk.
-    pub(crate) fn evaluator_for_request(&self, config: &Config, cell: Option<&Path>) -> Evaluator {
+    pub(crate) fn evaluator_for_request(&self, config: &config::Flakes, cell: Option<&Path>) -> Evaluator {
         let nix = cell.map_or_else(|| self.clone(), |cell| self.scratch(&cell.join("store")));
         Evaluator { nix, config: config.clone(), unattended: true, cell: cell.map(Path::to_owned) }
     }
@@ -175,7 +173,7 @@ impl Evaluator {
     }
 
     fn run(&self, command: &mut Command) -> Result<String> {
-        let Config { timeout, memory } = self.config;
+        let config::Flakes { timeout, memory } = self.config;
         let mut child =
             self.start(command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()))?;
         let pid = Pid::from_child(&child);

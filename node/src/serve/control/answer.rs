@@ -12,13 +12,13 @@ use crate::{
     base::{blocking, limits},
     builder::Builder,
     calls::Call,
-    home::Home,
+    home::{Home, Settings},
     logs::OwnLog,
     nars::{BuildArchive, Nar},
     network::Network,
     nix::About,
     requests::Requests,
-    serve::reload::Settings,
+    serve::reload::Reloader,
     verdicts::{BuilderStatus, NodeStatus, PeerStatus, Reporter, TrustReport},
 };
 
@@ -30,6 +30,7 @@ pub(crate) struct Desk {
     pub archive: Arc<BuildArchive>,
     pub network: Network,
     pub settings: Arc<Settings>,
+    pub reloader: Arc<Reloader>,
     pub requests: Arc<Requests>,
     pub builder: Option<Arc<Builder>>,
     /// Tells the node to close its database, repair it and start again.

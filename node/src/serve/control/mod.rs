@@ -49,7 +49,7 @@ async fn attend(mut connection: UnixStream, desk: &Arc<Desk>) -> Result<()> {
     let mut reader = BufReader::new((&mut connection).take(limits::CALL_BYTES));
     tokio::time::timeout(limits::PATIENCE, reader.read_until(b'\n', &mut line)).await??;
     // An edit made a moment ago holds for this very call.
-    let warnings = desk.settings.reload().await;
+    let warnings = desk.reloader.reload().await;
     let reply = match serde_json::from_slice(&line) {
         Ok(call) => desk.answer(call).await,
         Err(_) => {

@@ -19,10 +19,9 @@ use tokio::sync::mpsc;
 use super::sync::Sync;
 use crate::{
     base::{blocking, clock},
-    home::Address,
+    home::{Address, Settings},
     logs::{Admitted, Logs},
     network::{Gossip, Network},
-    serve::reload::Settings,
 };
 
 /// Seconds by which a call's time may differ from ours, which bounds its replay.

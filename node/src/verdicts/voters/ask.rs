@@ -19,7 +19,8 @@ use super::Voters;
 use crate::{
     base::{clock, limits},
     db::signatures::{Differing, Remembered},
-    upstream::{IsNode, Unreachable, Upstream},
+    home::CacheUrl,
+    upstream::{IsNode, Unreachable, Upstream, nar_name},
 };
 
 /// How long a signature stands for what the cache has now. An older one still counts, and the cache is
@@ -174,11 +175,13 @@ impl Voters {
         {
             return Err(problem.clone());
         }
-        let cache = Upstream::try_from(url.clone()).map_err(|error| error.to_string())?;
-        let fetch = || cache.narinfo(digest)?.map_or(Ok(Vec::new()), |it| signatures_in(&it, digest, keys));
+        let cache = CacheUrl::try_from(url.clone()).map_err(|error| error.to_string())?;
+        let fetch = || {
+            Upstream(&cache).narinfo(digest)?.map_or(Ok(Vec::new()), |it| signatures_in(&it, digest, keys))
+        };
         let (start, mut answer, mut needs_rest) = (Instant::now(), fetch(), false);
         if is_away(&answer) && start.elapsed() > SLOW_FAILURE {
-            needs_rest = is_away(&cache.priority());
+            needs_rest = is_away(&Upstream(&cache).priority());
             answer = if needs_rest { answer } else { fetch() };
         }
         if answer.as_ref().is_ok_and(Vec::is_empty) {
@@ -212,7 +215,7 @@ impl Voters {
     }
 
     /// Fails if what lacks a path is no binary cache at all.
-    fn expect_cache(&self, url: &str, cache: &Upstream) -> Result<(), String> {
+    fn expect_cache(&self, url: &str, cache: &CacheUrl) -> Result<(), String> {
         match self.health.lock().get(url) {
             Some(Health { is_cache: true, .. }) => return Ok(()),
             Some(Health { no_cache: Some(since), problem: Some(problem), .. }) if since.elapsed() < REST => {
@@ -220,7 +223,7 @@ impl Voters {
             }
             _ => {}
         }
-        let problem = cache.priority().err().map(|error| text::one_line(&format!("{error:#}")));
+        let problem = Upstream(&cache).priority().err().map(|error| text::one_line(&format!("{error:#}")));
         let (is_cache, no_cache) = (problem.is_none(), problem.as_ref().map(|_| Instant::now()));
         let health = Health { problem: problem.clone(), is_cache, no_cache, ..Health::default() };
         self.health.lock().insert(url.to_owned(), health);
@@ -252,7 +255,7 @@ pub(crate) fn signatures_in(
     let (path, trusted) = (&info.path, names(keys.iter().map(PublicKey::name).collect()));
     match refused {
         // A node can have a cache key of any name, and no other cache names its NARs so.
-        _ if !found.is_empty() && narinfo.url() == format!("nar/{}", crate::nars::nar_name(&info)) => {
+        _ if !found.is_empty() && narinfo.url() == format!("nar/{}", nar_name(&info)) => {
             Err(KeysOfNode(found.iter().map(CacheSignature::key).collect()).into())
         }
         _ if !found.is_empty() => Ok(found),

@@ -13,7 +13,7 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use attest_protocol::{
     ReadError,
     nix::{Digest, StorePath},
@@ -25,39 +25,16 @@ use prometheus::{IntCounterVec, Opts};
 
 use self::ask::Health;
 pub(crate) use self::ask::signatures_in;
-pub use crate::upstream::IsNode;
 use crate::{
-    base::Metrics, db::signatures::Differing, logs::Logs, nix::Nix, serve::Settings, upstream::Upstream,
+    base::Metrics,
+    db::signatures::Differing,
+    home::{CacheUrl, Settings},
+    logs::Logs,
+    nix::Nix,
 };
 
 /// Paths for which the reason is kept why a cache gave no vote. The oldest goes.
 const TROUBLES: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);
-
-/// What a binary cache says of itself.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Inspected {
-    /// Its URL, without a query or a final slash.
-    pub url: String,
-    /// Its place in Nix's order, where a lower number comes first.
-    pub priority: Option<u32>,
-}
-
-/// The text is no URL of an HTTP binary cache, so nothing was asked.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct BadUrl(String);
-
-/// Asks a binary cache about itself, without credentials. A `?priority=` in the URL stands, as in Nix.
-pub fn inspect(url: &str) -> Result<Inspected> {
-    let cache = Upstream::try_from(url.to_owned()).map_err(|error| BadUrl(error.to_string()))?;
-    let own = cache.priority().with_context(|| format!("the cache {cache} cannot be used now"))?;
-    Ok(Inspected { url: cache.to_string(), priority: priority_in(url).or(Some(own)) })
-}
-
-pub(crate) fn priority_in(url: &str) -> Option<u32> {
-    url.trim().split_once('?')?.1.split('&').find_map(|pair| pair.strip_prefix("priority=")?.parse().ok())
-}
 
 pub(crate) struct Voters {
     logs: Arc<Logs>,
@@ -91,11 +68,11 @@ impl Voters {
     }
 
     /// The caches of the policy, as sources of bytes. One that may not vote is still that.
-    pub(crate) fn mirrors(&self) -> Vec<Upstream> {
+    pub(crate) fn mirrors(&self) -> Vec<CacheUrl> {
         let urls = self
             .logs
             .read(|trust, _| Vec::from_iter(trust.policy().caches().iter().map(|it| it.url.clone())));
-        urls.into_iter().filter_map(|url| Upstream::try_from(url).ok()).collect()
+        urls.into_iter().filter_map(|url| CacheUrl::try_from(url).ok()).collect()
     }
 
     /// Why caches gave no vote when they were last asked about a path, unless they only lack it.

@@ -1,0 +1,34 @@
+//! Nix's `--store`, as `nix.store` gives it.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use attest_protocol::{nix::STORE_DIR, text};
+
+/// Whether a store URI is a folder that is named from the current one.
+pub(crate) fn is_relative_folder(uri: &str) -> bool {
+    !uri.starts_with('/') && !uri.contains([':', '?']) && !matches!(uri, "" | "auto" | "daemon" | "local")
+}
+
+/// Where the store at `uri` keeps its files. attest reads them itself, so they must be here.
+pub(crate) fn store_folder(uri: &str) -> Result<PathBuf> {
+    let (base, query) = uri.split_once('?').unwrap_or((uri, ""));
+    let parameter =
+        |name| query.split('&').filter_map(|pair| pair.split_once('=')).find(|(key, _)| *key == name);
+    let folder = base.strip_prefix("local://").unwrap_or(base);
+    let root = match folder {
+        "" | "auto" | "daemon" | "local" => "/",
+        _ if folder.starts_with("unix://") => "/",
+        _ if folder.starts_with('/') => folder,
+        _ => bail!(
+            "`{}` is not a store on this machine; use a folder, `daemon`, `local` or `unix://SOCKET`",
+            text::one_line(uri)
+        ),
+    };
+    let elsewhere = parameter("store").filter(|(_, dir)| *dir != STORE_DIR);
+    elsewhere.is_none().then_some(()).context("attest works only with paths under /nix/store")?;
+    Ok(match parameter("real") {
+        Some((_, real)) => real.into(),
+        None => Path::new(parameter("root").map_or(root, |(_, root)| root)).join("nix/store"),
+    })
+}
