@@ -20,8 +20,10 @@ pub const HOME: Target = crate::home::fuzz::TARGET;
 /// Requests for the web page and its API.
 pub const WEB: Target = crate::serve::web::fuzz::TARGET;
 /// Requests for the binary cache, and what a mirror or a voting cache sends.
-pub const CACHE: Target = crate::nars::fuzz::TARGET;
+pub const CACHE: Target = crate::serve::binary_cache::fuzz::TARGET;
 
+/// Calls on the control socket.
+pub const CALLS: Target = crate::calls::fuzz::TARGET;
 /// What `attest setup` and `attest check` keep on the machine, and `nix.conf`.
 pub const MACHINE: Target = Target {
     name: "machine",
@@ -33,7 +35,7 @@ pub const MACHINE: Target = Target {
 mod tests {
     #[test]
     fn every_seed_is_understood_and_no_start_of_one_does_harm() {
-        for target in [super::NIX, super::HOME, super::WEB, super::CACHE, super::MACHINE] {
+        for target in [super::NIX, super::HOME, super::WEB, super::CACHE, super::CALLS, super::MACHINE] {
             assert!(!(target.run)(b"\xff \0"), "{} understands anything", target.name);
             for seed in (target.seeds)() {
                 assert!((target.run)(&seed), "{}: {}", target.name, String::from_utf8_lossy(&seed));

@@ -1,16 +1,15 @@
 //! The attest node: all the IO around the protocol's rules.
 //!
 //! A [`Home`] holds a node's settings, keys and data, [`run`] runs it, and a [`Client`] calls a
-//! running one. `docs/architecture.md` describes the private modules.
+//! running one. The public modules only group types for callers. The code is in the private ones, which
+//! `docs/architecture.md` describes.
 
 mod base;
 mod builder;
 mod calls;
-pub mod check;
 mod client;
 mod contents;
 mod db;
-pub mod flakes;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod home;
@@ -18,16 +17,11 @@ mod logs;
 mod nars;
 mod network;
 mod nix;
-pub mod ops;
-pub mod reports;
 mod requests;
 mod run;
 mod serve;
-pub mod setup;
-pub mod store;
 mod upstream;
 mod verdicts;
-pub mod voters;
 
 pub use self::{
     client::{Client, Comparison, NotRunning, cas},
@@ -35,3 +29,58 @@ pub use self::{
     nix::changes::Change,
     run::run,
 };
+
+/// Rebuilding what is installed, with no home and no node.
+pub mod check {
+    pub use crate::client::check::{CheckOptions, CheckReport, Checked, Event, Finding, Signing, check};
+}
+
+/// What builders say that a flake's attributes mean.
+pub mod flakes {
+    pub use crate::{
+        client::{Disputed, Exported, Submitted, Undecided},
+        verdicts::{EvaluationReport, EvaluationVote, Hit},
+    };
+}
+
+/// Invites, the doctor's findings, and a builder's jobs.
+pub mod ops {
+    pub use crate::{
+        builder::{JobReport, JobSource, JobState},
+        client::{Diagnosis, Invite, Joining, Newcomer, Severity},
+    };
+}
+
+/// What commands report. These types are the JSON that `--json` prints, so they only gain fields.
+pub mod reports {
+    pub use crate::{
+        calls::{BuilderStatus, NodeStatus, PeerStatus},
+        client::{ProofReport, verify_proof},
+        db::{DatabaseReport, LogReport},
+        requests::{BuilderProgress, Progress, Setback},
+        verdicts::{
+            Audit, Audited, CacheDifference, CacheStatus, Cause, DeepReport, Difference, Exception,
+            FailureReport, Finding, OutputReport, Root, RuleReport, SignatureReport, SignerStatus,
+            TrustReport, Version, VoteKind, VoteReport,
+        },
+    };
+}
+
+/// From an ordinary Nix to a running node, and back.
+pub mod setup {
+    pub use crate::client::setup::{Change, Choices, Setup, Undo, Voter, nixos_lines};
+}
+
+/// Content-addressed builds, garbage collector roots, and the node's caches.
+pub mod store {
+    pub use crate::{
+        base::CacheStats,
+        calls::Caches,
+        client::{BuildFailed, BuildOptions, BuildReport, CacheKind, GcOptions, GcReport, How, Step, Tuning},
+    };
+}
+
+/// Asking a binary cache about itself, before it is trusted.
+pub mod voters {
+    pub use crate::upstream::{BadUrl, Inspected, IsNode, inspect};
+}

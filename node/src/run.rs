@@ -8,23 +8,30 @@ use sd_notify::NotifyState;
 use tokio::{
     runtime::{self, Handle, Runtime},
     signal::unix::{SignalKind, signal},
+    sync::Notify,
 };
 
 use crate::{
     base::{Metrics, files},
-    builder::{self, Builder},
+    builder::{
+        self, Builder,
+        backlog::{self, Backlog},
+    },
     db::{self, Db},
     home::{Home, Keys, Settings},
     logs::{Logs, OwnLog},
-    nars::{self, BuildArchive, Cache},
+    nars::{self, BuildArchive, Nars},
     network::Network,
     nix::{About, Nix},
-    requests::{self, Requests},
+    requests::{self, Demand, Requests},
     serve::{
-        Desk, Reloader, control, http,
-        peers::{self, Answerer, Listener, Sync},
+        BinaryCache, Reloader, StatusReader, binary_cache,
+        control::{self, Control},
+        http,
+        peers::{self, Listener, Sync},
+        web,
     },
-    verdicts::{Reporter, Voters},
+    verdicts::{Catalog, Reporter, Sweeper, Voters},
 };
 
 /// How often the settings files are looked at. A control call looks at once.
@@ -86,25 +93,51 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     let own = Arc::new(OwnLog::open(home, keys.signing, logs.clone(), network.clone())?);
     let settings = Arc::new(Settings::new(config.clone()));
     let reloader = Arc::new(Reloader::new(home.clone(), settings.clone(), logs.clone(), network.clone()));
-    let archive = Arc::new(BuildArchive::open(home.data("kept"))?);
+
     let voters = Arc::new(Voters::new(logs.clone(), nix.clone(), settings.clone(), &metrics)?);
-    let cache = Cache::start(nars::Parts {
-        voters: voters.clone(),
+    let catalog = Arc::new(Catalog::new(logs.clone(), nix.clone(), voters.clone()));
+    let reporter =
+        Arc::new(Reporter::new(logs.clone(), nix.clone(), voters.clone(), catalog.clone(), metrics.clone()));
+    let sweeper = Arc::new(Sweeper {
+        home: home.clone(),
+        nix: nix.clone(),
+        logs: logs.clone(),
+        catalog: catalog.clone(),
+    });
+    tokio::spawn(sweeper.clone().run());
+
+    let archive = Arc::new(BuildArchive::open(home.data("kept"))?);
+    let nars_parts = nars::Parts {
         logs: logs.clone(),
         nix: nix.clone(),
+        catalog: catalog.clone(),
+        voters: voters.clone(),
         archive: archive.clone(),
         network: network.clone(),
         settings: settings.clone(),
         metrics: metrics.clone(),
+        scratch: scratch.clone(),
+    };
+    let nars = Arc::new(Nars::open(home.data("nars"), nars_parts)?);
+    let demand = Arc::new(Demand::new(logs.clone(), nix.clone(), settings.clone()));
+    // Before the builder, because this gives the disk cache its pins and its budget.
+    let binary_cache = BinaryCache::start(binary_cache::Parts {
+        logs: logs.clone(),
+        catalog: catalog.clone(),
+        voters: voters.clone(),
+        nars: nars.clone(),
+        demand: demand.clone(),
+        settings: settings.clone(),
+        metrics: metrics.clone(),
         key: keys.cache,
-        home: home.clone(),
     })?;
+
     let builder_parts = || builder::Parts {
         logs: logs.clone(),
         own: own.clone(),
         nix: nix.clone(),
         about: about.clone(),
-        cache: cache.clone(),
+        nars: nars.clone(),
         voters: voters.clone(),
         archive: archive.clone(),
         network: network.clone(),
@@ -114,6 +147,14 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         scratch: scratch.clone(),
     };
     let builder = config.builder.enabled.then(|| Builder::start(builder_parts())).transpose()?;
+    let backlog = Arc::new(Backlog::new(backlog::Parts {
+        home: home.clone(),
+        logs: logs.clone(),
+        own: own.clone(),
+        nix: nix.clone(),
+        settings: settings.clone(),
+    }));
+    builder.iter().for_each(|builder| backlog.feed(builder.clone()));
     let requests = Requests::start(requests::Parts {
         logs: logs.clone(),
         own: own.clone(),
@@ -126,6 +167,8 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         scratch,
     })?;
 
+    tokio::spawn(demand.submit_through(requests.clone()));
+
     let sync = Sync::start(logs.clone(), own.clone(), network.clone(), metrics.clone())?;
     let gossip = Listener {
         logs: logs.clone(),
@@ -134,11 +177,12 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         settings: settings.clone(),
     };
     tokio::spawn(gossip.run(inbox.gossip));
-    let answerer = Answerer {
+    let answerer = peers::Answerer {
         network: network.clone(),
         logs: logs.clone(),
         sync,
-        cache: cache.clone(),
+        catalog: catalog.clone(),
+        nars: nars.clone(),
         archive: archive.clone(),
         requests: requests.clone(),
         builder: builder.clone(),
@@ -152,26 +196,42 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     }
 
     let identity = home.identity()?;
-    let reporter = Reporter { logs, nix, voters, cache: cache.clone(), metrics: metrics.clone() };
-    let repair = tokio::sync::Notify::new();
-    let desk = Desk {
+    let status = Arc::new(StatusReader {
         home: home.clone(),
-        about,
-        reporter,
-        own,
-        archive,
+        nix_version: about.version,
+        logs: logs.clone(),
+        own: own.clone(),
+        voters: voters.clone(),
         network,
-        settings,
-        reloader: reloader.clone(),
-        requests,
-        builder,
-        repair,
-    };
-    let desk = Arc::new(desk);
-    crate::calls::ops::start(&desk);
-    crate::calls::store::start(&desk);
-    let control = tokio::spawn(control::serve(control::bind(home)?, desk.clone()));
-    let http = for_http.spawn(http::serve(listener, desk.clone()));
+        settings: settings.clone(),
+        binary_cache: binary_cache.clone(),
+        requests: requests.clone(),
+        builder: builder.clone(),
+    });
+    let answerer = Arc::new(control::Answerer {
+        system: about.settings.get("system").cloned(),
+        logs: logs.clone(),
+        own: own.clone(),
+        voters: voters.clone(),
+        catalog,
+        reporter: reporter.clone(),
+        sweeper,
+        nars,
+        archive,
+        builder: builder.clone(),
+        backlog: backlog.clone(),
+        requests: requests.clone(),
+        binary_cache: binary_cache.clone(),
+        status: status.clone(),
+        settings: settings.clone(),
+    });
+    let repair = Arc::new(Notify::new());
+    let control =
+        Control { home: home.clone(), reloader: reloader.clone(), answerer, repair: repair.clone() };
+    let control = tokio::spawn(control::serve(control::bind(home)?, Arc::new(control)));
+    let shown =
+        web::Parts { logs, own, reporter, voters, status, requests, builder, backlog, settings, metrics };
+    let http = for_http.spawn(async move { http::serve(listener, binary_cache, web::routes(shown)?).await });
     tracing::info!("{} is running; its binary cache is http://{}", identity.name, identity.http);
     identity.addresses.iter().for_each(|address| tracing::info!("peers can dial {address}"));
 
@@ -197,7 +257,7 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     tokio::select! {
         _ = terminate.recv() => Ok(End::Stop),
         _ = interrupt.recv() => Ok(End::Stop),
-        () = desk.repair.notified() => Ok(End::Repair),
+        () = repair.notified() => Ok(End::Repair),
         () = follow_settings => Ok(End::Stop),
         ended = control => ended?.map(|()| End::Stop).context("the control socket failed"),
         ended = http => ended?.map(|()| End::Stop).context("the HTTP server failed"),

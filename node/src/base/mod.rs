@@ -6,7 +6,7 @@ pub(crate) mod limits;
 mod metrics;
 pub(crate) mod pipe;
 mod port;
-pub(crate) mod random;
+mod random;
 mod thread_pool;
 mod tiered_cache;
 

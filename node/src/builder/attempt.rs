@@ -16,7 +16,7 @@ use super::{
     inputs::{Blocked, Failed, Supply},
     job::{Context, Job},
 };
-use crate::{contents::InDatabase, db::Name};
+use crate::{client::build::aliases, contents::InDatabase, db::Name};
 
 impl Builder {
     /// The entries to sign, and the stage that the derivation has once they are signed.
@@ -66,7 +66,7 @@ impl Builder {
         link: &Path,
     ) -> Result<(Vec<Entry>, Stage)> {
         let mut job = Job::prepare(context, supply, derivation)?;
-        crate::calls::store::refuse_derived(&self.parts.roots, &job.closure)?;
+        aliases::refuse_derived(&self.parts.roots, &job.closure)?;
         let (mut builds, mut entries) = (self.standing(derivation.path())?, Vec::new());
         builds.retain(|earlier| (&earlier.inputs, &earlier.floating) == (&job.inputs, &job.floating));
         if !self.holds_any(&builds)? {

@@ -18,13 +18,11 @@ use attest_protocol::{
 };
 use libp2p::PeerId;
 
-use super::{
-    Builder,
-    closure::{Fetcher, check_size},
-};
+use super::Builder;
 use crate::{
     base::blocking,
-    contents, nars,
+    contents,
+    nars::{self, Fetcher, check_size},
     network::{Refusal, UNKNOWN_ASK},
     nix::Spool,
     upstream::Upstream,
@@ -99,7 +97,7 @@ impl Builder {
             let fetch = async {
                 let info = self.fitting(wanted, info)?;
                 let (nar, file) =
-                    (self.parts.cache.obtain(&info, &signers).await?, File::create(spool.nar(&info.path))?);
+                    (self.parts.nars.obtain(&info, &signers).await?, File::create(spool.nar(&info.path))?);
                 let mut file = BufWriter::new(file);
                 blocking(move || nar.write(&mut file).and_then(|()| file.flush())).await?;
                 check(wanted, &spool).await.map(|()| info)
@@ -118,7 +116,7 @@ impl Builder {
     fn descriptions(&self, path: &StorePath) -> Vec<(PathInfo, Vec<KeyId>)> {
         let listed = self
             .parts
-            .cache
+            .nars
             .mirrors()
             .into_iter()
             .filter_map(|it| Upstream(&it).narinfo(path.digest()).ok()??.info().ok());

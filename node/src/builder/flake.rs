@@ -19,14 +19,11 @@ use attest_protocol::{
     trust::{Evaluations, Evidence, Status},
 };
 
-use super::{
-    Builder,
-    closure::{check_count, check_size},
-    plan::Plan,
-};
+use super::{Builder, plan::Plan};
 use crate::{
     base::{blocking, clock, files::Scratch},
     contents,
+    nars::{check_count, check_size},
     network::Refusal,
     nix::{Nix, Spool, tree},
 };

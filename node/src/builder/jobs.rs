@@ -8,7 +8,6 @@ use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 
 use super::{Builder, backlog::Backlog, patterns::is_named};
-use crate::serve::Desk;
 
 /// A derivation that a builder has yet to attest.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -62,10 +61,10 @@ pub enum JobSource {
     Rebuild,
 }
 
-pub(crate) fn list(desk: &Desk, builder: &Builder) -> Result<Vec<JobReport>> {
-    let (config, peers) = (desk.settings.config(), desk.network.peers().borrow().clone());
+pub(crate) fn list(builder: &Builder, backlog: &Backlog) -> Result<Vec<JobReport>> {
+    let (config, peers) = (builder.parts.settings.config(), builder.parts.network.peers().borrow().clone());
     let mut jobs = Vec::new();
-    for (item, missing_votes) in Backlog::open(desk).ranked()? {
+    for (item, missing_votes) in backlog.lock().ranked()? {
         jobs.push(JobReport {
             state: if item.is_given_up(&config.rebuild) { JobState::GaveUp } else { JobState::Waiting },
             source: if item.release.is_some() { JobSource::Rebuild } else { JobSource::Hook },
@@ -85,14 +84,14 @@ pub(crate) fn list(desk: &Desk, builder: &Builder) -> Result<Vec<JobReport>> {
             _ => (JobState::Building, None),
         };
         let peer = PeerId::from_bytes(&open.peer)?;
-        let is_own = peer == desk.network.id();
+        let is_own = peer == builder.parts.network.id();
         if let Some(job) = places.get(&open.drv).filter(|_| is_own).and_then(|at| jobs.get_mut(*at)) {
             (job.state, job.problem) = (state, problem.or(job.problem.take()));
             continue;
         }
         let key = peers.connected.get(&peer).and_then(|peer| Some(peer.card.as_ref()?.key.clone()));
         let requester =
-            key.or_else(|| is_own.then(|| desk.own.key().public())).map(|key| key.name().to_owned());
+            key.or_else(|| is_own.then(|| builder.parts.own.key().public())).map(|key| key.name().to_owned());
         let (drv, source) = (open.drv, JobSource::Request);
         jobs.push(JobReport { drv, state, source, requester, missing_votes: None, attempts: 0, problem });
     }
@@ -102,11 +101,11 @@ pub(crate) fn list(desk: &Desk, builder: &Builder) -> Result<Vec<JobReport>> {
 
 /// Cancels nothing unless every name fits a job.
 pub(crate) fn cancel(
-    desk: &Desk,
     builder: &Builder,
+    backlog: &Backlog,
     names: Option<&[String]>,
 ) -> Result<BTreeSet<StorePath>> {
-    let backlog = Backlog::open(desk);
+    let backlog = backlog.lock();
     let (open, waiting) = (builder.open_jobs(), backlog.all()?);
     let mut drvs: BTreeSet<_> =
         open.iter().map(|job| job.drv.clone()).chain(waiting.into_iter().map(|item| item.drv)).collect();

@@ -3,6 +3,7 @@
 
 mod attempt;
 pub(crate) mod backlog;
+mod checked;
 mod closure;
 pub(crate) mod evidence;
 mod fixed;
@@ -32,7 +33,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 pub use self::jobs::{JobReport, JobSource, JobState};
-pub(crate) use self::{backlog::Preview, closure::Fetcher, patterns::excludes, queue::Watch};
+pub(crate) use self::{backlog::Preview, checked::Builds, patterns::excludes, queue::Watch};
 use self::{
     inputs::Failed,
     plan::{Plan, Ready},
@@ -45,7 +46,7 @@ use crate::{
     },
     home::Settings,
     logs::{Logs, OwnLog},
-    nars::{BuildArchive, Cache},
+    nars::{BuildArchive, Nars},
     network::Network,
     nix::{About, Nix},
     verdicts::Voters,
@@ -54,6 +55,9 @@ use crate::{
 /// Requests whose closures are being fetched and read at once. Others wait.
 const PREPARING: usize = 4;
 
+pub(crate) const NO_BUILDER: &str =
+    "this node is not a builder; set `builder.enabled` in config.toml and restart it";
+
 /// What the builder is made from.
 pub(crate) struct Parts {
     pub logs: Arc<Logs>,
@@ -61,7 +65,7 @@ pub(crate) struct Parts {
     pub nix: Nix,
     pub about: About,
     pub archive: Arc<BuildArchive>,
-    pub cache: Arc<Cache>,
+    pub nars: Arc<Nars>,
     pub voters: Arc<Voters>,
     pub network: Network,
     pub settings: Arc<Settings>,

@@ -1,109 +1,155 @@
-//! The control socket: the only way to change a running node. It lies in `data/`, which only the
-//! home's owner can enter.
+//! The calls on the control socket, which are the only way to change a running node. The socket lies in
+//! `data/`, which only the home's owner can enter.
 //!
-//! A connection carries one call: a line of JSON, answered by a line of JSON and, for some calls,
-//! by bytes up to its end. Both sides ship in one binary, so this is no public interface.
+//! `client` makes them and `serve::control` answers them. A program that was built against an earlier
+//! release makes them too, so a call keeps its name, its arguments and its reply.
 
-pub(crate) mod flakes;
-pub(crate) mod ops;
-pub(crate) mod store;
-
-use std::{
-    fs::File,
-    io,
-    os::fd::AsRawFd,
-    path::{Path, PathBuf},
-};
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
+mod replies;
+mod wire;
 
 use attest_protocol::{
-    KeyId,
+    KeyId, PublicKey,
+    flake::{self, Attribute, Question},
     log::Hash,
     nix::{PathInfo, StorePath},
+    record::{Outcome, Package},
+    request::Job,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::home::Home;
+pub use self::replies::{BuilderStatus, Caches, NodeStatus, PeerStatus};
+pub(crate) use self::{
+    replies::BytesFollow,
+    wire::{Answer, Call, encode, with_socket},
+};
+use crate::{
+    builder::{Builds, JobReport},
+    db::DatabaseReport,
+    nars::{Accepted, Offered},
+    requests,
+    verdicts::{self, CacheDifference, Difference, Exception, Found, Hit, OutputReport},
+};
 
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Call {
-    Reload,
-    Status,
-    Query {
-        targets: Vec<StorePath>,
-        deep: bool,
-    },
-    Submit {
-        targets: Vec<StorePath>,
-        closure: bool,
-        seconds: u64,
-    },
-    /// Each target with the names of its chosen outputs, or none for all.
-    SubmitRuntime {
-        targets: Vec<(StorePath, Vec<String>)>,
-        closure: bool,
-        seconds: u64,
-    },
+/// Makes a type for each `"name" => Call { arguments } -> Reply;`, and [`AnyCall`] of them all.
+macro_rules! calls {
+    ($($(#[$doc:meta])* $wire:literal => $name:ident $({ $($field:ident: $kind:ty),* })? $(($one:ty))? -> $reply:ty;)*) => {
+        $(
+            calls!(@type $(#[$doc])* $name $({ $($field: $kind),* })? $(($one))?);
+
+            impl Call for $name {
+                const NAME: &str = $wire;
+                type Reply = $reply;
+            }
+        )*
+
+        /// A call as the node gets it.
+        pub(crate) enum AnyCall {
+            $($name($name),)*
+        }
+
+        impl AnyCall {
+            /// `None` if the line is no call of this release.
+            pub(crate) fn parse(line: &[u8]) -> Option<Self> {
+                wire::decode(line, |name, arguments| {
+                    $(if name == $wire {
+                        return serde_json::from_str(arguments.get()).ok().map(Self::$name);
+                    })*
+                    None
+                })
+            }
+        }
+    };
+    (@type $(#[$doc:meta])* $name:ident { $($field:ident: $kind:ty),* }) => {
+        $(#[$doc])*
+        #[derive(Serialize, Deserialize)]
+        pub(crate) struct $name { $(pub $field: $kind,)* }
+    };
+    (@type $(#[$doc:meta])* $name:ident $(($one:ty))?) => {
+        $(#[$doc])*
+        #[derive(Serialize, Deserialize)]
+        pub(crate) struct $name $((pub $one))?;
+    };
+}
+
+calls! {
+    // The node itself.
+    /// Every call has the node take up its settings files. This one does nothing else.
+    "reload" => Reload -> ();
+    "status" => Status -> NodeStatus;
+    "verify_database" => VerifyDatabase -> DatabaseReport;
+
+    // Verdicts.
+    "query" => Query { targets: Vec<StorePath>, deep: bool } -> Vec<OutputReport>;
+    "audit" => Audit { roots: Vec<StorePath>, deep: bool } -> verdicts::Audit;
+    "differences" => Differences(Vec<StorePath>) -> Vec<Difference>;
+    "cache_differences" => CacheDifferences(Vec<StorePath>) -> Vec<CacheDifference>;
+    "exceptions" => Exceptions { targets: Vec<StorePath>, operator: String } -> Vec<Exception>;
+    "proof" => Proof { targets: Vec<StorePath>, deep: bool } -> BytesFollow;
+    "store/derivation" => DerivationOf(StorePath) -> StorePath;
+    /// The accepted result of each output, if all that it refers to can be had.
+    "store/accepted" => Obtainable(Vec<StorePath>) -> Vec<Option<Accepted>>;
+    "store/offered" => ServedClosure(Vec<StorePath>) -> Offered;
+    /// The `$cas` of each output, computed where no quorum gave one.
+    "store/address" => CasOf(Vec<StorePath>) -> Vec<Option<StorePath>>;
+
+    // Evaluations of flakes.
+    /// Whose packages a short attribute name means.
+    "flakes/system" => System -> String;
+    "flakes/answers" => Evaluated(Question) -> Vec<Found>;
+    /// The verdicts on each package's outputs.
+    "flakes/outputs" => PackageOutputs { packages: Vec<Package>, deep: bool } -> Vec<Vec<OutputReport>>;
+    /// The hits, and whether all of the flake's packages have been voted on.
+    "flakes/search" => Search { flake: flake::Pin, words: Vec<String> } -> (Vec<Hit>, bool);
+    "flakes/accepted" => AcceptedEvaluations(flake::Pin) -> Vec<(Attribute, Outcome)>;
+    /// The proof is in base64.
+    "flakes/proof" => FlakeProof { targets: Vec<StorePath>, questions: Vec<Question>, deep: bool } -> String;
+
+    // This node's requests. To make one gives its id and its derivations.
+    "submit" => Submit { targets: Vec<StorePath>, closure: bool, seconds: u64 } -> (Hash, Vec<StorePath>);
+    "flakes/submit" => SubmitFlakes { targets: Vec<StorePath>, flakes: Vec<Job>, closure: bool, seconds: u64 }
+        -> (Hash, Vec<StorePath>);
+    /// Each target comes with the names of its chosen outputs, or none for all.
+    "submit_runtime" => SubmitRuntime { targets: Vec<(StorePath, Vec<String>)>, closure: bool, seconds: u64 }
+        -> (Hash, Vec<StorePath>);
     /// The verdicts on what a request's targets need to run, as far as that is known.
-    RuntimeResults(Hash),
-    Progress(Hash),
-    /// Signs what `attest check` saw of one derivation.
-    Checked(crate::client::check::Builds),
-    Audit {
-        roots: Vec<StorePath>,
-        deep: bool,
-    },
-    Differences(Vec<StorePath>),
-    CacheDifferences(Vec<StorePath>),
-    Exceptions {
-        targets: Vec<StorePath>,
-        operator: String,
-    },
-    /// Bytes follow.
-    Nar {
-        info: PathInfo,
-        signers: Vec<KeyId>,
-    },
-    BuildLog {
-        target: StorePath,
-        builder: Option<String>,
-    },
-    /// Bytes follow.
-    Proof {
-        targets: Vec<StorePath>,
-        deep: bool,
-    },
-    Retract {
-        targets: Vec<StorePath>,
-        reason: String,
-    },
-    Revoke {
-        keep: u64,
-        reason: String,
-    },
-    Rotate,
-    VerifyDatabase,
-    ResumeSigning,
-    Store(crate::calls::store::Call),
-    Flakes(crate::calls::flakes::Call),
-    Ops(crate::calls::ops::Call),
-}
+    "runtime_results" => RuntimeResults(Hash) -> Vec<OutputReport>;
+    "progress" => Progress(Hash) -> requests::Progress;
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Answer<T> {
-    pub result: Result<T, String>,
-    /// What is wrong with the settings files.
-    pub warnings: Vec<String>,
-}
+    // The builder.
+    /// How many derivations were added to the backlog, and how many are attested already.
+    "ops/rebuild" => Rebuild { targets: Vec<StorePath>, closure: bool } -> (usize, usize);
+    "ops/jobs" => Jobs -> Vec<JobReport>;
+    /// `None` is all of them.
+    "ops/cancel" => CancelJobs(Option<Vec<String>>) -> Vec<StorePath>;
+    "ops/check_sandbox" => CheckSandbox -> ();
 
-/// Calls `open` with a name of the home's socket. A socket's path holds only 107 bytes, so a
-/// longer one goes through an open handle on its folder.
-pub(crate) fn with_socket<T>(home: &Home, open: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
-    const NAME: &str = "control.sock";
-    let path = home.data(NAME);
-    if path.as_os_str().len() < 100 {
-        return open(&path);
-    }
-    let folder = File::open(home.data(""))?;
-    open(&PathBuf::from(format!("/proc/self/fd/{}/{NAME}", folder.as_raw_fd())))
+    // This node's own log.
+    /// Signs what `attest check` saw of one derivation, and tells how many builds were new.
+    "checked" => SignChecked(Builds) -> usize;
+    /// The positions of the attestations that were taken back.
+    "retract" => Retract { targets: Vec<StorePath>, reason: String } -> Vec<u64>;
+    "flakes/retract" => RetractEvaluation { question: Question, reason: String } -> usize;
+    "revoke" => Revoke { keep: u64, reason: String } -> u64;
+    "rotate" => Rotate -> PublicKey;
+    "resume_signing" => ResumeSigning -> u64;
+
+    // Bytes from elsewhere.
+    "nar" => Nar { info: PathInfo, signers: Vec<KeyId> } -> BytesFollow;
+    /// The name of a builder, and its log.
+    "build_log" => BuildLog { target: StorePath, builder: Option<String> } -> (String, String);
+    /// Gets derivations from peers, and tells which are still missing.
+    "flakes/obtain" => FetchDerivations(Vec<StorePath>) -> Vec<StorePath>;
+
+    // The binary cache.
+    /// Why the NAR of one of these paths could not be served.
+    "store/trouble" => Trouble(Vec<StorePath>) -> Option<String>;
+    "store/stats" => CacheStats -> Caches;
+    "store/reset" => ResetCaches -> Caches;
+    "store/clear_cold" => ClearCold -> Caches;
+    "store/pin" => Pin(StorePath) -> ();
+    "store/unpin" => Unpin(StorePath) -> Caches;
+    /// Forgets what is known of paths that Nix has collected.
+    "store/sweep" => Sweep -> Caches;
 }

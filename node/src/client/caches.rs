@@ -9,9 +9,8 @@ use toml_edit::{Array, DocumentMut, TableLike, Value, value};
 use super::{Client, NotRunning};
 use crate::{
     base::files,
-    calls::store::Call,
+    calls::{self, Caches},
     home::{CacheUrl, Config, comments},
-    nars::Caches,
 };
 
 /// One of the two caches.
@@ -41,27 +40,27 @@ pub enum Tuning {
 impl Client {
     /// The figures of both caches.
     pub fn cache_stats(&self) -> Result<Caches> {
-        self.ask(Call::Stats)
+        self.call(calls::CacheStats)
     }
 
     /// Empties both caches of all that is not pinned, and zeroes their figures.
     pub fn reset_caches(&self) -> Result<Caches> {
-        self.ask(Call::Reset)
+        self.call(calls::ResetCaches)
     }
 
     /// Drops the request counters, and the items that are not in use.
     pub fn clear_cold(&self) -> Result<Caches> {
-        self.ask(Call::ClearCold)
+        self.call(calls::ClearCold)
     }
 
     /// Keeps an accepted path in both caches, also over restarts.
     pub fn pin(&self, path: StorePath) -> Result<()> {
-        self.ask(Call::Pin(path))
+        self.call(calls::Pin(path))
     }
 
     /// Lets a pinned path be evicted again.
     pub fn unpin(&self, path: StorePath) -> Result<()> {
-        self.ask::<Caches>(Call::Unpin(path)).map(drop)
+        self.call(calls::Unpin(path)).map(drop)
     }
 
     /// Changes settings, all or none. A running node has taken them up when this returns.

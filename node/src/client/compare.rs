@@ -8,7 +8,7 @@ use attest_protocol::{KeyId, nix::PathInfo};
 use super::Client;
 use crate::{
     base::files::Scratch,
-    calls::Call,
+    calls,
     nix::changes::{Change, Files},
     verdicts::{CacheDifference, Version},
 };
@@ -51,8 +51,8 @@ impl Client {
         let trees = ["a", "b"].map(|side| folder.path().join(side));
         let fetch = |index: usize| {
             let (info, signers, name) = &sides[index];
-            let nar = self.open(&Call::Nar { info: (*info).clone(), signers: signers.to_vec() });
-            let files = nar.and_then(|((), nar)| Ok(Files::of_nar(nar, Some(&trees[index]))?));
+            let nar = self.open(calls::Nar { info: (*info).clone(), signers: signers.to_vec() });
+            let files = nar.and_then(|nar| Ok(Files::of_nar(nar, Some(&trees[index]))?));
             files.with_context(|| format!("cannot fetch the version of {name}"))
         };
         let changes = fetch(0)?.changes(&fetch(1)?, [&sides[0].2, &sides[1].2]);

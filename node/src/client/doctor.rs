@@ -9,10 +9,10 @@ use serde::Serialize;
 
 use super::{Client, NotRunning, setup::nix_settings};
 use crate::{
-    calls::{self, ops::Call},
+    calls::{self, NodeStatus},
     home::{Config, Identity, store_folder},
     nix::{About, Nix},
-    verdicts::{NodeStatus, TrustReport},
+    verdicts::TrustReport,
 };
 
 /// The oldest Nix that attest is tested with.
@@ -79,7 +79,7 @@ impl Client {
         match &nix {
             Ok(about) => {
                 findings.version(about);
-                let probe = || self.call::<()>(&calls::Call::Ops(Call::CheckSandbox));
+                let probe = || self.call(calls::CheckSandbox);
                 let builds = status.as_ref().is_ok_and(|status| status.builder.is_some());
                 findings.sandbox(about, &config, builds.then(probe));
                 if !only_builds {

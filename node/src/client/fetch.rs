@@ -9,11 +9,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use attest_protocol::nix::StorePath;
 
 use super::Client;
-use crate::{
-    base::files,
-    calls::store::{Call, Offered},
-    nix::Nix,
-};
+use crate::{base::files, calls, nix::Nix, verdicts::Offered};
 
 impl Client {
     /// Puts accepted paths and their closures into the node's store. They are kept from garbage
@@ -28,13 +24,13 @@ impl Client {
     /// The `$cas` of an accepted output. Where no quorum gave one, the node computes it, which takes the
     /// bytes of all that the output refers to.
     pub fn address(&self, out: &StorePath) -> Result<StorePath> {
-        let mut all: Vec<Option<StorePath>> = self.ask(Call::Address(vec![out.clone()]))?;
+        let mut all = self.call(calls::CasOf(vec![out.clone()]))?;
         all.pop().flatten().ok_or_else(|| anyhow!("{out} has no $cas here; see `attest query {out}`"))
     }
 
     /// Makes paths valid, and roots them for as long as the result lives.
     pub(super) fn install(&self, nix: &Nix, paths: &[StorePath]) -> Result<files::Scratch> {
-        let Offered { served, refused } = self.ask(Call::Offered(paths.to_vec()))?;
+        let Offered { served, refused } = self.call(calls::ServedClosure(paths.to_vec()))?;
         if let Some(path) = nix.missing(&refused)?.first() {
             bail!(
                 "{path} is needed, and is neither accepted nor in the store; attest it with `attest submit --runtime` or `--closure`"
@@ -52,7 +48,7 @@ impl Client {
         let all: Vec<StorePath> = served.iter().map(|info| info.path.clone()).collect();
         let link = held.path().join("fetched");
         if let Err(error) = nix.substitute(address, &identity.cache_key, paths, &served, &link) {
-            let trouble: Option<String> = self.ask(Call::Trouble(all))?;
+            let trouble = self.call(calls::Trouble(all))?;
             return Err(match trouble {
                 Some(trouble) => anyhow!(trouble),
                 None if error.to_string().contains("signature") => anyhow!(

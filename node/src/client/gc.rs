@@ -11,8 +11,8 @@ use anyhow::{Context, Result};
 use attest_protocol::nix::StorePath;
 use serde::Serialize;
 
-use super::{Client, NotRunning, build};
-use crate::{calls::store::Call, nars::Caches};
+use super::{Client, NotRunning, build::aliases};
+use crate::calls;
 
 /// Roots of open requests are not among them: those go when their request ends.
 const FOLDERS: [&str; 3] = ["outputs", "fetched", "built"];
@@ -75,8 +75,8 @@ impl Client {
             }
         }
         if !options.dry_run {
-            report.aliases_forgotten = build::forget_collected(&self.home, &nix)?;
-            match self.ask::<Caches>(Call::Sweep) {
+            report.aliases_forgotten = aliases::forget_collected(&self.home, &nix)?;
+            match self.call(calls::Sweep) {
                 Err(error) if !error.is::<NotRunning>() => return Err(error),
                 _ => {}
             }

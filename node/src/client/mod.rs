@@ -1,6 +1,6 @@
 //! A running node, as a program on the same machine sees it.
 
-mod build;
+pub(crate) mod build;
 mod caches;
 pub(crate) mod check;
 mod compare;
@@ -8,7 +8,10 @@ mod doctor;
 mod fetch;
 mod flakes;
 mod gc;
+mod hook;
 mod invite;
+mod jobs;
+mod proof;
 pub(crate) mod setup;
 mod target;
 
@@ -22,9 +25,8 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use attest_protocol::{PublicKey, log::Hash, nix::StorePath};
-use serde::de::DeserializeOwned;
 
-pub(crate) use self::build::{DERIVED, forget_collected};
+use self::proof::write_proof;
 pub use self::{
     build::{BuildFailed, BuildOptions, BuildReport, How, Step},
     caches::{CacheKind, Tuning},
@@ -33,15 +35,16 @@ pub use self::{
     flakes::{Disputed, Exported, Submitted, Undecided},
     gc::{GcOptions, GcReport},
     invite::{Invite, Joining, Newcomer},
+    proof::{ProofReport, verify_proof},
     target::cas,
 };
 use crate::{
-    base::files,
-    calls::{Answer, Call, with_socket},
+    calls::{self, Answer, BytesFollow, Call, NodeStatus, with_socket},
     db::{self, DatabaseReport},
     home::Home,
+    nix::Nix,
     requests::Progress,
-    verdicts::{Audit, CacheDifference, Difference, Exception, NodeStatus, OutputReport},
+    verdicts::{Audit, CacheDifference, Difference, Exception, OutputReport},
 };
 
 /// Calls the node of a home.
@@ -86,17 +89,17 @@ impl Client {
 
     /// Fails unless the node is running.
     pub fn expect_running(&self) -> Result<()> {
-        self.call(&Call::Reload)
+        self.call(calls::Reload)
     }
 
     /// Its state.
     pub fn status(&self) -> Result<NodeStatus> {
-        self.call(&Call::Status)
+        self.call(calls::Status)
     }
 
     /// The verdict on each output of the targets.
     pub fn query(&self, targets: Vec<StorePath>, deep: bool) -> Result<Vec<OutputReport>> {
-        self.call(&Call::Query { targets, deep })
+        self.call(calls::Query { targets, deep })
     }
 
     /// Asks builders to attest the targets. Returns the request's id and its derivations.
@@ -106,42 +109,42 @@ impl Client {
         closure: bool,
         lifetime: Duration,
     ) -> Result<(Hash, Vec<StorePath>)> {
-        self.call(&Call::Submit { targets, closure, seconds: lifetime.as_secs() })
+        self.call(calls::Submit { targets, closure, seconds: lifetime.as_secs() })
     }
 
     /// How far a request has come.
     pub fn progress(&self, request: Hash) -> Result<Progress> {
-        self.call(&Call::Progress(request))
+        self.call(calls::Progress(request))
     }
 
     /// Sorts the closure of installed paths by verdict.
     pub fn audit(&self, roots: Vec<StorePath>, deep: bool) -> Result<Audit> {
-        self.call(&Call::Audit { roots, deep })
+        self.call(calls::Audit { roots, deep })
     }
 
     /// Why the results of the targets' outputs differ, for those that do.
     pub fn differences(&self, targets: Vec<StorePath>) -> Result<Vec<Difference>> {
-        self.call(&Call::Differences(targets))
+        self.call(calls::Differences(targets))
     }
 
     /// The outputs of the targets for which a build gave other bytes than a cache signed.
     pub fn cache_differences(&self, targets: Vec<StorePath>) -> Result<Vec<CacheDifference>> {
-        self.call(&Call::CacheDifferences(targets))
+        self.call(calls::CacheDifferences(targets))
     }
 
     /// The disputed outputs in the targets' runtime closures, and whether each could rest on `operator`.
     pub fn exceptions(&self, targets: Vec<StorePath>, operator: String) -> Result<Vec<Exception>> {
-        self.call(&Call::Exceptions { targets, operator })
+        self.call(calls::Exceptions { targets, operator })
     }
 
     /// The name of a builder, and its log of the target's build.
     pub fn build_log(&self, target: StorePath, builder: Option<String>) -> Result<(String, String)> {
-        self.call(&Call::BuildLog { target, builder })
+        self.call(calls::BuildLog { target, builder })
     }
 
     /// Writes a proof of the targets' verdicts.
     pub fn export_proof(&self, targets: Vec<StorePath>, deep: bool, file: &Path) -> Result<()> {
-        let ((), mut rest) = self.open(&Call::Proof { targets, deep })?;
+        let mut rest = self.open(calls::Proof { targets, deep })?;
         let mut bytes = Vec::new();
         rest.read_to_end(&mut bytes)?;
         write_proof(file, &bytes)
@@ -149,27 +152,27 @@ impl Client {
 
     /// Takes back this node's attestations of the targets. Returns their positions in its log.
     pub fn retract(&self, targets: Vec<StorePath>, reason: String) -> Result<Vec<u64>> {
-        self.call(&Call::Retract { targets, reason })
+        self.call(calls::Retract { targets, reason })
     }
 
     /// Ends this node's signing key, standing by the first `keep` entries of its log.
     pub fn revoke(&self, keep: u64, reason: String) -> Result<()> {
-        self.call::<u64>(&Call::Revoke { keep, reason }).map(drop)
+        self.call(calls::Revoke { keep, reason }).map(drop)
     }
 
     /// Replaces this node's signing key, and returns the new one.
     pub fn rotate(&self) -> Result<PublicKey> {
-        self.call(&Call::Rotate)
+        self.call(calls::Rotate)
     }
 
     /// Lets a restored node sign on from the entries that it holds, and returns how many.
     pub fn resume_signing(&self) -> Result<u64> {
-        self.call(&Call::ResumeSigning)
+        self.call(calls::ResumeSigning)
     }
 
     /// Checks the database, with the node running or not, and repairs it if it is damaged.
     pub fn verify_database(&self) -> Result<DatabaseReport> {
-        match self.call(&Call::VerifyDatabase) {
+        match self.call(calls::VerifyDatabase) {
             Err(error) if error.is::<NotRunning>() => {
                 let _lock = self.home.lock()?;
                 db::repair(&self.home.data("db"))
@@ -178,12 +181,20 @@ impl Client {
         }
     }
 
-    pub(crate) fn call<T: DeserializeOwned>(&self, call: &Call) -> Result<T> {
-        self.open(call).map(|(value, _)| value)
+    pub(crate) fn nix(&self) -> Result<Nix> {
+        Nix::new(self.home.config()?.nix.store.as_deref())
     }
 
-    /// Makes a call, and returns its answer with whatever follows that.
-    pub(crate) fn open<T: DeserializeOwned>(&self, call: &Call) -> Result<(T, BufReader<UnixStream>)> {
+    pub(crate) fn call<C: Call>(&self, call: C) -> Result<C::Reply> {
+        self.exchange(call).map(|(reply, _)| reply)
+    }
+
+    /// Makes a call, and returns the bytes that follow its reply.
+    fn open(&self, call: impl Call<Reply = BytesFollow>) -> Result<BufReader<UnixStream>> {
+        self.exchange(call).map(|(_, bytes)| bytes)
+    }
+
+    fn exchange<C: Call>(&self, call: C) -> Result<(C::Reply, BufReader<UnixStream>)> {
         let home = self.home.path().display();
         let mut connection = match with_socket(&self.home, |path| UnixStream::connect(path)) {
             Ok(connection) => connection,
@@ -197,26 +208,16 @@ impl Client {
                 ));
             }
         };
-        let mut line = serde_json::to_vec(call)?;
+        let mut line = calls::encode(&call)?.into_bytes();
         line.push(b'\n');
         let sent = connection.write_all(&line);
         let mut reader = BufReader::new(connection);
         line.clear();
         let whole = sent.and_then(|()| reader.read_until(b'\n', &mut line)).is_ok() && line.ends_with(b"\n");
         anyhow::ensure!(whole, "the node stopped before it answered; see its log");
-        let answer: Answer<T> =
+        let answer: Answer<C::Reply> =
             serde_json::from_slice(&line).context("the running node is of another release; restart it")?;
         self.warnings.replace(answer.warnings);
         Ok((answer.result.map_err(|error| anyhow!(error))?, reader))
-    }
-}
-
-pub(crate) fn write_proof(file: &Path, bytes: &[u8]) -> Result<()> {
-    attest_protocol::trust::Proof::parse(bytes).context("the node stopped while sending the proof")?;
-    match file.metadata() {
-        Ok(found) if !found.is_file() => {
-            std::fs::write(file, bytes).with_context(|| format!("cannot write {}", file.display()))
-        }
-        _ => files::replace(file, bytes, 0o644),
     }
 }

@@ -119,6 +119,11 @@ impl Home {
         self.0.join("policy.toml")
     }
 
+    /// Where Nix's hooks leave the names of derivations.
+    pub(crate) fn spool(&self) -> PathBuf {
+        self.path().join("spool")
+    }
+
     /// A file or folder under `data/`.
     pub(crate) fn data(&self, name: &str) -> PathBuf {
         self.0.join("data").join(name)

@@ -3,6 +3,7 @@
 
 mod guard;
 mod own;
+pub(crate) mod retract;
 
 use std::sync::{
     Arc,

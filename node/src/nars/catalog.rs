@@ -1,20 +1,43 @@
 //! Which paths may leave this node. All of it reads the disk.
 
+mod closure;
+mod computed;
+mod realisations;
 mod sources;
+mod wanted;
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use attest_protocol::{
     KeyId, ReadError,
     log::Hash,
     nix::{Digest, NarHash, PathInfo, StorePath},
     record::{Attestation, Contents, Entry},
-    trust::{Agreement, Evidence, Offer, Trust, Verdict, Vote},
+    trust::{Agreement, CasMemo, DeepMemo, Evidence, Offer, Trust, Verdict, Vote},
 };
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Cache, sources::Wanted};
-use crate::db::{Db, Name};
+pub(crate) use self::{
+    closure::{Accepted, Offered},
+    wanted::Wanted,
+};
+use crate::{
+    db::{Db, Name},
+    logs::Logs,
+    nix::Nix,
+    verdicts::Voters,
+};
+
+/// Decides, from the logs and the policy, what Nix and peers may have.
+pub(crate) struct Catalog {
+    logs: Arc<Logs>,
+    nix: Nix,
+    voters: Arc<Voters>,
+    /// Deep verdicts, with the generation of the logs that they hold for.
+    deep: Mutex<(u64, DeepMemo)>,
+    /// The same for closures with a computed `$cas`.
+    closures: Mutex<(u64, CasMemo)>,
+}
 
 /// A path that may be served. Only the catalog makes one.
 pub(crate) struct Servable {
@@ -48,11 +71,11 @@ impl Servable {
     }
 
     /// Its key in the disk cache.
-    pub(super) fn key(&self) -> Hash {
+    pub(crate) fn key(&self) -> Hash {
         self.wanted.key()
     }
 
-    pub(super) fn into_wanted(self) -> Wanted {
+    pub(crate) fn into_wanted(self) -> Wanted {
         self.wanted
     }
 
@@ -85,11 +108,15 @@ impl Servable {
     }
 }
 
-impl Cache {
+impl Catalog {
+    pub(crate) fn new(logs: Arc<Logs>, nix: Nix, voters: Arc<Voters>) -> Self {
+        Self { logs, nix, voters, deep: Mutex::default(), closures: Mutex::default() }
+    }
+
     /// What has this hash part: an accepted output or a source that one refers to, the `$cas` of either,
     /// or an unconfirmed path.
     pub(crate) fn servable(&self, digest: Digest) -> Result<Option<Servable>, ReadError> {
-        self.parts.logs.read(|trust, db| {
+        self.logs.read(|trust, db| {
             // It could not take in a retraction, so any verdict may be out of date.
             if db.has_failed() {
                 return Ok(None);
@@ -147,7 +174,7 @@ impl Cache {
 
     /// The contents of a served output, if it has a `$cas`: a computed one, or else the one of a quorum.
     pub(crate) fn contents(&self, out: &StorePath) -> Result<Option<Contents>, ReadError> {
-        self.parts.logs.read(|trust, db| {
+        self.logs.read(|trust, db| {
             let verdict = self.offered(trust, db, out.digest(), db.votes(out.digest())?)?;
             let is_it = |verdict: &Verdict| verdict.accepted_bytes().is_some_and(|it| it.info().path == *out);
             let Some(verdict) = verdict.filter(|it| is_it(it) && !db.has_failed()) else {
@@ -162,7 +189,7 @@ impl Cache {
     /// this node attested, or a source that such a one refers to. What only caches signed may be private.
     pub(crate) fn shareable(&self, path: &StorePath, hash: NarHash) -> Option<PathInfo> {
         let wanted = |info: &PathInfo| info.path == *path && info.nar_hash == hash;
-        let logs = &self.parts.logs;
+        let logs = &self.logs;
         let attested = || {
             let votes = logs.db().votes(path.digest()).ok()?;
             let own = votes.iter().filter(|vote| logs.is_own(vote.signer()));
@@ -197,7 +224,7 @@ impl Cache {
 
     /// A memo that is emptied if the logs or the policy have changed since it was last used.
     fn current<'a, T: Default>(&self, memo: &'a Mutex<(u64, T)>) -> MutexGuard<'a, (u64, T)> {
-        let (mut memo, now) = (memo.lock(), self.parts.logs.generation());
+        let (mut memo, now) = (memo.lock(), self.logs.generation());
         if memo.0 != now {
             *memo = (now, T::default());
         }

@@ -1,11 +1,6 @@
 //! Computing the `$cas` of outputs that are accepted on their own bytes only, dependencies first.
 
-use std::{
-    collections::{HashMap, HashSet},
-    fs::File,
-    io::BufReader,
-    sync::Arc,
-};
+use std::{collections::HashMap, fs::File, io::BufReader, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use attest_protocol::{
@@ -18,12 +13,10 @@ use attest_protocol::{
 };
 
 use super::{
-    Cache,
-    catalog::Backing,
+    Nars,
     nar::{self, Nar},
-    sources::Wanted,
 };
-use crate::base::{blocking, limits};
+use crate::{base::blocking, verdicts::Wanted};
 
 /// The `$cas` of the paths that are done, and what was read of their closures.
 #[derive(Default)]
@@ -32,12 +25,34 @@ struct Progress {
     memo: CasMemo,
 }
 
-impl Cache {
+impl Nars {
+    /// The `$cas` of each output, or `None` for one that is not accepted.
+    pub(crate) async fn cas_of_each(
+        self: &Arc<Self>,
+        outs: Vec<StorePath>,
+    ) -> Result<Vec<Option<StorePath>>> {
+        let look = |out: StorePath| {
+            let catalog = self.parts.catalog.clone();
+            blocking(move || catalog.known_cas(&out))
+        };
+        let mut all = Vec::new();
+        for out in outs {
+            all.push(match look(out.clone()).await? {
+                (cas, false) => cas,
+                (agreed, true) => match self.address(out.clone()).await {
+                    Ok(()) => look(out).await?.0,
+                    Err(error) => Some(agreed.ok_or(error)?),
+                },
+            });
+        }
+        Ok(all)
+    }
+
     /// Gives an accepted output's whole closure a `$cas`, fetching the bytes of each path that has none.
-    pub(crate) async fn address(self: &Arc<Self>, out: StorePath) -> Result<()> {
+    async fn address(self: &Arc<Self>, out: StorePath) -> Result<()> {
         let this = self.clone();
         let (closure, mut progress) =
-            (blocking(move || this.accepted_closure(&out)).await?, Progress::default());
+            (blocking(move || this.parts.catalog.accepted_closure(&out)).await?, Progress::default());
         for (wanted, is_accepted) in closure {
             let (this, path) = (self.clone(), wanted.info.path.clone());
             let is_done;
@@ -50,56 +65,6 @@ impl Cache {
             }
         }
         Ok(())
-    }
-
-    /// Takes over what was worked out from a path in the store, unless its `$cas` is known. Blocks.
-    pub(crate) fn learn(&self, computed: &Computed, memo: &mut CasMemo) -> Result<()> {
-        let (logs, out) = (&self.parts.logs, computed.contents().out());
-        let mut closed = || logs.read(|trust, db| trust.closed(out, db, memo));
-        if closed()?.is_none() {
-            logs.db().put_computed(computed)?;
-            logs.note_change();
-            closed()?;
-        }
-        Ok(())
-    }
-
-    /// Forgets the results that no longer hold, and the sources that are no longer served. Blocks.
-    pub(crate) fn forget_outdated(&self) -> Result<()> {
-        let (logs, mut memo) = (&self.parts.logs, CasMemo::default());
-        for computed in logs.db().list::<Computed>(&[]) {
-            let out = computed?.contents().out().clone();
-            let holds = logs.read(|trust, db| trust.computed(&out, db, &mut memo))?.is_some();
-            if !holds || self.servable_path(&out)?.is_none() {
-                logs.db().forget_computed(&out)?;
-                logs.note_change();
-            }
-        }
-        Ok(())
-    }
-
-    /// Dependencies first, each with whether votes stand behind its bytes. Blocks.
-    fn accepted_closure(&self, out: &StorePath) -> Result<Vec<(Wanted, bool)>> {
-        let (mut order, mut seen, mut stack) = (Vec::new(), HashSet::new(), vec![(out.clone(), None)]);
-        while let Some((path, finished)) = stack.pop() {
-            if let Some(finished) = finished {
-                order.push(finished);
-            } else if seen.insert(path.clone()) {
-                let most = limits::CLOSURE_PATHS;
-                ensure!(seen.len() <= most, "the closure of {out} is over the limit of {most} paths");
-                self.parts.voters.consult_by_hash(path.digest())?;
-                let found = self.servable_path(&path)?;
-                let found = found.filter(|it| it.backing() != Backing::Cache || it.info().ca.is_some());
-                let found = found.with_context(|| {
-                    format!("{out} has no $cas, because {path} is needed and is not accepted; attest it with `attest submit --runtime`")
-                })?;
-                let below = Vec::from_iter(found.info().dependencies().map(|path| (path.clone(), None)));
-                let is_accepted = found.backing() == Backing::Quorum;
-                stack.push((path, Some((found.into_wanted(), is_accepted))));
-                stack.extend(below);
-            }
-        }
-        Ok(order)
     }
 
     /// Notes a path's `$cas` if it has one that fits its closure. Blocks.
@@ -137,7 +102,7 @@ impl Cache {
         if self.parts.nix.real(path).symlink_metadata().is_err() && self.disk_cache.make_space(min_free) {
             self.disk_cache.put(contents.blanked_hash, info, spooled.path());
         }
-        self.learn(&Computed::new(contents, proves_itself), &mut progress.memo)?;
+        self.parts.catalog.learn(&Computed::new(contents, proves_itself), &mut progress.memo)?;
         ensure!(self.take_closed(path, progress)?, "the verdict on {path} has just changed; run this again");
         Ok(())
     }

@@ -43,7 +43,7 @@ pub(super) fn fetch(mirror: &CacheUrl, info: &PathInfo, sink: &mut dyn Write) ->
 }
 
 /// Fails unless it comes to the NAR of `info`.
-pub(super) fn unpack(
+pub(crate) fn unpack(
     compression: &str,
     packed: impl Read,
     info: &PathInfo,

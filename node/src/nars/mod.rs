@@ -1,123 +1,96 @@
-//! The binary cache: which paths may be served, and where their bytes come from.
+//! Where bytes come from: the store, the disk cache, patching, mirrors and peers. Whether they may be
+//! served is for `verdicts` to say.
 
 mod build_archive;
+mod build_logs;
 mod catalog;
 mod compute_cas;
 mod demand;
-pub(crate) mod derivations;
+mod derivations;
 mod disk_cache;
-#[cfg(any(test, feature = "fuzz"))]
-pub(crate) mod fuzz;
-mod mirror;
+mod fetcher;
+pub(crate) mod mirror;
 mod nar;
 mod packed;
 mod prefetch;
-mod realisations;
-mod routes;
 mod sources;
 mod upkeep;
 
-use std::{num::NonZeroUsize, sync::Arc};
+use std::{num::NonZeroUsize, path::PathBuf, sync::Arc};
 
 use anyhow::Result;
-use attest_protocol::{
-    SecretKey,
-    nix::{Digest, NarHash},
-    trust::{CasMemo, DeepMemo},
-};
+use attest_protocol::nix::NarHash;
 use lru::LruCache;
 use parking_lot::Mutex;
+use prometheus::{IntCounterVec, Opts};
 use tokio::sync::Semaphore;
 
-pub use self::upkeep::Caches;
 pub(crate) use self::{
     build_archive::BuildArchive,
-    catalog::Backing,
+    catalog::{Accepted, Backing, Catalog, Offered, Servable, Wanted},
+    demand::Demand,
+    fetcher::{Fetcher, check_count, check_size},
     nar::Nar,
     packed::Outgoing,
-    realisations::floating_votes,
-    routes::routes,
     sources::{Unrewritable, is_canonical, receive},
 };
-use self::{demand::Demand, disk_cache::DiskCache, prefetch::Prefetch, routes::Reply, upkeep::Figures};
+use self::{disk_cache::DiskCache, prefetch::Prefetch};
 use crate::{
-    base::{Metrics, ThreadPool, TieredCache, limits},
-    home::{Home, Settings},
+    base::{Metrics, TieredCache, limits},
+    home::Settings,
     logs::Logs,
     network::Network,
     nix::{Listing, Nix},
     verdicts::Voters,
 };
 
-/// Local NARs that have been sent, and reasons why NARs could not be served. The oldest goes.
-const REMEMBERED: NonZeroUsize = NonZeroUsize::MIN.saturating_add(1023);
+/// Local NARs that are remembered as right or wrong. The oldest goes.
+const SEEN: NonZeroUsize = NonZeroUsize::MIN.saturating_add(1023);
 
-/// What the cache is made from.
+/// What [`Nars`] is made from.
 pub(crate) struct Parts {
     pub logs: Arc<Logs>,
     pub nix: Nix,
+    pub catalog: Arc<Catalog>,
     pub voters: Arc<Voters>,
     pub archive: Arc<BuildArchive>,
     pub network: Network,
     pub settings: Arc<Settings>,
     pub metrics: Arc<Metrics>,
-    pub key: SecretKey,
-    pub home: Home,
+    pub scratch: PathBuf,
 }
 
-pub(crate) struct Cache {
+/// Finds the NAR of a path, and checks it against its hash.
+pub(crate) struct Nars {
     parts: Parts,
-    replies: Mutex<TieredCache<Digest, Reply>>,
     disk_cache: Arc<DiskCache>,
     packed: Mutex<TieredCache<NarHash, bytes::Bytes>>,
     listing: Mutex<Listing>,
     prefetch: Prefetch,
-    demand: Demand,
-    figures: Figures,
-    /// Deep verdicts, with the generation of the logs that they hold for.
-    deep: Mutex<(u64, DeepMemo)>,
-    /// The same for closures with a computed `$cas`.
-    closures: Mutex<(u64, CasMemo)>,
     /// What sending a local NAR last showed, with the stamp that its files had.
     seen: Arc<Mutex<LruCache<NarHash, (u64, nar::Seen)>>>,
-    /// Why a NAR was last 404. Nix does not pass the reason on, so `attest fetch` asks.
-    troubles: Mutex<LruCache<Digest, String>>,
-    readers: ThreadPool,
-    questions: Semaphore,
     downloads: Semaphore,
-    responses: Arc<Semaphore>,
+    saved: IntCounterVec,
 }
 
-impl Cache {
-    pub(crate) fn start(parts: Parts) -> Result<Arc<Self>> {
-        let cache = Arc::new(Self {
-            replies: Mutex::new(TieredCache::new()),
-            disk_cache: DiskCache::open(parts.home.data("nars"))?,
+impl Nars {
+    /// `folder` holds the disk cache.
+    pub(crate) fn open(folder: PathBuf, parts: Parts) -> Result<Self> {
+        let metrics = &parts.metrics;
+        let saved = Opts::new("saved_bytes_total", "NAR bytes that were made here instead of downloaded.");
+        let saved = metrics.add(IntCounterVec::new(saved, &["how"])?)?;
+        ["rewritten", "patched", "cached"].iter().for_each(|how| drop(saved.with_label_values(&[how])));
+        ["derived", "mirror"].iter().for_each(|source| drop(metrics.nars.with_label_values(&[source])));
+        drop(metrics.bad_nars.with_label_values(&["mirror"]));
+        Ok(Self {
+            disk_cache: DiskCache::open(folder)?,
             packed: Mutex::new(TieredCache::new()),
             listing: Mutex::new(Listing::new(parts.nix.folder())),
             prefetch: Prefetch::new(),
-            demand: Demand::new(),
-            figures: Figures::new(&parts.metrics)?,
-            deep: Mutex::default(),
-            closures: Mutex::default(),
-            seen: Arc::new(Mutex::new(LruCache::new(REMEMBERED))),
-            troubles: Mutex::new(LruCache::new(REMEMBERED)),
-            readers: ThreadPool::new(),
-            questions: Semaphore::new(limits::CACHE_QUESTIONS),
+            seen: Arc::new(Mutex::new(LruCache::new(SEEN))),
             downloads: Semaphore::new(limits::DOWNLOADS),
-            responses: Arc::new(Semaphore::new(limits::HTTP_NARS)),
+            saved,
             parts,
-        });
-        cache.load_pins()?;
-        cache.configure();
-        Figures::publish(&cache)?;
-        tokio::spawn(cache.clone().keep_up());
-        tokio::spawn(cache.clone().restore_pins());
-        Ok(cache)
-    }
-
-    /// Why the NAR of this path could not be served, if that is how it last went.
-    pub(crate) fn trouble(&self, digest: Digest) -> Option<String> {
-        self.troubles.lock().pop(&digest)
+        })
     }
 }

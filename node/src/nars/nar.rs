@@ -74,7 +74,7 @@ impl Nar {
     }
 
     /// Its bytes, if they are in memory.
-    pub(super) fn into_memory(self) -> Result<Vec<u8>, Box<Self>> {
+    pub(crate) fn into_memory(self) -> Result<Vec<u8>, Box<Self>> {
         if let Bytes::Checked(bytes) = self.bytes { Ok(bytes) } else { Err(Box::new(self)) }
     }
 

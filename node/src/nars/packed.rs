@@ -6,7 +6,7 @@ use std::io;
 use attest_protocol::nix::PathInfo;
 use bytes::Bytes;
 
-use super::{Cache, nar::Nar};
+use super::{Nars, nar::Nar};
 use crate::network;
 
 /// Bytes held. It is off when the NAR cache is.
@@ -21,7 +21,7 @@ pub(crate) enum Outgoing {
     Plain(Box<Nar>),
 }
 
-impl Cache {
+impl Nars {
     /// The NAR, if this machine holds it or can make it. The caller decides who may have it. Blocks.
     pub(crate) fn outgoing(&self, info: &PathInfo) -> io::Result<Option<Outgoing>> {
         if let Some(packed) = self.packed.lock().get(&info.nar_hash) {

@@ -19,8 +19,8 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::{Cache, nar::Nar, sources::Wanted};
-use crate::base::blocking;
+use super::{Nars, nar::Nar};
+use crate::{base::blocking, verdicts::Wanted};
 
 /// Paths that are remembered as asked for, as planned, and as taken. The oldest goes.
 const PATHS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(2047);
@@ -78,15 +78,6 @@ impl Prefetch {
         Self { asked: Mutex::default(), plan: Mutex::new(Plan { next, started, taken }) }
     }
 
-    /// Notes a narinfo that was served.
-    pub(super) fn asked(&self, digest: Digest) {
-        let mut asked = self.asked.lock();
-        if asked.len() == PATHS.get() {
-            asked.pop_front();
-        }
-        asked.push_back((digest, Instant::now()));
-    }
-
     /// Drops what Nix has not come for.
     pub(super) fn expire(&self) {
         let mut plan = self.plan.lock();
@@ -97,9 +88,18 @@ impl Prefetch {
     }
 }
 
-impl Cache {
+impl Nars {
+    /// Notes that a narinfo was served, so Nix may soon ask for its NAR.
+    pub(crate) fn expect(&self, digest: Digest) {
+        let mut asked = self.prefetch.asked.lock();
+        if asked.len() == PATHS.get() {
+            asked.pop_front();
+        }
+        asked.push_back((digest, Instant::now()));
+    }
+
     /// The NAR that Nix asks for now. The next ones are started.
-    pub(super) async fn take(self: &Arc<Self>, wanted: Wanted) -> Result<Nar> {
+    pub(crate) async fn take(self: &Arc<Self>, wanted: Wanted) -> Result<Nar> {
         let PathInfo { path, nar_hash, .. } = &wanted.info;
         let started = {
             let mut plan = self.prefetch.plan.lock();
@@ -153,7 +153,7 @@ impl Cache {
     fn lacking(&self, asked: VecDeque<(Digest, Instant)>) -> Vec<(Wanted, Instant)> {
         let recent: HashMap<_, _> = asked.into_iter().filter(|(_, at)| at.elapsed() < RECENT).collect();
         let (mut left, mut contents) = (Vec::new(), HashSet::new());
-        for found in recent.keys().filter_map(|digest| self.servable(*digest).ok()?) {
+        for found in recent.keys().filter_map(|digest| self.parts.catalog.servable(*digest).ok()?) {
             if found.info().nar_size <= LARGEST
                 && self.parts.nix.real(&found.info().path).symlink_metadata().is_err()
             {

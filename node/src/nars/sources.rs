@@ -13,7 +13,6 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
     KeyId,
-    log::Hash,
     nix::{PathInfo, StorePath, cas::Patch, nar::Reader},
     record::Contents,
     trust::Evidence,
@@ -24,7 +23,7 @@ use libp2p::PeerId;
 use tempfile::NamedTempFile;
 
 use super::{
-    Cache,
+    Nars,
     mirror::{self, Asked},
     nar::{self, Bytes, Nar, Seen},
 };
@@ -33,6 +32,7 @@ use crate::{
     home::CacheUrl,
     network::{Network, Refusal},
     nix::tree,
+    verdicts::Wanted,
 };
 
 /// A local NAR up to this size is hashed before its first byte is sent, which is quicker than
@@ -43,23 +43,6 @@ const IN_MEMORY: u64 = 512 << 10;
 /// Relatives that are tried for one NAR. Each costs a pass over the bytes.
 const RELATIVES: usize = 4;
 
-/// A NAR that is looked for.
-#[derive(Clone)]
-pub(super) struct Wanted {
-    pub info: PathInfo,
-    /// What helps to make it from other bytes. `info` is then of its `$out` or of its `$cas`.
-    pub contents: Option<Contents>,
-    /// Peers that run these keys are asked first.
-    pub signers: Vec<KeyId>,
-}
-
-impl Wanted {
-    /// Its key in the disk cache. Without agreed or computed contents, only these very bytes share it.
-    pub(super) fn key(&self) -> Hash {
-        self.contents.as_ref().map_or(Hash(self.info.nar_hash.0), |contents| contents.blanked_hash)
-    }
-}
-
 /// The bytes are right, and no Nix would take them.
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -67,7 +50,7 @@ impl Wanted {
 )]
 pub(crate) struct Unrewritable(pub StorePath);
 
-impl Cache {
+impl Nars {
     /// A NAR from wherever it can be had.
     pub(crate) async fn obtain(self: &Arc<Self>, info: &PathInfo, signers: &[KeyId]) -> Result<Nar> {
         self.find(Wanted { info: info.clone(), contents: None, signers: signers.to_vec() }).await
@@ -116,8 +99,8 @@ impl Cache {
     }
 
     /// Puts a NAR in the disk cache, also one that the store holds, since Nix may collect that.
-    pub(super) async fn keep_on_disk(self: &Arc<Self>, wanted: Wanted) -> Result<()> {
-        let Some(key) = Some(wanted.key()).filter(|_| self.stats().nar.budget > 0) else { return Ok(()) };
+    pub(crate) async fn keep_on_disk(self: &Arc<Self>, wanted: Wanted) -> Result<()> {
+        let Some(key) = Some(wanted.key()).filter(|_| self.stats().budget > 0) else { return Ok(()) };
         let (this, nar) = (self.clone(), self.find(wanted.clone()).await?);
         blocking(move || {
             if this.disk_cache.items.lock().get(&key).is_none() {
@@ -183,7 +166,7 @@ impl Cache {
             patches.iter().find_map(|patch| self.patched(patch, bytes, info).transpose()).transpose()
         };
         let found = |how: &str| {
-            self.figures.saved.with_label_values(&[how]).inc_by(info.nar_size);
+            self.saved.with_label_values(&[how]).inc_by(info.nar_size);
             self.count_source("derived");
         };
         let cached = match self.disk_cache.get(wanted.key()) {
@@ -301,8 +284,7 @@ impl Cache {
 
     /// A temporary file with what `write` wrote, and what `write` returned.
     pub(super) fn spool<T>(&self, write: impl FnOnce(&mut dyn Write) -> T) -> Result<(NamedTempFile, T)> {
-        let spooled =
-            NamedTempFile::new_in(self.parts.home.data("tmp")).context("cannot make a spool file")?;
+        let spooled = NamedTempFile::new_in(&self.parts.scratch).context("cannot make a spool file")?;
         let mut sink = BufWriter::with_capacity(CHUNK, spooled);
         let outcome = write(&mut sink);
         Ok((sink.into_inner().map_err(io::Error::from).context("cannot write a spool file")?, outcome))

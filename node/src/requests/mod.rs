@@ -33,9 +33,11 @@ use tokio::sync::watch;
 
 pub use self::progress::{BuilderProgress, Progress, Setback};
 use self::runtime::{Consulted, Derivers, Runtime};
+pub(crate) use crate::nars::Demand;
 use crate::{
     base::{clock, files, limits},
     builder::Builder,
+    client::build::aliases,
     contents,
     db::Record,
     home::{Settings, dialable},
@@ -185,10 +187,7 @@ impl Requests {
         let Parts { nix, logs, .. } = &self.parts;
         self.expect_present(drvs)?;
         let mut closure = nix.closure(drvs)?;
-        crate::calls::store::refuse_derived(
-            &self.parts.roots.with_file_name(""),
-            closure.iter().map(|info| &info.path),
-        )?;
+        aliases::refuse_derived(&self.parts.roots.with_file_name(""), closure.iter().map(|info| &info.path))?;
         let mut derivations: Vec<StorePath> = closure.iter().map(|info| info.path.clone()).collect();
         let named = HashSet::<_>::from_iter(drvs);
         derivations.retain(|path| path.is_derivation() && (whole_closure || named.contains(path)));

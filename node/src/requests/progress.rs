@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 use super::{Heard, Made, Requests, flakes};
 use crate::{
     db::{Db, Name},
-    nars::floating_votes,
+    verdicts::floating_votes,
 };
 
 /// Setbacks reported of each builder.

@@ -11,11 +11,11 @@ use hyper::{
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::{accept, control::Desk, web};
-use crate::{
-    base::{cannot_listen, limits},
-    nars::{self, Cache},
+use super::{
+    accept,
+    binary_cache::{self, BinaryCache},
 };
+use crate::base::{cannot_listen, limits};
 
 /// Bytes in a request's head, and so in a connection's buffer for reading.
 const HEAD_BYTES: usize = 64 << 10;
@@ -24,19 +24,19 @@ pub(crate) async fn bind(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| cannot_listen(&address, "http.listen", &error))
 }
 
-pub(crate) async fn serve(listener: TcpListener, desk: Arc<Desk>) -> Result<()> {
-    let cache = &desk.reporter.cache;
-    let routes = nars::routes(cache.clone()).route("/healthz", get("ok\n")).merge(web::routes(&desk)?);
+/// `pages` are the routes of the web page.
+pub(crate) async fn serve(listener: TcpListener, cache: Arc<BinaryCache>, pages: Router) -> Result<()> {
+    let routes = binary_cache::routes(cache.clone()).route("/healthz", get("ok\n")).merge(pages);
     let routes = routes.fallback((StatusCode::NOT_FOUND, "no such file\n"));
     let attend = |(connection, _)| attend(connection, cache.clone(), routes.clone());
     accept::serve(limits::HTTP_CONNECTIONS, || listener.accept(), attend).await
 }
 
-async fn attend(connection: TcpStream, cache: Arc<Cache>, routes: Router) {
+async fn attend(connection: TcpStream, cache: Arc<BinaryCache>, routes: Router) {
     drop(connection.set_nodelay(true));
     let (cache, routes) = (&cache, &TowerToHyperService::new(routes));
     let answer = service_fn(|request: hyper::Request<_>| async move {
-        match Cache::asked(&request) {
+        match BinaryCache::asked(&request) {
             Some(digest) => Ok::<_, Infallible>(cache.narinfo(digest, request.headers()).await),
             None => routes.call(request).await,
         }

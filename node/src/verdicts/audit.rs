@@ -167,7 +167,10 @@ impl Reporter {
             }
         }
         let mut memo = CasMemo::default();
-        computed.iter().filter(|_| is_lacking).try_for_each(|computed| self.cache.learn(computed, &mut memo))
+        computed
+            .iter()
+            .filter(|_| is_lacking)
+            .try_for_each(|computed| self.catalog.learn(computed, &mut memo))
     }
 }
 

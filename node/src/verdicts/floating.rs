@@ -1,18 +1,18 @@
 //! The verdict on an output of a floating derivation.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use anyhow::Result;
 use attest_protocol::{
-    nix::StorePath,
-    record::{Attestation, Mapping},
-    trust::{CasMemo, DeepMemo, Status, Trust, Vote, Weakness},
+    ReadError,
+    nix::{Digest, StorePath},
+    record::{Attestation, Entry, Mapping},
+    trust::{CasMemo, DeepMemo, Ration, Status, Trust, Vote, Weakness},
 };
 
 use super::output::{OutputReport, Subject, VoteReport, report, status_under, vote_report};
 use crate::{
     db::{Db, Name},
-    nars::floating_votes,
     nix::Nix,
 };
 
@@ -137,4 +137,26 @@ pub(super) fn votes_if_floating(db: &Db, subject: &Subject) -> Result<Vec<Vote>>
     };
     let fits = |attestation: &Attestation| attestation.build.drv == *drv && attestation.floating.is_some();
     Ok(floating_votes(db, (Name::Built, drv.digest()), output, fits)?)
+}
+
+/// Each signer's first votes on one output, from the attestations that `fits` picks under a name.
+pub(crate) fn floating_votes(
+    db: &Db,
+    (name, key): (Name, Digest),
+    output: &str,
+    fits: impl Fn(&Attestation) -> bool,
+) -> Result<Vec<Vote>, ReadError> {
+    let (mut votes, mut ration) = (Vec::new(), Ration::default());
+    for found in db.named(name, key, |_| true) {
+        let found = found?;
+        if let Entry::Attestation(attestation) = found.entry
+            && fits(&attestation)
+            && let Some(made) = attestation.outputs.iter().find(|made| made.name == output)
+            && ration.takes(found.signer, found.bytes)
+        {
+            let digest = made.contents.out().digest();
+            votes.extend(Vote::new(found.signer, found.position, Arc::new(attestation), digest));
+        }
+    }
+    Ok(votes)
 }

@@ -1,4 +1,5 @@
-//! What commands report. These types are the JSON that `--json` prints, so they only gain fields.
+//! Reading the logs: what may be served, and what commands report. The public types are the JSON that
+//! `--json` prints, so they only gain fields.
 
 mod audit;
 mod diff;
@@ -9,8 +10,9 @@ mod output;
 mod policy;
 mod proof;
 pub(crate) mod search;
+mod sweep;
 mod targets;
-pub(crate) mod voters;
+mod voters;
 
 use std::sync::Arc;
 
@@ -20,22 +22,36 @@ pub use self::{
     evaluation::{EvaluationReport, EvaluationVote},
     exceptions::Exception,
     output::{DeepReport, FailureReport, OutputReport, SignatureReport, VoteKind, VoteReport},
-    policy::{BuilderStatus, CacheStatus, NodeStatus, PeerStatus, RuleReport, SignerStatus, TrustReport},
-    proof::{ProofReport, verify_proof},
+    policy::{CacheStatus, RuleReport, SignerStatus, TrustReport},
     search::Hit,
 };
 pub(crate) use self::{
-    evaluation::{Found, found, reports},
-    output::{Subject, report},
+    evaluation::{Found, reports},
+    floating::floating_votes,
+    output::{Subject, report, spell},
+    sweep::Sweeper,
     voters::{Voters, signatures_in},
 };
-use crate::{base::Metrics, logs::Logs, nars::Cache, nix::Nix};
+pub(crate) use crate::nars::{Accepted, Backing, Catalog, Offered, Servable, Wanted};
+use crate::{base::Metrics, logs::Logs, nix::Nix};
 
 /// Answers questions about paths. Every method blocks.
 pub(crate) struct Reporter {
-    pub logs: Arc<Logs>,
-    pub nix: Nix,
-    pub voters: Arc<Voters>,
-    pub cache: Arc<Cache>,
-    pub metrics: Arc<Metrics>,
+    logs: Arc<Logs>,
+    nix: Nix,
+    voters: Arc<Voters>,
+    catalog: Arc<Catalog>,
+    metrics: Arc<Metrics>,
+}
+
+impl Reporter {
+    pub(crate) fn new(
+        logs: Arc<Logs>,
+        nix: Nix,
+        voters: Arc<Voters>,
+        catalog: Arc<Catalog>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        Self { logs, nix, voters, catalog, metrics }
+    }
 }

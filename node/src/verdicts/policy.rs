@@ -1,74 +1,12 @@
-//! The state of a node and of its policy.
+//! A policy as it applies, for people and programs.
 
 use attest_protocol::{
     PublicKey,
-    nix::StorePath,
     trust::{Ledger, Policy, Trust},
 };
 use serde::{Deserialize, Serialize};
 
-use super::Reporter;
-use crate::{db::Db, home::Identity};
-
-/// Contradicted paths that get a line of their own among the problems.
-const NAMED: usize = 10;
-
-/// A running node.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct NodeStatus {
-    /// Who it is.
-    #[serde(flatten)]
-    pub identity: Identity,
-    /// Its Nix version.
-    pub nix: String,
-    /// The connected peers, then configured ones that are not.
-    pub peers: Vec<PeerStatus>,
-    /// Whom it trusts and follows.
-    #[serde(flatten)]
-    pub trust: TrustReport,
-    /// Entries in its own log.
-    pub own_entries: u64,
-    /// Its builder, if it has one.
-    pub builder: Option<BuilderStatus>,
-    /// Its own requests that have not expired.
-    pub open_requests: usize,
-    /// The size of its database.
-    pub disk_bytes: u64,
-    /// What needs its operator.
-    pub problems: Vec<String>,
-    /// The paths whose bytes in a cache are contradicted by builds, and so withheld.
-    #[serde(default)]
-    pub contradicted: Vec<StorePath>,
-}
-
-/// One peer.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct PeerStatus {
-    /// Where it is.
-    pub address: String,
-    /// Whether it is connected now.
-    pub connected: bool,
-    /// Its signing key, once it has said.
-    pub key: Option<PublicKey>,
-    /// Whether it takes builds.
-    pub builder: bool,
-    /// Why it is not connected.
-    pub problem: Option<String>,
-}
-
-/// A builder's work.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct BuilderStatus {
-    /// Derivations that wait.
-    pub queued: usize,
-    /// Derivations being built.
-    pub building: Vec<StorePath>,
-    /// Keys on its allow list.
-    pub allowed: Vec<PublicKey>,
-}
+use crate::db::Db;
 
 /// A policy as it applies.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -198,40 +136,5 @@ impl TrustReport {
             caches: caches.collect(),
             serves_unconfirmed: trust.policy().serves_unconfirmed(),
         }
-    }
-}
-
-impl Reporter {
-    /// Fills in what is wrong with each cache, and returns all that needs the operator.
-    pub(crate) fn cache_problems(
-        &self,
-        caches: &mut [CacheStatus],
-        contradicted: &[StorePath],
-    ) -> Vec<String> {
-        let named = contradicted.iter().take(NAMED).map(|path| {
-            format!("{path} is contradicted: builds agree with each other and not with the cache, whose bytes are withheld; run `attest diff {path}`")
-        });
-        let more = contradicted.len().checked_sub(NAMED).filter(|more| *more > 0);
-        let more =
-            more.map(|more| format!("{more} more paths are contradicted; `attest status --json` lists all"));
-        let (mut problems, troubled) = (Vec::from_iter(named.chain(more)), self.voters.problems());
-        for cache in caches {
-            let (url, key) = (&cache.url, &cache.key);
-            cache.problem = troubled.get(url).filter(|_| cache.votes).cloned();
-            let problem = match &cache.problem {
-                Some(problem) => format!(
-                    "the cache {url} gave no vote: {problem}; check its URL and key with `attest trust show`"
-                ),
-                None if cache.votes => continue,
-                None => format!(
-                    "the cache key {} has no vote, because it repeats the word of a node, of this machine or of a key that no longer counts; run `attest trust remove {key}`",
-                    key.name()
-                ),
-            };
-            if !problems.contains(&problem) {
-                problems.push(problem);
-            }
-        }
-        problems
     }
 }

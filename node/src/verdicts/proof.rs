@@ -1,68 +1,24 @@
-//! Writing proofs, and checking them with no node.
+//! Gathering the entries behind verdicts into a proof.
 
-use std::{collections::BTreeSet, path::Path};
+use std::collections::BTreeSet;
 
 use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
     flake::Question,
-    limits::PROOF_BYTES,
     log::Log,
     nix::StorePath,
-    trust::{CasMemo, Evaluations, Policy, Proof, Status, Trust},
+    trust::{Evaluations, Proof, Status},
 };
-use serde::{Deserialize, Serialize};
 
 use super::{
     Reporter,
-    output::{OutputReport, Subject, report, spell},
+    output::{OutputReport, Subject},
 };
-use crate::{base::files, calls::flakes};
-
-/// What a proof shows under one policy.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct ProofReport {
-    /// The verdict on each output that it is for.
-    pub results: Vec<OutputReport>,
-    /// Each signer, with the size that its log had. The proof says nothing of later entries.
-    pub checkpoints: Vec<(String, u64)>,
-}
-
-/// Checks a proof file against a policy.
-pub fn verify_proof(file: &Path, policy: Policy, deep: bool) -> Result<ProofReport> {
-    let bytes = files::read(file, PROOF_BYTES as u64)?;
-    let invalid = || format!("{} is not a valid proof", file.display());
-    let proof = Proof::parse(&bytes).with_context(invalid)?;
-    let ledger = proof.verify().with_context(invalid)?;
-    let trust = Trust::new(policy, &ledger)?;
-    let subject = |out: &StorePath| Subject { out: Some(out.clone()), ..Subject::default() };
-    let judge = |subject| report(&trust, &ledger, subject, deep, &mut CasMemo::default());
-    let results = proof.targets().iter().map(|out| judge(subject(out)));
-    let mut results: Vec<_> = results.collect::<Result<_, _>>()?;
-    for question in proof.questions() {
-        let mut all = flakes::found(&trust, &ledger, question)?;
-        // Under `*`, what is surely no package is no part of the release, unless nothing else is.
-        if all.iter().any(|found| found.package().is_some()) {
-            all.retain(|found| found.outcome.is_none() || found.package().is_some());
-        }
-        for found in &all {
-            let judge = |subject| Ok(judge(subject)?);
-            results.extend(flakes::reports(found, |subjects| subjects.into_iter().map(judge).collect())?);
-        }
-    }
-    let checkpoints =
-        proof.checkpoints().into_iter().map(|point| (spell(&trust, point.signer()), point.size()));
-    Ok(ProofReport { results, checkpoints: checkpoints.collect() })
-}
 
 impl Reporter {
-    /// A proof file with every entry that this node has on the targets.
-    pub(crate) fn proof(&self, targets: &[StorePath], deep: bool) -> Result<Vec<u8>> {
-        self.proof_with(targets, Vec::new(), deep)
-    }
-
-    /// The same, with the chain from each flake attribute down to its outputs.
-    pub(crate) fn proof_with(
+    /// A proof file with every entry that this node has on the targets, and with the chain from each
+    /// flake attribute down to its outputs.
+    pub(crate) fn proof(
         &self,
         targets: &[StorePath],
         questions: Vec<Question>,

@@ -72,7 +72,7 @@ impl Reporter {
                 continue;
             };
             report.cache_problems = self.voters.troubles(&out);
-            let served = self.cache.servable_path(by_cas.as_ref().unwrap_or(&out))?;
+            let served = self.catalog.servable_path(by_cas.as_ref().unwrap_or(&out))?;
             report.served = served.is_some();
             if let Some(served) = served.filter(|_| report.status == Status::Accepted && by_cas.is_none()) {
                 report.unaccepted_references =
@@ -92,7 +92,7 @@ impl Reporter {
 
     fn unserved(&self, mut paths: Vec<StorePath>) -> Result<Vec<StorePath>> {
         for is_last in [false, true] {
-            let served = paths.iter().map(|path| Ok(self.cache.servable(path.digest())?.is_some()));
+            let served = paths.iter().map(|path| Ok(self.catalog.servable(path.digest())?.is_some()));
             let mut served = served.collect::<Result<Vec<_>>>()?.into_iter();
             paths.retain(|_| served.next() == Some(false));
             if !is_last {
@@ -152,6 +152,25 @@ impl Reporter {
             outs.extend(subject.out);
         }
         Ok(outs)
+    }
+
+    /// A target's derivation, with the outputs that the target stands for, or none for all.
+    pub(crate) fn chosen(&self, target: &StorePath, names: &[String]) -> Result<(StorePath, Vec<StorePath>)> {
+        let subjects = self.subjects(std::slice::from_ref(target))?;
+        let named = |name: &String| subjects.iter().find(|it| it.output.as_ref() == Some(name));
+        if let Some(name) = names.iter().find(|name| named(name).is_none()) {
+            bail!("{target} has no output `{}`", text::one_line(name));
+        }
+        let outs = match target.is_derivation() {
+            true => names.iter().filter_map(|name| named(name)?.out.clone()).collect(),
+            false => subjects.iter().filter_map(|it| it.out.clone()).collect(),
+        };
+        Ok((self.derivation_of(target)?, outs))
+    }
+
+    /// The derivation behind each target.
+    pub(crate) fn derivations_of(&self, targets: &[StorePath]) -> Result<Vec<StorePath>> {
+        targets.iter().map(|target| self.derivation_of(target)).collect()
     }
 
     /// The derivation behind a target, by the store's word or else by the votes'.

@@ -13,7 +13,6 @@ use super::{Backlog, release};
 use crate::{
     base::{blocking, clock},
     builder::{Builder, patterns::admits},
-    serve::Desk,
 };
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -27,15 +26,15 @@ struct Turns {
     stale_at: Option<Instant>,
 }
 
-pub(crate) async fn work(desk: Arc<Desk>, builder: Arc<Builder>) {
+pub(crate) async fn work(backlog: Arc<Backlog>, builder: Arc<Builder>) {
     let mut turns = Turns::default();
     loop {
         let mut batch = Vec::new();
-        if builder.is_idle() && desk.own.ended().is_none() {
-            let desk = desk.clone();
+        if builder.is_idle() && backlog.parts.own.ended().is_none() {
+            let backlog = backlog.clone();
             let next;
             (turns, next) = blocking(move || {
-                let next = turns.next(&desk);
+                let next = turns.next(&backlog);
                 (turns, next)
             })
             .await;
@@ -50,8 +49,8 @@ pub(crate) async fn work(desk: Arc<Desk>, builder: Arc<Builder>) {
         let ended = builder.build_own(batch.clone()).await.unwrap_or_else(|error| {
             batch.into_iter().map(|drv| (drv, Stage::Refused(format!("{error:#}")))).collect()
         });
-        let desk = desk.clone();
-        if let Err(error) = blocking(move || record(&desk, ended)).await {
+        let backlog = backlog.clone();
+        if let Err(error) = blocking(move || record(&backlog, ended)).await {
             tracing::error!("writing the backlog: {error:#}");
             // The attempt went uncounted, so the cap would not end this.
             tokio::time::sleep(Duration::from_secs(60)).await;
@@ -61,28 +60,27 @@ pub(crate) async fn work(desk: Arc<Desk>, builder: Arc<Builder>) {
 
 impl Turns {
     /// As many as the builder runs at once. Blocks.
-    fn next(&mut self, desk: &Desk) -> Result<Vec<StorePath>> {
-        let config = desk.settings.config();
+    fn next(&mut self, backlog: &Backlog) -> Result<Vec<StorePath>> {
+        let config = backlog.parts.settings.config();
         if self.stale_at.is_none_or(|at| at <= Instant::now()) {
             let start = Instant::now();
-            release::sweep(desk, &Backlog::open(desk))?;
-            let due =
-                Backlog::open(desk).ranked()?.into_iter().filter(|(item, _)| item.is_due(&config.rebuild));
+            release::sweep(backlog, &backlog.lock())?;
+            let due = backlog.lock().ranked()?.into_iter().filter(|(item, _)| item.is_due(&config.rebuild));
             self.order = due.map(|(item, _)| item.drv).collect();
             self.stale_at = Some(Instant::now() + start.elapsed() * RANKING_HOLDS);
         }
-        let (backlog, mut batch) = (Backlog::open(desk), Vec::new());
+        let (held, mut batch) = (backlog.lock(), Vec::new());
         while batch.len() < config.builder.jobs.get().into()
             && let Some(drv) = self.order.pop_front()
         {
-            let Some(item) = backlog.get(&drv)? else { continue };
-            let collected = desk.reporter.nix.real(&drv).symlink_metadata().is_err();
+            let Some(item) = held.get(&drv)? else { continue };
+            let collected = backlog.parts.nix.real(&drv).symlink_metadata().is_err();
             // The file itself is read, as when the hook left it: a typo may keep a new pattern out of force.
             let private = !collected
                 && item.release.is_none()
-                && !admits(&desk.home.config()?.hook, &desk.reporter.nix, &drv)?;
-            if collected || private || item.is_attested(desk)? {
-                backlog.remove(&drv)?
+                && !admits(&backlog.parts.home.config()?.hook, &backlog.parts.nix, &drv)?;
+            if collected || private || item.is_attested(&backlog.parts)? {
+                held.remove(&drv)?
             } else {
                 batch.push(drv)
             }
@@ -93,20 +91,20 @@ impl Turns {
 }
 
 /// Blocks.
-fn record(desk: &Desk, ended: Vec<(StorePath, Stage)>) -> Result<()> {
-    let (backlog, config) = (Backlog::open(desk), desk.settings.config());
+fn record(backlog: &Backlog, ended: Vec<(StorePath, Stage)>) -> Result<()> {
+    let (held, config) = (backlog.lock(), backlog.parts.settings.config());
     for (drv, stage) in ended {
-        let Some(mut item) = backlog.get(&drv)? else { continue };
+        let Some(mut item) = held.get(&drv)? else { continue };
         let (Stage::Failed { reason, .. } | Stage::Refused(reason)) = stage else {
-            backlog.remove(&drv)?;
+            held.remove(&drv)?;
             continue;
         };
         (item.attempts, item.setback) = (item.attempts + 1, Some((clock::now(), reason)));
         // Nobody asked for the hook's by name, so they would only pile up.
         if item.release.is_none() && item.is_given_up(&config.rebuild) {
-            backlog.remove(&drv)?;
+            held.remove(&drv)?;
         } else {
-            backlog.put(&item)?;
+            held.put(&item)?;
         }
     }
     Ok(())

@@ -1,10 +1,10 @@
 //! What a builder means to attest when it has time, from its hook and from releases. All of it blocks.
 
-pub(crate) mod hook;
-pub(crate) mod idle;
+mod hook;
+mod idle;
 pub(crate) mod release;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Result, ensure};
 use attest_protocol::{
@@ -14,10 +14,14 @@ use attest_protocol::{
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
-use crate::{base::clock, db::Record, home::config, serve::Desk};
-
-/// Keeps changes apart, so that a job that is cancelled is not written back.
-static WRITING: Mutex<()> = Mutex::new(());
+use super::Builder;
+use crate::{
+    base::clock,
+    db::Record,
+    home::{Home, Settings, config},
+    logs::{Logs, OwnLog},
+    nix::Nix,
+};
 
 /// By the derivation's hash part.
 #[derive(Clone, Serialize, Deserialize)]
@@ -38,19 +42,68 @@ impl Record for Deferred {
     const SYNCED: bool = false;
 }
 
-pub(super) struct Backlog<'a> {
-    desk: &'a Desk,
-    _writing: MutexGuard<'static, ()>,
+/// What the backlog is made from.
+pub(crate) struct Parts {
+    pub home: Home,
+    pub logs: Arc<Logs>,
+    pub own: Arc<OwnLog>,
+    pub nix: Nix,
+    pub settings: Arc<Settings>,
+}
+
+/// It is kept in the database, so a node that builds no more still shows it.
+pub(crate) struct Backlog {
+    parts: Parts,
+    /// Keeps changes apart, so that a job that is cancelled is not written back.
+    writing: Mutex<()>,
+}
+
+/// The backlog's derivations, which nobody else changes while this lives.
+pub(super) struct Items<'a> {
+    parts: &'a Parts,
+    _writing: MutexGuard<'a, ()>,
+}
+
+impl Backlog {
+    pub(crate) fn new(parts: Parts) -> Self {
+        Self { parts, writing: Mutex::default() }
+    }
+
+    /// Starts the tasks that fill it from the hook, and that hand it to an idle builder.
+    pub(crate) fn feed(self: &Arc<Self>, builder: Arc<Builder>) {
+        tokio::spawn(hook::collect(self.clone()));
+        tokio::spawn(idle::work(self.clone(), builder));
+    }
+
+    pub(super) fn lock(&self) -> Items<'_> {
+        Items { parts: &self.parts, _writing: self.writing.lock() }
+    }
+
+    pub(crate) fn preview(&self, after: Option<&StorePath>, limit: usize) -> Result<Preview> {
+        let (config, mut preview) = (self.parts.settings.config(), Preview::default());
+        for item in self.parts.logs.db().list::<Deferred>(&[]) {
+            let item = item?;
+            let gave_up = item.is_given_up(&config.rebuild);
+            preview.waiting += usize::from(!gave_up);
+            if Some(&item.drv) > after {
+                preview.first.insert(item.drv, (gave_up, item.setback.map(|(_, reason)| reason)));
+                if preview.first.len() > limit {
+                    preview.first.pop_last();
+                }
+            }
+        }
+        Ok(preview)
+    }
 }
 
 impl Deferred {
     pub(super) fn new(
-        desk: &Desk,
+        parts: &Parts,
         drv: StorePath,
         release: Option<String>,
         order: (u64, usize),
     ) -> Result<Self> {
-        let outputs = desk.reporter.nix.derivation(&drv)?.outputs().filter_map(|(_, path)| path).collect();
+        let outputs = parts.nix.derivation(&drv)?.outputs().filter_map(|(_, path)| path).collect();
         Ok(Self { drv, outputs, release, order, attempts: 0, setback: None })
     }
 
@@ -64,8 +117,8 @@ impl Deferred {
     }
 
     /// Whether a vote of this node's stands.
-    pub(super) fn is_attested(&self, desk: &Desk) -> Result<bool> {
-        let (db, key) = (desk.reporter.logs.db(), desk.own.key().id());
+    pub(super) fn is_attested(&self, parts: &Parts) -> Result<bool> {
+        let (db, key) = (parts.logs.db(), parts.own.key().id());
         let Some(out) = self.outputs.first() else { return Ok(false) };
         for vote in db.votes(out.digest())?.iter().filter(|vote| vote.signer() == key) {
             if db.retraction(key, vote.position())?.is_none() {
@@ -76,8 +129,8 @@ impl Deferred {
     }
 
     /// How many more operators its quorum needs under this node's policy. None once it is accepted.
-    fn missing(&self, desk: &Desk) -> Option<u64> {
-        desk.reporter.logs.read(|trust, db| {
+    fn missing(&self, parts: &Parts) -> Option<u64> {
+        parts.logs.read(|trust, db| {
             let verdict = trust.verdict(self.outputs.first()?, db).ok()?;
             (verdict.status() != Status::Accepted).then(|| verdict.missing())
         })
@@ -93,52 +146,30 @@ pub(crate) struct Preview {
     pub first: BTreeMap<StorePath, (bool, Option<String>)>,
 }
 
-impl Preview {
-    pub(crate) fn take(desk: &Desk, after: Option<&StorePath>, limit: usize) -> Result<Self> {
-        let (config, mut preview) = (desk.settings.config(), Self::default());
-        for item in desk.reporter.logs.db().list::<Deferred>(&[]) {
-            let item = item?;
-            let gave_up = item.is_given_up(&config.rebuild);
-            preview.waiting += usize::from(!gave_up);
-            if Some(&item.drv) > after {
-                preview.first.insert(item.drv, (gave_up, item.setback.map(|(_, reason)| reason)));
-                if preview.first.len() > limit {
-                    preview.first.pop_last();
-                }
-            }
-        }
-        Ok(preview)
-    }
-}
-
-impl<'a> Backlog<'a> {
-    pub(super) fn open(desk: &'a Desk) -> Self {
-        Self { desk, _writing: WRITING.lock() }
-    }
-
+impl Items<'_> {
     pub(super) fn all(&self) -> Result<Vec<Deferred>> {
-        Ok(self.desk.reporter.logs.db().list(&[]).collect::<Result<_, _>>()?)
+        Ok(self.parts.logs.db().list(&[]).collect::<Result<_, _>>()?)
     }
 
     /// Everything in the order of its turn, with the votes that it lacks. The hook's come first,
     /// before the garbage collector takes them; then those closest to a quorum; the accepted last.
     pub(super) fn ranked(self) -> Result<Vec<(Deferred, Option<u64>)>> {
-        let (desk, all) = (self.desk, self.all()?);
+        let (parts, all) = (self.parts, self.all()?);
         drop(self);
-        let mut ranked: Vec<_> = all.into_iter().map(|item| (item.missing(desk), item)).collect();
+        let mut ranked: Vec<_> = all.into_iter().map(|item| (item.missing(parts), item)).collect();
         ranked
             .sort_by_key(|(missing, item)| (item.release.is_some(), missing.unwrap_or(u64::MAX), item.order));
         Ok(ranked.into_iter().map(|(missing, item)| (item, missing)).collect())
     }
 
     pub(super) fn get(&self, drv: &StorePath) -> Result<Option<Deferred>> {
-        Ok(self.desk.reporter.logs.db().get(&drv.digest().0)?)
+        Ok(self.parts.logs.db().get(&drv.digest().0)?)
     }
 
     /// Adds all or none. One that is there already starts afresh.
     pub(super) fn add(&self, items: &[Deferred]) -> Result<()> {
-        let limit = self.desk.settings.config().builder.queue.get() as usize;
-        let held = self.desk.reporter.logs.db().list::<Deferred>(&[]).count();
+        let limit = self.parts.settings.config().builder.queue.get() as usize;
+        let held = self.parts.logs.db().list::<Deferred>(&[]).count();
         let new = items.iter().filter(|item| !matches!(self.get(&item.drv), Ok(Some(_)))).count();
         ensure!(
             held + new <= limit,
@@ -148,10 +179,10 @@ impl<'a> Backlog<'a> {
     }
 
     pub(super) fn put(&self, item: &Deferred) -> Result<()> {
-        self.desk.reporter.logs.db().put(&item.drv.digest().0, item)
+        self.parts.logs.db().put(&item.drv.digest().0, item)
     }
 
     pub(super) fn remove(&self, drv: &StorePath) -> Result<()> {
-        self.desk.reporter.logs.db().remove::<Deferred>(&drv.digest().0)
+        self.parts.logs.db().remove::<Deferred>(&drv.digest().0)
     }
 }

@@ -4,7 +4,7 @@
 //! rebuilt to the same contents has the same `$cas`, so all above it resolve as before, and their
 //! earlier or accepted results stand. Only what is needed for a build, or asked for, is fetched.
 
-mod aliases;
+pub(crate) mod aliases;
 mod convert;
 mod step;
 
@@ -20,14 +20,13 @@ use anyhow::{Context, Result, ensure};
 use attest_protocol::nix::{Derivation, StorePath};
 use serde::Serialize;
 
-pub(crate) use self::aliases::{DERIVED, forget_collected};
 use self::{
     aliases::{Aliases, Outputs},
     convert::Converter,
     step::{Finished, Run},
 };
 use super::{Client, fetch::check_link};
-use crate::calls::store::{Accepted, Call};
+use crate::{calls, verdicts::Accepted};
 
 /// How to build.
 #[derive(Debug, Clone, Default)]
@@ -109,7 +108,7 @@ impl Client {
             false => Aliases::open(&self.home)?.maker_of(target),
         };
         let drv = match drv {
-            None if online => Some(self.ask(Call::Derivation(target.clone()))?),
+            None if online => Some(self.call(calls::DerivationOf(target.clone()))?),
             drv => drv.or_else(|| nix.deriver(target)),
         };
         let drv = drv.with_context(|| {
@@ -168,7 +167,7 @@ impl Client {
     }
 
     fn accepted(&self, outs: &[StorePath]) -> Result<HashMap<StorePath, Accepted>> {
-        let verdicts: Vec<Option<Accepted>> = self.ask(Call::Accepted(outs.to_vec()))?;
+        let verdicts = self.call(calls::Obtainable(outs.to_vec()))?;
         Ok(outs.iter().zip(verdicts).filter_map(|(out, verdict)| Some((out.clone(), verdict?))).collect())
     }
 
@@ -182,8 +181,7 @@ impl Client {
             }
             let outs = step::outs(derivation);
             // Where the bytes cannot be had, it is built as if it were not accepted.
-            let computed =
-                run.online.then(|| self.ask::<Vec<Option<StorePath>>>(Call::Address(outs.clone())));
+            let computed = run.online.then(|| self.call(calls::CasOf(outs.clone())));
             if computed.is_some_and(|all| all.is_ok_and(|all| all.iter().all(Option::is_some))) {
                 run.accepted.extend(self.accepted(&outs)?);
             }

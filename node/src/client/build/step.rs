@@ -15,19 +15,17 @@ use attest_protocol::{
 
 use super::{
     BuildFailed, How,
-    aliases::{Alias, Aliases, Made, Outputs},
+    aliases::{Alias, Aliases, Made, Outputs, SHAPE},
     convert::Converter,
 };
 use crate::{
     base::files::Scratch,
-    calls::store::{Accepted, Call},
+    calls,
     client::Client,
     home::Home,
     nix::{Mode, Nix},
+    verdicts::Accepted,
 };
-
-/// Begins the key of an alias by shape.
-pub(super) const SHAPE: &str = "shape-";
 
 type Inputs = BTreeMap<Input, Made>;
 
@@ -197,7 +195,7 @@ impl Run<'_> {
         let asked =
             [outs(resolved), earlier.iter().flat_map(|alias| alias.accepted.clone()).collect()].concat();
         let verdicts: Vec<Option<Accepted>> =
-            Client::new(self.home.clone()).ask(Call::Accepted(asked.clone()))?;
+            Client::new(self.home.clone()).call(calls::Obtainable(asked.clone()))?;
         let verdict = |out: &StorePath| {
             asked.iter().position(|path| path == out).and_then(|at| verdicts.get(at)?.clone())
         };

@@ -26,7 +26,6 @@ use attest_protocol::{nix::StorePath, record::Contents};
 use parking_lot::Mutex;
 
 pub use self::report::{CheckReport, Checked, Finding, Signing};
-pub(crate) use self::signing::Builds;
 use self::{installed::Installed, memory::Memory, rebuild::Rebuilder, signing::Signer};
 use super::Client;
 use crate::{

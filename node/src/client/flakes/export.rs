@@ -3,11 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, ensure};
-use attest_protocol::{flake::Attribute, record::Outcome};
 use serde::Serialize;
 
 use super::nix_cache::Layout;
-use crate::{calls::flakes::Call, client::Client};
+use crate::{calls, client::Client};
 
 /// What an export wrote.
 #[derive(Debug, Clone, Serialize)]
@@ -31,7 +30,7 @@ impl Client {
             .map_err(|reason| anyhow!("the flake {reason}; commit it, with its lock file"))?;
         let file = layout.file(&locked.metadata)?;
 
-        let mut accepted: Vec<(Attribute, Outcome)> = self.ask_flakes(Call::Accepted(pin))?;
+        let mut accepted = self.call(calls::AcceptedEvaluations(pin))?;
         let packages: Vec<_> =
             accepted.iter().filter_map(|(at, outcome)| Some((at, outcome.package()?))).collect();
         ensure!(

@@ -16,10 +16,10 @@ use attest_protocol::{
 };
 
 use super::memo::Memo;
-use crate::home::config;
 use crate::{
-    calls::flakes::Call,
+    calls,
     client::Client,
+    home::config,
     nix::{Locked, Nix},
     verdicts::Found,
 };
@@ -79,7 +79,7 @@ impl Client {
             typed,
             url,
             selector,
-            system: self.ask_flakes(Call::System)?,
+            system: self.call(calls::System)?,
         };
         if target.pin.is_some() { Ok(target) } else { self.locked(target) }
     }
@@ -109,7 +109,7 @@ impl Client {
 
     /// What entries say of a target.
     pub(super) fn attested(&self, target: &Target) -> Result<Vec<Found>> {
-        target.question().map_or(Ok(Vec::new()), |question| self.ask_flakes(Call::Answers(question)))
+        target.question().map_or(Ok(Vec::new()), |question| self.call(calls::Evaluated(question)))
     }
 
     /// The packages that a target means, and the attributes whose meaning is disputed or not to be had.
@@ -205,7 +205,7 @@ impl Client {
         let drvs = |wanted: bool| -> Vec<_> {
             packages.iter().filter(|(at, _)| public(at) == wanted).map(|(_, it)| it.drv.clone()).collect()
         };
-        let mut lacking: BTreeSet<StorePath> = self.ask_flakes(Call::Obtain(drvs(true)))?;
+        let mut lacking = BTreeSet::from_iter(self.call(calls::FetchDerivations(drvs(true)))?);
         lacking.extend(self.nix_and_limits()?.0.missing(&drvs(false))?);
         if lacking.is_empty() {
             return Ok(lacking);

@@ -23,13 +23,12 @@ use attest_protocol::{
     trust::Status,
 };
 use base64::{Engine, prelude::BASE64_STANDARD};
-use serde::de::DeserializeOwned;
 
 pub use self::export::Exported;
 use self::find::Target;
-use super::{Client, target::is_flake};
+use super::{Client, proof::write_proof, target::is_flake};
 use crate::{
-    calls::{self, flakes::Call},
+    calls,
     db::searchable,
     verdicts::{Found, Hit, OutputReport, reports, search},
 };
@@ -108,9 +107,13 @@ impl Client {
             .iter()
             .map(|(ticket, job)| (ticket.clone(), format!("{}#{}", job.url, job.question.selector)));
         let (flakes, seconds): (Vec<_>, _) = (flakes.collect(), lifetime.as_secs());
-        let call =
-            Call::Submit { targets: paths, flakes: jobs.values().cloned().collect(), closure, seconds };
-        let (request, mut derivations): (Hash, Vec<StorePath>) = self.ask_flakes(call)?;
+        let call = calls::SubmitFlakes {
+            targets: paths,
+            flakes: jobs.values().cloned().collect(),
+            closure,
+            seconds,
+        };
+        let (request, mut derivations) = self.call(call)?;
         derivations.retain(|drv| !jobs.contains_key(drv));
         Ok(Submitted { request, derivations, flakes, targets, is_runtime: false })
     }
@@ -126,14 +129,14 @@ impl Client {
     ) -> Result<Submitted> {
         self.expect_running()?;
         let (targets, seconds) = (self.choose(file, typed, true)?, lifetime.as_secs());
-        let (request, derivations) = self.call(&calls::Call::SubmitRuntime { targets, closure, seconds })?;
+        let (request, derivations) = self.call(calls::SubmitRuntime { targets, closure, seconds })?;
         Ok(Submitted { request, derivations, flakes: Vec::new(), targets: Vec::new(), is_runtime: true })
     }
 
     /// The verdicts on what was submitted, by entries alone.
     pub fn query_submitted(&self, submitted: &Submitted) -> Result<Vec<OutputReport>> {
         if submitted.is_runtime {
-            return self.call(&calls::Call::RuntimeResults(submitted.request));
+            return self.call(calls::RuntimeResults(submitted.request));
         }
         let mut results = self.query(submitted.derivations.clone(), false)?;
         for target in &submitted.targets {
@@ -165,8 +168,8 @@ impl Client {
                 }
             }
         }
-        let encoded: String = self.ask_flakes(Call::Proof { targets, questions, deep })?;
-        crate::client::write_proof(to, &BASE64_STANDARD.decode(encoded)?)
+        let encoded = self.call(calls::FlakeProof { targets, questions, deep })?;
+        write_proof(to, &BASE64_STANDARD.decode(encoded)?)
     }
 
     /// The packages of a flake, or of `FLAKE#SET`, whose attribute, name or description has every
@@ -178,8 +181,8 @@ impl Client {
             return self.hits(self.find(&set)?, &words);
         }
         let target = self.whole(flake)?;
-        let (mut hits, whole): (Vec<Hit>, bool) = match target.pin.clone() {
-            Some(flake) => self.ask_flakes(Call::Search { flake, words: words.clone() })?,
+        let (mut hits, whole) = match target.pin.clone() {
+            Some(flake) => self.call(calls::Search { flake, words: words.clone() })?,
             None => (Vec::new(), false),
         };
         if whole {
@@ -220,7 +223,7 @@ impl Client {
         let target = self.target(typed)?;
         let question =
             target.question().with_context(|| format!("{target} is not locked, so it was never attested"))?;
-        self.ask_flakes(Call::Retract { question, reason })
+        self.call(calls::RetractEvaluation { question, reason })
     }
 
     /// The derivations of `FLAKE#ATTR`. Only if `needed` must their files be in the store.
@@ -287,12 +290,8 @@ impl Client {
         let mut outputs = Vec::new();
         // In parts, to stay within the size of a call.
         for packages in packages.chunks(4096) {
-            outputs.extend(self.ask_flakes::<Vec<_>>(Call::Outputs { packages: packages.to_vec(), deep })?);
+            outputs.extend(self.call(calls::PackageOutputs { packages: packages.to_vec(), deep })?);
         }
         Ok(outputs)
-    }
-
-    fn ask_flakes<T: DeserializeOwned>(&self, call: Call) -> Result<T> {
-        self.call(&calls::Call::Flakes(call))
     }
 }

@@ -10,13 +10,10 @@ use attest_protocol::{
     trust::{Evidence, Trust, Verdict, Vote},
 };
 
-use super::{Backing, Servable, attestation, votes};
-use crate::{
-    db::{Db, Name},
-    nars::Cache,
-};
+use super::{Backing, Catalog, Servable, attestation, votes};
+use crate::db::{Db, Name};
 
-impl Cache {
+impl Catalog {
     /// The source with this hash part, in its own form or as its `$cas`.
     pub(super) fn source(
         &self,

@@ -1,273 +1,269 @@
 //! Hands each call to the part of the node that answers it.
 
-use std::{io::Read, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use anyhow::{Result, bail, ensure};
-use attest_protocol::{nix::StorePath, record::Retraction, sync::Holdings, text, trust::Evidence, wire::Ask};
-use serde::Serialize;
-use serde_json::value::RawValue;
-use tokio::sync::Notify;
+use anyhow::{Context, Result};
+use attest_protocol::{flake::Attribute, log::Hash, nix::StorePath, record::Outcome, text::one_line};
+use base64::{Engine, prelude::BASE64_STANDARD};
 
+use super::reply::{Reply, Rest, after, with_rest};
 use crate::{
-    base::{blocking, limits},
-    builder::Builder,
-    calls::Call,
-    home::{Home, Settings},
-    logs::OwnLog,
-    nars::{BuildArchive, Nar},
-    network::Network,
-    nix::About,
+    base::blocking,
+    builder::{
+        Builder, NO_BUILDER,
+        backlog::{Backlog, release},
+        jobs,
+    },
+    calls::{self, AnyCall, BytesFollow, Caches, Call},
+    db::DatabaseReport,
+    home::Settings,
+    logs::{Logs, OwnLog, retract},
+    nars::{BuildArchive, Nars},
     requests::Requests,
-    serve::reload::Reloader,
-    verdicts::{BuilderStatus, NodeStatus, PeerStatus, Reporter, TrustReport},
+    serve::{binary_cache::BinaryCache, status::StatusReader},
+    verdicts::{Catalog, Found, Hit, OutputReport, Reporter, Sweeper, Voters, evaluation, search},
 };
 
-pub(crate) struct Desk {
-    pub home: Home,
-    pub about: About,
-    pub reporter: Reporter,
+/// How long a call that signs waits until signing is safe. If it still is not, signing says why.
+const SAFE_WITHIN: Duration = Duration::from_secs(10);
+
+/// The parts that answer calls.
+pub(crate) struct Answerer {
+    /// Nix's `system`.
+    pub system: Option<String>,
+    pub logs: Arc<Logs>,
     pub own: Arc<OwnLog>,
+    pub voters: Arc<Voters>,
+    pub catalog: Arc<Catalog>,
+    pub reporter: Arc<Reporter>,
+    pub sweeper: Arc<Sweeper>,
+    pub nars: Arc<Nars>,
     pub archive: Arc<BuildArchive>,
-    pub network: Network,
-    pub settings: Arc<Settings>,
-    pub reloader: Arc<Reloader>,
-    pub requests: Arc<Requests>,
     pub builder: Option<Arc<Builder>>,
-    /// Tells the node to close its database, repair it and start again.
-    pub repair: Notify,
+    pub backlog: Arc<Backlog>,
+    pub requests: Arc<Requests>,
+    pub binary_cache: Arc<BinaryCache>,
+    pub status: Arc<StatusReader>,
+    pub settings: Arc<Settings>,
 }
 
-pub(super) struct Reply(pub Box<RawValue>, pub Rest);
-
-/// What happens after the line of JSON.
-pub(super) enum Rest {
-    None,
-    Bytes(Vec<u8>),
-    Nar(Box<Nar>),
-    Repair,
-}
-
-fn json(value: impl Serialize) -> Result<Reply> {
-    then(value, Rest::None)
-}
-
-fn then(value: impl Serialize, rest: Rest) -> Result<Reply> {
-    Ok(Reply(serde_json::value::to_raw_value(&value)?, rest))
-}
-
-impl Desk {
-    pub(super) async fn answer(self: &Arc<Self>, call: Call) -> Result<Reply> {
+impl Answerer {
+    pub(super) async fn answer(self: &Arc<Self>, call: AnyCall) -> Result<Reply> {
         match call {
-            Call::Nar { info, signers } => {
-                then((), Rest::Nar(Box::new(self.reporter.cache.obtain(&info, &signers).await?)))
+            AnyCall::Reload(call) => self.blocking(call, |_, _| Ok(())).await,
+            AnyCall::Status(call) => self.blocking(call, |it, _| it.status.read()).await,
+            AnyCall::VerifyDatabase(call) => with_rest(call, |_| self.on_thread(Self::verify_database)).await,
+
+            AnyCall::Query(call) => {
+                self.blocking(call, |it, call| it.reporter.query(&call.targets, call.deep)).await
             }
-            Call::Ops(call) => json(crate::calls::ops::answer(self, call).await?),
-            Call::Flakes(call) => json(crate::calls::flakes::answer(self, call).await?),
-            Call::Store(call) => json(crate::calls::store::answer(self, call).await?),
-            Call::BuildLog { target, builder } => json(self.build_log(target, builder).await?),
-            call => {
-                if matches!(
-                    call,
-                    Call::Retract { .. } | Call::Revoke { .. } | Call::Rotate | Call::Checked(_)
-                ) {
-                    // If it is still not safe by then, signing says why.
-                    drop(tokio::time::timeout(Duration::from_secs(10), self.own.ready(|_| {})).await);
-                }
-                let this = self.clone();
-                blocking(move || this.answer_blocking(call)).await
+            AnyCall::Audit(call) => {
+                self.blocking(call, |it, call| it.reporter.audit(&call.roots, call.deep)).await
+            }
+            AnyCall::Differences(call) => {
+                self.blocking(call, |it, call| it.reporter.differences(&call.0)).await
+            }
+            AnyCall::CacheDifferences(call) => {
+                self.blocking(call, |it, call| it.reporter.cache_differences(&call.0)).await
+            }
+            AnyCall::Exceptions(call) => {
+                self.blocking(call, |it, call| it.reporter.exceptions(&call.targets, &call.operator)).await
+            }
+            AnyCall::Proof(call) => with_rest(call, |call| self.on_thread(|it| it.proof(call))).await,
+            AnyCall::DerivationOf(call) => {
+                self.blocking(call, |it, call| it.reporter.derivation_of(&call.0)).await
+            }
+            AnyCall::Obtainable(call) => self.blocking(call, |it, call| it.catalog.obtainable(&call.0)).await,
+            AnyCall::ServedClosure(call) => {
+                self.blocking(call, |it, call| it.catalog.served_closure(call.0)).await
+            }
+            AnyCall::CasOf(call) => after(call, |call| self.nars.cas_of_each(call.0)).await,
+
+            AnyCall::System(call) => self.blocking(call, |it, _| it.system().cloned()).await,
+            AnyCall::Evaluated(call) => self.blocking(call, Self::evaluated).await,
+            AnyCall::PackageOutputs(call) => self.blocking(call, Self::package_outputs).await,
+            AnyCall::Search(call) => self.blocking(call, Self::search).await,
+            AnyCall::AcceptedEvaluations(call) => self.blocking(call, Self::accepted_evaluations).await,
+            AnyCall::FlakeProof(call) => self.blocking(call, Self::flake_proof).await,
+
+            AnyCall::Submit(call) => self.blocking(call, Self::submit).await,
+            AnyCall::SubmitFlakes(call) => self.blocking(call, Self::submit_flakes).await,
+            AnyCall::SubmitRuntime(call) => self.blocking(call, Self::submit_runtime).await,
+            AnyCall::RuntimeResults(call) => self.blocking(call, Self::runtime_results).await,
+            AnyCall::Progress(call) => self.blocking(call, |it, call| it.requests.progress(call.0)).await,
+
+            AnyCall::Rebuild(call) => self.blocking(call, Self::rebuild).await,
+            AnyCall::Jobs(call) => self.blocking(call, |it, _| jobs::list(it.builder()?, &it.backlog)).await,
+            AnyCall::CancelJobs(call) => self.blocking(call, Self::cancel_jobs).await,
+            AnyCall::CheckSandbox(call) => self.blocking(call, |it, _| it.builder()?.check_sandbox()).await,
+
+            AnyCall::SignChecked(call) => self.signing(call, Self::sign_checked).await,
+            AnyCall::Retract(call) => self.signing(call, Self::retract).await,
+            AnyCall::RetractEvaluation(call) => self.signing(call, Self::retract_evaluation).await,
+            AnyCall::Revoke(call) => {
+                self.signing(call, |it, call| it.own.revoke(call.keep, one_line(&call.reason))).await
+            }
+            AnyCall::Rotate(call) => self.signing(call, |it, _| it.own.rotate()).await,
+            AnyCall::ResumeSigning(call) => self.blocking(call, |it, _| it.own.resume()).await,
+
+            AnyCall::Nar(call) => with_rest(call, |call| self.nar(call)).await,
+            AnyCall::BuildLog(call) => after(call, |call| self.build_log(call)).await,
+            AnyCall::FetchDerivations(call) => after(call, |call| self.nars.fetch_derivations(call.0)).await,
+
+            AnyCall::Trouble(call) => self.blocking(call, Self::trouble).await,
+            AnyCall::CacheStats(call) => {
+                self.blocking(call, |it, _| it.stats_after(BinaryCache::configure)).await
+            }
+            AnyCall::ResetCaches(call) => {
+                self.blocking(call, |it, _| it.stats_after(BinaryCache::reset)).await
+            }
+            AnyCall::ClearCold(call) => {
+                self.blocking(call, |it, _| it.stats_after(|cache| cache.sweep(true))).await
+            }
+            AnyCall::Pin(call) => after(call, |call| self.binary_cache.pin(call.0)).await,
+            AnyCall::Unpin(call) => self.blocking(call, Self::unpin).await,
+            AnyCall::Sweep(call) => {
+                self.blocking(call, |it, _| it.sweeper.sweep().map(|()| it.binary_cache.stats())).await
             }
         }
     }
 
-    fn answer_blocking(&self, call: Call) -> Result<Reply> {
-        let reporter = &self.reporter;
-        match call {
-            Call::Status => json(self.status()?),
-            Call::Query { targets, deep } => json(reporter.query(&targets, deep)?),
-            Call::Submit { targets, closure, seconds } => {
-                let drvs = targets
-                    .iter()
-                    .map(|target| reporter.derivation_of(target))
-                    .collect::<Result<Vec<_>>>()?;
-                let request = self.requests.submit(&drvs, closure, Duration::from_secs(seconds))?;
-                json((request, self.requests.derivations(request)))
-            }
-            Call::SubmitRuntime { targets, closure, seconds } => {
-                let targets = targets.iter().map(|(target, names)| self.chosen(target, names));
-                let targets = targets.collect::<Result<Vec<_>>>()?;
-                let request =
-                    self.requests.submit_runtime(&targets, closure, Duration::from_secs(seconds))?;
-                json((request, self.requests.derivations(request)))
-            }
-            Call::RuntimeResults(request) => {
-                let deciding = self.requests.runtime_closure(request)?.unwrap_or_default();
-                let mut subjects = reporter.subjects(&self.requests.derivations(request))?;
-                subjects.retain(|it| {
-                    it.out.as_ref().or(it.drv.as_ref()).is_some_and(|path| deciding.contains(path))
-                });
-                json(reporter.reports(subjects, false)?)
-            }
-            Call::Checked(builds) => json(builds.sign(
-                &self.own,
-                &reporter.logs,
-                &self.archive,
-                &reporter.voters,
-                self.settings.config().builder.keep.0,
-            )?),
-            Call::Progress(request) => json(self.requests.progress(request)?),
-            Call::Audit { roots, deep } => json(reporter.audit(&roots, deep)?),
-            Call::Differences(targets) => json(reporter.differences(&targets)?),
-            Call::CacheDifferences(targets) => json(reporter.cache_differences(&targets)?),
-            Call::Exceptions { targets, operator } => json(reporter.exceptions(&targets, &operator)?),
-            Call::Proof { targets, deep } => then((), Rest::Bytes(reporter.proof(&targets, deep)?)),
-            Call::Retract { targets, reason } => json(self.retract(&targets, &text::one_line(&reason))?),
-            Call::Revoke { keep, reason } => json(self.own.revoke(keep, text::one_line(&reason))?),
-            Call::Rotate => json(self.own.rotate()?),
-            Call::ResumeSigning => json(self.own.resume()?),
-            Call::VerifyDatabase => {
-                let report = reporter.logs.db().verify();
-                then(&report, if report.is_damaged() { Rest::Repair } else { Rest::None })
-            }
-            // Every call reloads the settings, and the others are answered above.
-            _ => json(()),
-        }
+    /// Answers with work that reads the disk or runs Nix.
+    async fn blocking<C>(self: &Arc<Self>, call: C, work: fn(&Self, C) -> Result<C::Reply>) -> Result<Reply>
+    where
+        C: Call<Reply: Send> + Send + 'static,
+    {
+        after(call, |call| self.on_thread(move |it| work(it, call))).await
     }
 
-    /// A target's derivation, with the outputs that the target stands for, or none for all.
-    fn chosen(&self, target: &StorePath, names: &[String]) -> Result<(StorePath, Vec<StorePath>)> {
-        let subjects = self.reporter.subjects(std::slice::from_ref(target))?;
-        let named = |name: &String| subjects.iter().find(|it| it.output.as_ref() == Some(name));
-        if let Some(name) = names.iter().find(|name| named(name).is_none()) {
-            bail!("{target} has no output `{}`", text::one_line(name));
-        }
-        let outs = match target.is_derivation() {
-            true => names.iter().filter_map(|name| named(name)?.out.clone()).collect(),
-            false => subjects.iter().filter_map(|it| it.out.clone()).collect(),
-        };
-        Ok((self.reporter.derivation_of(target)?, outs))
+    /// The same for work that appends to the node's own log.
+    async fn signing<C>(self: &Arc<Self>, call: C, work: fn(&Self, C) -> Result<C::Reply>) -> Result<Reply>
+    where
+        C: Call<Reply: Send> + Send + 'static,
+    {
+        drop(tokio::time::timeout(SAFE_WITHIN, self.own.ready(|_| {})).await);
+        self.blocking(call, work).await
     }
 
-    /// Takes back every standing attestation of ours on the targets. Returns their positions.
-    fn retract(&self, targets: &[StorePath], reason: &str) -> Result<Vec<u64>> {
-        let (logs, mut positions) = (&self.reporter.logs, Vec::new());
-        for out in self.reporter.outs(targets)? {
-            for vote in logs.db().votes(out.digest())?.iter().filter(|vote| logs.is_own(vote.signer())) {
-                let (signer, position) = (vote.signer(), vote.position());
-                if logs.db().retraction(signer, position)?.is_none() {
-                    self.own.retract(signer, vec![Retraction { position, reason: reason.to_owned() }])?;
-                    positions.push(position);
-                }
-            }
-        }
-        ensure!(
-            !positions.is_empty(),
-            "this node's key has no standing attestation of that; see `attest query`"
-        );
-        Ok(positions)
-    }
-
-    /// A build log, and the name of the builder that gave it.
-    async fn build_log(
+    async fn on_thread<T: Send + 'static>(
         self: &Arc<Self>,
-        target: StorePath,
-        builder: Option<String>,
-    ) -> Result<(String, String)> {
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
         let this = self.clone();
-        let drv = blocking(move || this.reporter.derivation_of(&target)).await?;
-        let read = |log: &mut dyn Read| {
-            let mut bytes = Vec::new();
-            log.read_to_end(&mut bytes).map(|_| text::printable(&String::from_utf8_lossy(&bytes)))
-        };
-        let wanted = |key: &attest_protocol::PublicKey| {
-            let operator = self.reporter.logs.read(|trust, _| trust.signer(key.id())?.operator.clone());
-            builder.as_ref().is_none_or(|name| {
-                [Some(key.name().to_owned()), Some(key.to_string()), operator].contains(&Some(name.clone()))
-            })
-        };
-        let own = self.own.key().public();
-        if let Some(mut log) = self.archive.log(&drv).filter(|_| wanted(&own)) {
-            return Ok((own.name().to_owned(), blocking(move || read(&mut log)).await?));
-        }
-        let peers = self.network.peers().borrow().connected.clone();
-        let mut builders: Vec<_> = peers
-            .into_iter()
-            .filter_map(|(id, peer)| Some((id, peer.card.filter(|card| card.builder)?)))
-            .collect();
-        builders.sort_by_key(|(_, card)| {
-            (!self.reporter.logs.follows(card.signer()), card.key.name().to_owned())
-        });
-        for (peer, card) in builders.into_iter().filter(|(_, card)| wanted(&card.key)) {
-            // Replacing unprintable bytes can triple a log's length.
-            let limit = 3 * limits::BUILD_LOG_BYTES as u64;
-            if let Ok(exchange) = self.network.ask(peer, &Ask::BuildLog(drv.clone())).await
-                && let Ok(log) = exchange.receive_bytes(limit, read).await
-            {
-                return Ok((card.key.name().to_owned(), log));
-            }
-        }
-        let named = builder.map(|name| format!(" named {}", text::one_line(&name))).unwrap_or_default();
-        bail!("no connected builder{named} has a log of {drv}; see `attest status` for who is connected")
+        blocking(move || work(&this)).await
     }
 
-    pub(crate) fn status(&self) -> Result<NodeStatus> {
-        let (logs, config, known) =
-            (&self.reporter.logs, self.settings.config(), self.network.peers().borrow().clone());
-        let connected = known.connected.values().map(|peer| PeerStatus {
-            address: peer.address.to_string(),
-            connected: true,
-            key: peer.card.as_ref().map(|card| card.key.clone()),
-            builder: peer.card.as_ref().is_some_and(|card| card.builder),
-            problem: None,
-        });
-        let away = known
-            .configured
-            .iter()
-            .filter(|peer| !peer.peer.is_some_and(|id| known.connected.contains_key(&id)));
-        let away = away.map(|peer| PeerStatus {
-            address: peer.address.to_string(),
-            connected: false,
-            key: None,
-            builder: false,
-            problem: peer.problem.clone(),
-        });
-        let mut trust = logs.read(|trust, db| TrustReport::new(trust, Some(db)));
-        let mut problems = Vec::from_iter(self.own.ended().map(str::to_owned));
-        problems.extend(self.own.objection(Duration::MAX).map(|reason| format!("not signing yet: {reason}")));
-        problems.extend(logs.db().failure());
-        problems.extend(trust.doubled.iter().cloned());
-        let contradicted = self.reporter.voters.contradicted()?.to_vec();
-        problems.extend(self.reporter.cache_problems(&mut trust.caches, &contradicted));
-        let caches = self.reporter.cache.stats();
-        let over = [("narinfo", caches.narinfo), ("nar", caches.nar)].into_iter();
-        problems.extend(over.filter(|(_, cache)| cache.pinned > cache.budget).map(|(name, _)| {
-            format!("pinned items pass `cache.{name}_budget`; raise it, or run `attest cache unpin`")
-        }));
-        let full = trust.signers.iter().filter(|signer| !logs.has_room(signer.key.id()));
-        problems.extend(full.map(|signer| {
-            format!(
-                "the log of {} is at the limit `limits.signer_disk`, so no more of it is stored",
-                signer.key.name()
-            )
-        }));
-        let builder = self.builder.as_ref().map(|builder| {
-            let (queued, building) = builder.load();
-            BuilderStatus {
-                queued,
-                building,
-                allowed: config.allow.iter().map(|allow| allow.key.clone()).collect(),
-            }
-        });
-        Ok(NodeStatus {
-            identity: self.home.identity_under(&config)?,
-            nix: self.about.version.clone(),
-            peers: connected.chain(away).collect(),
-            own_entries: logs.db().log(self.own.key().id()).size(),
-            open_requests: self.requests.count(),
-            disk_bytes: logs.db().disk_bytes(),
-            trust,
-            builder,
-            problems,
-            contradicted,
-        })
+    fn verify_database(&self) -> Result<(DatabaseReport, Rest)> {
+        let report = self.logs.db().verify();
+        let rest = if report.is_damaged() { Rest::Repair } else { Rest::None };
+        Ok((report, rest))
+    }
+
+    fn proof(&self, call: calls::Proof) -> Result<(BytesFollow, Rest)> {
+        Ok((BytesFollow, Rest::Bytes(self.reporter.proof(&call.targets, Vec::new(), call.deep)?)))
+    }
+
+    fn system(&self) -> Result<&String> {
+        self.system.as_ref().context("Nix names no system; set `system` in nix.conf")
+    }
+
+    fn evaluated(&self, call: calls::Evaluated) -> Result<Vec<Found>> {
+        Ok(self.logs.read(|trust, db| evaluation::found(trust, db, &call.0))?)
+    }
+
+    fn package_outputs(&self, call: calls::PackageOutputs) -> Result<Vec<Vec<OutputReport>>> {
+        call.packages.iter().map(|it| self.reporter.reports(evaluation::subjects(it), call.deep)).collect()
+    }
+
+    fn search(&self, call: calls::Search) -> Result<(Vec<Hit>, bool)> {
+        search::search_packages(&self.reporter, &call.flake, self.system()?, &call.words)
+    }
+
+    fn accepted_evaluations(&self, call: calls::AcceptedEvaluations) -> Result<Vec<(Attribute, Outcome)>> {
+        Ok(self.logs.read(|trust, db| search::accepted(trust, db, &call.0))?)
+    }
+
+    fn flake_proof(&self, call: calls::FlakeProof) -> Result<String> {
+        Ok(BASE64_STANDARD.encode(self.reporter.proof(&call.targets, call.questions, call.deep)?))
+    }
+
+    fn submit(&self, call: calls::Submit) -> Result<(Hash, Vec<StorePath>)> {
+        let drvs = self.reporter.derivations_of(&call.targets)?;
+        let request = self.requests.submit(&drvs, call.closure, Duration::from_secs(call.seconds))?;
+        Ok((request, self.requests.derivations(request)))
+    }
+
+    fn submit_flakes(&self, call: calls::SubmitFlakes) -> Result<(Hash, Vec<StorePath>)> {
+        let (drvs, lifetime) =
+            (self.reporter.derivations_of(&call.targets)?, Duration::from_secs(call.seconds));
+        let request = self.requests.submit_with(&drvs, call.flakes, call.closure, lifetime)?;
+        Ok((request, self.requests.derivations(request)))
+    }
+
+    fn submit_runtime(&self, call: calls::SubmitRuntime) -> Result<(Hash, Vec<StorePath>)> {
+        let targets = call.targets.iter().map(|(target, names)| self.reporter.chosen(target, names));
+        let targets = targets.collect::<Result<Vec<_>>>()?;
+        let request =
+            self.requests.submit_runtime(&targets, call.closure, Duration::from_secs(call.seconds))?;
+        Ok((request, self.requests.derivations(request)))
+    }
+
+    fn runtime_results(
+        &self,
+        calls::RuntimeResults(request): calls::RuntimeResults,
+    ) -> Result<Vec<OutputReport>> {
+        let deciding = self.requests.runtime_closure(request)?.unwrap_or_default();
+        let mut subjects = self.reporter.subjects(&self.requests.derivations(request))?;
+        subjects.retain(|it| it.out.as_ref().or(it.drv.as_ref()).is_some_and(|path| deciding.contains(path)));
+        self.reporter.reports(subjects, false)
+    }
+
+    fn builder(&self) -> Result<&Builder> {
+        self.builder.as_deref().context(NO_BUILDER)
+    }
+
+    fn rebuild(&self, call: calls::Rebuild) -> Result<(usize, usize)> {
+        self.builder()?;
+        release::add(&self.backlog, &self.reporter.derivations_of(&call.targets)?, call.closure)
+    }
+
+    fn cancel_jobs(&self, call: calls::CancelJobs) -> Result<Vec<StorePath>> {
+        jobs::cancel(self.builder()?, &self.backlog, call.0.as_deref()).map(Vec::from_iter)
+    }
+
+    fn sign_checked(&self, call: calls::SignChecked) -> Result<usize> {
+        call.0.sign(&self.own, &self.logs, &self.archive, &self.voters, self.settings.config().builder.keep.0)
+    }
+
+    fn retract(&self, call: calls::Retract) -> Result<Vec<u64>> {
+        retract::outputs(&self.own, &self.logs, &self.reporter.outs(&call.targets)?, &one_line(&call.reason))
+    }
+
+    fn retract_evaluation(&self, call: calls::RetractEvaluation) -> Result<usize> {
+        let count = retract::evaluations(&self.own, &self.logs, &call.question, &one_line(&call.reason))?;
+        self.requests.recall_lent();
+        Ok(count)
+    }
+
+    async fn nar(&self, call: calls::Nar) -> Result<(BytesFollow, Rest)> {
+        Ok((BytesFollow, Rest::Nar(Box::new(self.nars.obtain(&call.info, &call.signers).await?))))
+    }
+
+    async fn build_log(self: &Arc<Self>, call: calls::BuildLog) -> Result<(String, String)> {
+        let drv = self.on_thread(move |it| it.reporter.derivation_of(&call.target)).await?;
+        self.nars.build_log(&drv, &self.own.key().public(), call.builder).await
+    }
+
+    fn trouble(&self, call: calls::Trouble) -> Result<Option<String>> {
+        Ok(call.0.iter().find_map(|path| self.binary_cache.trouble(path.digest())))
+    }
+
+    fn stats_after(&self, change: fn(&BinaryCache)) -> Result<Caches> {
+        change(&self.binary_cache);
+        Ok(self.binary_cache.stats())
+    }
+
+    fn unpin(&self, call: calls::Unpin) -> Result<Caches> {
+        self.binary_cache.unpin(&call.0).map(|()| self.binary_cache.stats())
     }
 }

@@ -1,6 +1,7 @@
 //! Taking calls on the control socket.
 
 mod answer;
+mod reply;
 
 use std::{fs, os::unix::fs::PermissionsExt, sync::Arc};
 
@@ -8,14 +9,15 @@ use anyhow::{Context, Result};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{UnixListener, UnixStream},
+    sync::Notify,
 };
 
-pub(crate) use self::answer::Desk;
-use self::answer::{Reply, Rest};
-use super::accept;
+pub(crate) use self::answer::Answerer;
+use self::reply::{Reply, Rest};
+use super::{accept, reload::Reloader};
 use crate::{
     base::{limits, pipe},
-    calls::{Answer, with_socket},
+    calls::{Answer, AnyCall, with_socket},
     home::Home,
 };
 
@@ -32,11 +34,19 @@ pub(crate) fn bind(home: &Home) -> Result<UnixListener> {
     bound.with_context(|| format!("cannot make the control socket in {}", home.data("").display()))
 }
 
-pub(crate) async fn serve(listener: UnixListener, desk: Arc<Desk>) -> Result<()> {
+pub(crate) struct Control {
+    pub home: Home,
+    pub reloader: Arc<Reloader>,
+    pub answerer: Arc<Answerer>,
+    /// Tells the node to close its database, repair it and start again.
+    pub repair: Arc<Notify>,
+}
+
+pub(crate) async fn serve(listener: UnixListener, control: Arc<Control>) -> Result<()> {
     let attend = |(connection, _)| {
-        let desk = desk.clone();
+        let control = control.clone();
         async move {
-            if let Err(error) = attend(connection, &desk).await {
+            if let Err(error) = attend(connection, &control).await {
                 tracing::debug!("a control call: {error:#}");
             }
         }
@@ -44,15 +54,15 @@ pub(crate) async fn serve(listener: UnixListener, desk: Arc<Desk>) -> Result<()>
     accept::serve(CALLS, || listener.accept(), attend).await
 }
 
-async fn attend(mut connection: UnixStream, desk: &Arc<Desk>) -> Result<()> {
+async fn attend(mut connection: UnixStream, control: &Control) -> Result<()> {
     let mut line = Vec::new();
     let mut reader = BufReader::new((&mut connection).take(limits::CALL_BYTES));
     tokio::time::timeout(limits::PATIENCE, reader.read_until(b'\n', &mut line)).await??;
     // An edit made a moment ago holds for this very call.
-    let warnings = desk.reloader.reload().await;
-    let reply = match serde_json::from_slice(&line) {
-        Ok(call) => desk.answer(call).await,
-        Err(_) => {
+    let warnings = control.reloader.reload().await;
+    let reply = match AnyCall::parse(&line) {
+        Some(call) => control.answerer.answer(call).await,
+        None => {
             Err(anyhow::anyhow!("the running node does not know this command; restart it after an upgrade"))
         }
     };
@@ -62,7 +72,7 @@ async fn attend(mut connection: UnixStream, desk: &Arc<Desk>) -> Result<()> {
     };
     if matches!(rest, Rest::Repair) {
         // The caller's next call must not reach the node as it is before the repair.
-        with_socket(&desk.home, |path| fs::remove_file(path))?;
+        with_socket(&control.home, |path| fs::remove_file(path))?;
     }
     let mut line = serde_json::to_vec(&Answer { result, warnings })?;
     line.push(b'\n');
@@ -76,7 +86,7 @@ async fn attend(mut connection: UnixStream, desk: &Arc<Desk>) -> Result<()> {
                 connection.write_all(&chunk?).await?;
             }
         }
-        Rest::Repair => desk.repair.notify_one(),
+        Rest::Repair => control.repair.notify_one(),
     }
     Ok(told?)
 }

@@ -25,9 +25,10 @@ use crate::{
     },
     builder::Builder,
     logs::Logs,
-    nars::{BuildArchive, Cache, Outgoing},
+    nars::{BuildArchive, Nars, Outgoing},
     network::{Exchange, Network, Refusal, UNKNOWN_ASK},
     requests::Requests,
+    verdicts::Catalog,
 };
 
 static ALL_PAGES: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits::PAGES.1));
@@ -41,7 +42,8 @@ pub(crate) struct Answerer {
     pub network: Network,
     pub logs: Arc<Logs>,
     pub sync: Sync,
-    pub cache: Arc<Cache>,
+    pub catalog: Arc<Catalog>,
+    pub nars: Arc<Nars>,
     pub archive: Arc<BuildArchive>,
     pub requests: Arc<Requests>,
     pub builder: Option<Arc<Builder>>,
@@ -180,10 +182,10 @@ impl Answerer {
     }
 
     async fn send_nar(&self, exchange: &mut Exchange, path: StorePath, hash: NarHash) -> Result<()> {
-        let (cache, requests) = (self.cache.clone(), self.requests.clone());
+        let (catalog, nars, requests) = (self.catalog.clone(), self.nars.clone(), self.requests.clone());
         let find = move || {
             let needed = || requests.needed(&path).filter(|info| info.nar_hash == hash);
-            cache.shareable(&path, hash).or_else(needed).map_or(Ok(None), |info| cache.outgoing(&info))
+            catalog.shareable(&path, hash).or_else(needed).map_or(Ok(None), |info| nars.outgoing(&info))
         };
         // One reason for both, so that a peer cannot probe the rest of the store.
         match blocking(find).await?.ok_or_else(|| refuse("this node does not offer that NAR"))? {

@@ -11,7 +11,7 @@ use super::{
     survey::{Counter, Filter},
     views::Standing,
 };
-use crate::{base::Metrics, builder::Preview};
+use crate::base::Metrics;
 
 /// Operators that get series of their own: the first by name. Their names are from the policy.
 const OPERATORS: usize = 64;
@@ -77,26 +77,26 @@ impl Gauges {
         if let Err(error) = self.refresh(web) {
             tracing::warn!("some metrics are stale: {error}");
         }
-        web.desk.reporter.metrics.text()
+        web.parts.metrics.text()
     }
 
     fn refresh(&self, web: &Web) -> Result<()> {
         let signed = |count: u64| count.try_into().unwrap_or(i64::MAX);
         let set =
             |family: &IntGaugeVec, label: &str, count| family.with_label_values(&[label]).set(signed(count));
-        let (db, state) = (web.logs.db(), web.survey.state());
+        let (db, state) = (web.parts.logs.db(), web.survey.state());
         self.database.set(signed(db.disk_bytes()));
-        self.backlog.set(signed(Preview::take(&web.desk, None, 0)?.waiting as u64));
+        self.backlog.set(signed(web.parts.backlog.preview(None, 0)?.waiting as u64));
         self.unwritable.set(db.has_failed().into());
         self.disputed_evaluations.set(signed(web.survey.disputed_evaluations()?.len() as u64));
-        self.contradicted.set(signed(web.desk.reporter.voters.contradicted()?.len() as u64));
+        self.contradicted.set(signed(web.parts.voters.contradicted()?.len() as u64));
         self.survey_lag.set(signed(web.survey.lag().entries));
 
-        let trust = web.logs.read(|trust, _| trust.clone());
+        let trust = web.parts.logs.read(|trust, _| trust.clone());
         let able = trust.able_operators();
         self.unreachable.set(trust.policy().rules().filter(|rule| !rule.is_met(&able)).count() as i64);
-        let is_alone = trust.signers().all(|signer| web.logs.is_own(signer.key.id()))
-            && web.desk.settings.config().network.peers.is_empty();
+        let is_alone = trust.signers().all(|signer| web.parts.logs.is_own(signer.key.id()))
+            && web.parts.settings.config().network.peers.is_empty();
         self.self_sufficient.set((is_alone && trust.caches().next().is_some()).into());
         for standing in Standing::ALL {
             let count = trust.signers().filter(|signer| Standing::of(signer) == standing).count();

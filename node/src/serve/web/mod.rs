@@ -27,8 +27,15 @@ use axum::{
 use tokio::sync::Semaphore;
 
 use self::{gauges::Gauges, survey::Survey};
-use super::control::Desk;
-use crate::{base::blocking, logs::Logs};
+use super::status::StatusReader;
+use crate::{
+    base::{Metrics, blocking},
+    builder::{Builder, backlog::Backlog},
+    home::Settings,
+    logs::{Logs, OwnLog},
+    requests::Requests,
+    verdicts::{Reporter, Voters},
+};
 
 /// Requests that are worked on at once, so that the page cannot crowd out Nix's.
 const AT_ONCE: usize = 2;
@@ -48,9 +55,22 @@ const HEADERS: [(&str, &str); 5] = [
     ("cache-control", "no-cache"),
 ];
 
+/// What the page is made from. It changes none of them.
+pub(crate) struct Parts {
+    pub logs: Arc<Logs>,
+    pub own: Arc<OwnLog>,
+    pub reporter: Arc<Reporter>,
+    pub voters: Arc<Voters>,
+    pub status: Arc<StatusReader>,
+    pub requests: Arc<Requests>,
+    pub builder: Option<Arc<Builder>>,
+    pub backlog: Arc<Backlog>,
+    pub settings: Arc<Settings>,
+    pub metrics: Arc<Metrics>,
+}
+
 struct Web {
-    desk: Arc<Desk>,
-    logs: Arc<Logs>,
+    parts: Parts,
     name: String,
     survey: Arc<Survey>,
     gauges: Gauges,
@@ -61,15 +81,13 @@ struct Web {
 struct Refusal(StatusCode, String);
 
 /// The page, the API and `/metrics`. It starts the task that keeps their lists.
-pub(crate) fn routes(desk: &Arc<Desk>) -> Result<Router> {
-    let (logs, metrics) = (desk.reporter.logs.clone(), &desk.reporter.metrics);
+pub(crate) fn routes(parts: Parts) -> Result<Router> {
     let web = Web {
-        desk: desk.clone(),
-        name: desk.own.key().public().name().to_owned(),
-        survey: Survey::start(logs.clone(), metrics.clone())?,
-        gauges: Gauges::new(metrics)?,
+        name: parts.own.key().public().name().to_owned(),
+        survey: Survey::start(parts.logs.clone(), parts.metrics.clone())?,
+        gauges: Gauges::new(&parts.metrics)?,
         turns: Arc::new(Semaphore::new(AT_ONCE)),
-        logs,
+        parts,
     };
     let for_browsers = pages::routes().nest("/api/v1", api::routes()).route_layer(middleware::from_fn(guard));
     Ok(for_browsers.route("/metrics", get(scrape)).with_state(Arc::new(web)))

@@ -73,17 +73,17 @@ impl Web {
     }
 
     pub(super) fn summary(&self, Row { out, status, tallies, time, .. }: Row) -> Result<Summary, ReadError> {
-        let described = self.logs.read(|trust, _| self.survey.description(trust, &out))?;
+        let described = self.parts.logs.read(|trust, _| self.survey.description(trust, &out))?;
         Ok(Summary { out, status, tallies, time, description: described.map(|(words, _)| words) })
     }
 
     /// The outputs that a hash part stands for, by the logs alone: the Nix store is not on show.
     fn behind(&self, digest: Digest) -> Result<BTreeSet<StorePath>, ReadError> {
-        let db = self.logs.db();
+        let db = self.parts.logs.db();
         let mut outs: BTreeSet<_> =
             db.votes(digest)?.iter().map(|vote| vote.contents().out().clone()).collect();
         for name in [Name::Cas, Name::Built] {
-            for found in db.named(name, digest, |signer| self.logs.follows(signer)).take(ENTRIES_READ) {
+            for found in db.named(name, digest, |signer| self.parts.logs.follows(signer)).take(ENTRIES_READ) {
                 let Entry::Attestation(attestation) = found?.entry else { continue };
                 let built = attestation.build.drv.digest() == digest;
                 let paths = attestation.outputs.iter().map(|output| &output.contents.path);

@@ -42,8 +42,9 @@ impl<T> Page<T> {
 impl Web {
     /// The name of a key, as the policy or this node spells it.
     fn key_name(&self, key: KeyId) -> String {
-        let listed = self.logs.read(|trust, _| trust.signer(key).map(|signer| signer.key.name().to_owned()));
-        let own = || self.logs.is_own(key).then(|| self.name.clone());
+        let listed =
+            self.parts.logs.read(|trust, _| trust.signer(key).map(|signer| signer.key.name().to_owned()));
+        let own = || self.parts.logs.is_own(key).then(|| self.name.clone());
         listed.or_else(own).unwrap_or_else(|| format!("unlisted:{key}"))
     }
 }

@@ -116,7 +116,7 @@ pub(in crate::serve::web) enum Role {
 
 impl Web {
     pub(in crate::serve::web) fn output(&self, out: &StorePath) -> Result<Output, Refusal> {
-        let (report, results, described) = self.logs.read(|trust, db| {
+        let (report, results, described) = self.parts.logs.read(|trust, db| {
             let subject = Subject { out: Some(out.clone()), ..Subject::default() };
             let report = report(trust, db, subject, false, &mut CasMemo::default())?;
             let results = self.results(&trust.verdict(out, db)?);
@@ -155,7 +155,7 @@ impl Web {
         params: &Params,
     ) -> Result<Page<Dependency>, Refusal> {
         let after = params.after::<After>()?;
-        self.logs.read(|trust, db| {
+        self.parts.logs.read(|trust, db| {
             let verdict = trust.verdict(out, db)?;
             let Some((_, first)) = votes(&verdict).next() else {
                 return Ok(Page { items: Vec::new(), next: None });
@@ -189,7 +189,7 @@ impl Web {
     }
 
     pub(super) fn origin(&self, out: &StorePath, paths: usize) -> anyhow::Result<Option<Origin>> {
-        Ok(self.desk.reporter.voted_difference(out, paths)?.map(|difference| Origin {
+        Ok(self.parts.reporter.voted_difference(out, paths)?.map(|difference| Origin {
             cause: difference.cause,
             sides: difference.versions.map(|version| version.builders),
             roots: difference.roots.into_iter().take(ROOTS).map(|root| root.path).collect(),
@@ -208,7 +208,8 @@ impl Web {
 
     /// Each signer's last failure.
     fn failures(&self, drv: &StorePath) -> Result<Vec<Failure>, ReadError> {
-        let found = self.logs.db().named(Name::Failed, drv.digest(), |signer| self.logs.follows(signer));
+        let found =
+            self.parts.logs.db().named(Name::Failed, drv.digest(), |signer| self.parts.logs.follows(signer));
         let mut last = BTreeMap::new();
         for found in found.take(FAILURES) {
             let found = found?;
@@ -238,7 +239,7 @@ impl Web {
             results[index].1.votes.push(Vote {
                 kind: VoteKind::Built,
                 signer: self.key_name(vote.signer()),
-                operator: self.logs.read(|trust, _| trust.signer(vote.signer())?.operator.clone()),
+                operator: self.parts.logs.read(|trust, _| trust.signer(vote.signer())?.operator.clone()),
                 position: vote.position(),
                 system: text::one_line(&build.system),
                 nix: text::one_line(&build.nix),

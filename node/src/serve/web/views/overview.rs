@@ -46,7 +46,7 @@ pub(in crate::serve::web) struct Day {
 
 impl Web {
     pub(in crate::serve::web) fn overview(&self) -> Result<Overview, Refusal> {
-        let (status, state) = (self.desk.status()?, self.survey.state());
+        let (status, state) = (self.parts.status.read()?, self.survey.state());
         let (trust, mut problems) = (status.trust, status.problems);
         if trust.signers.iter().all(|signer| signer.operator.is_none()) && trust.caches.is_empty() {
             problems.push("this node trusts nobody, so it accepts nothing; see `attest trust add`".into());
@@ -65,8 +65,11 @@ impl Web {
             filters.map(|filter| self.survey.count(Counter::Outputs(filter)).map(|count| (filter, count)));
         let latest = self.rows(state.latest.clone())?.into_iter().map(|row| self.summary(row));
         let mut failures = Vec::new();
-        for (signer, position) in state.failures.iter().filter(|(signer, _)| self.logs.follows(*signer)) {
-            if let attest_protocol::record::Entry::Failure(it) = self.logs.db().entry(*signer, *position)? {
+        for (signer, position) in state.failures.iter().filter(|(signer, _)| self.parts.logs.follows(*signer))
+        {
+            if let attest_protocol::record::Entry::Failure(it) =
+                self.parts.logs.db().entry(*signer, *position)?
+            {
                 failures.push(self.failure(*signer, it));
             }
         }

@@ -32,7 +32,7 @@ pub(in crate::serve::web) struct Job {
 impl Web {
     pub(in crate::serve::web) fn queue(&self, params: &Params) -> Result<Queue, Refusal> {
         let after = if let Some(After::Output(drv)) = params.after()? { Some(drv) } else { None };
-        let builder = self.desk.builder.as_ref();
+        let builder = self.parts.builder.as_ref();
         let (waiting, building) = builder.map(|builder| builder.load()).unwrap_or_default();
         let stages =
             builder.into_iter().flat_map(|builder| builder.stages(after.as_ref(), params.limit() + 1));
@@ -43,7 +43,7 @@ impl Web {
             _ => Job { drv, stage: "queued", reason: None },
         });
         let Preview { waiting: backlog, first } =
-            Preview::take(&self.desk, after.as_ref(), params.limit() + 1)?;
+            self.parts.backlog.preview(after.as_ref(), params.limit() + 1)?;
         let items = first.into_iter().map(|(drv, (gave_up, reason))| Job {
             drv,
             stage: if gave_up { "failed" } else { "waiting" },
@@ -55,7 +55,7 @@ impl Web {
             builder: builder.is_some(),
             building,
             waiting,
-            own_requests: self.desk.requests.count(),
+            own_requests: self.parts.requests.count(),
             jobs: Page::cut(jobs, params.limit(), |job| job.drv.base_name()),
         })
     }

@@ -68,8 +68,8 @@ impl Web {
     pub(in crate::serve::web) fn signers(&self, params: &Params) -> Result<Page<Signer>, Refusal> {
         let listed =
             |signer: &trust::Signer| (signer.key.clone(), signer.operator.clone(), Standing::of(signer));
-        let mut all: Vec<_> = self.logs.read(|trust, _| trust.signers().map(listed).collect());
-        let (own, db, state) = (self.desk.own.key().public(), self.logs.db(), self.survey.state());
+        let mut all: Vec<_> = self.parts.logs.read(|trust, _| trust.signers().map(listed).collect());
+        let (own, db, state) = (self.parts.own.key().public(), self.parts.logs.db(), self.survey.state());
         if db.log(own.id()).size() > 0 && all.iter().all(|(key, ..)| key.id() != own.id()) {
             all.push((own, None, Standing::Following));
         }

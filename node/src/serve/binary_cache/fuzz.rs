@@ -9,7 +9,8 @@ use attest_protocol::{
 use axum::http::Request;
 use sha2::{Digest as _, Sha256};
 
-use super::{Cache, mirror::unpack, realisations::hash_and_output, routes::digest_in};
+use super::{BinaryCache, nar::digest_in, realisations::hash_and_output};
+use crate::nars::mirror::unpack;
 use crate::{fuzz::Target, upstream::read_cache_info, verdicts::signatures_in};
 
 pub(crate) const TARGET: Target = Target { name: "cache", seeds, run };
@@ -23,7 +24,7 @@ const BZIP2: &str = "425a683131415926535974ce84e200000b1700400420011000200020003
 
 fn run(data: &[u8]) -> bool {
     let text = String::from_utf8_lossy(data);
-    let asked = Request::get(&*text).body(()).ok().and_then(|request| Cache::asked(&request));
+    let asked = Request::get(&*text).body(()).ok().and_then(|request| BinaryCache::asked(&request));
     assert!(asked.is_none_or(|digest| text.contains(&format!("/{digest}.narinfo"))));
     let (info, key) = signed();
     let unpacked = ["none", "xz", "bzip2", "zstd"].map(|compression| {

@@ -1,0 +1,77 @@
+//! The replies that are put together from several parts of the node.
+
+use attest_protocol::{PublicKey, nix::StorePath};
+use serde::{Deserialize, Serialize};
+
+use crate::{base::CacheStats, home::Identity, verdicts::TrustReport};
+
+/// A running node.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Who it is.
+    #[serde(flatten)]
+    pub identity: Identity,
+    /// Its Nix version.
+    pub nix: String,
+    /// The connected peers, then configured ones that are not.
+    pub peers: Vec<PeerStatus>,
+    /// Whom it trusts and follows.
+    #[serde(flatten)]
+    pub trust: TrustReport,
+    /// Entries in its own log.
+    pub own_entries: u64,
+    /// Its builder, if it has one.
+    pub builder: Option<BuilderStatus>,
+    /// Its own requests that have not expired.
+    pub open_requests: usize,
+    /// The size of its database.
+    pub disk_bytes: u64,
+    /// What needs its operator.
+    pub problems: Vec<String>,
+    /// The paths whose bytes in a cache are contradicted by builds, and so withheld.
+    #[serde(default)]
+    pub contradicted: Vec<StorePath>,
+}
+
+/// One peer.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PeerStatus {
+    /// Where it is.
+    pub address: String,
+    /// Whether it is connected now.
+    pub connected: bool,
+    /// Its signing key, once it has said.
+    pub key: Option<PublicKey>,
+    /// Whether it takes builds.
+    pub builder: bool,
+    /// Why it is not connected.
+    pub problem: Option<String>,
+}
+
+/// A builder's work.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BuilderStatus {
+    /// Derivations that wait.
+    pub queued: usize,
+    /// Derivations being built.
+    pub building: Vec<StorePath>,
+    /// Keys on its allow list.
+    pub allowed: Vec<PublicKey>,
+}
+
+/// The figures of both caches.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Caches {
+    /// Signed narinfo replies, in memory.
+    pub narinfo: CacheStats,
+    /// Fetched and rewritten NARs, on disk.
+    pub nar: CacheStats,
+}
+
+/// Says that bytes follow the reply, up to the end of the connection.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct BytesFollow;

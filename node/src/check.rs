@@ -1,3 +1,0 @@
-//! x
-
-pub use crate::client::check::{CheckOptions, CheckReport, Checked, Event, Finding, Signing, check};

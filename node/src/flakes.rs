@@ -1,6 +1,0 @@
-//! x
-
-pub use crate::{
-    client::{Disputed, Exported, Submitted, Undecided},
-    verdicts::{EvaluationReport, EvaluationVote, Hit},
-};

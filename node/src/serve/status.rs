@@ -1,0 +1,127 @@
+//! The state of a running node, for `attest status` and the web page.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Result;
+use attest_protocol::{nix::StorePath, sync::Holdings};
+
+use super::binary_cache::BinaryCache;
+use crate::{
+    builder::Builder,
+    calls::{BuilderStatus, NodeStatus, PeerStatus},
+    home::{Home, Settings},
+    logs::{Logs, OwnLog},
+    network::Network,
+    requests::Requests,
+    verdicts::{CacheStatus, TrustReport, Voters},
+};
+
+/// Contradicted paths that get a line of their own among the problems.
+const NAMED: usize = 10;
+
+pub(crate) struct StatusReader {
+    pub home: Home,
+    pub nix_version: String,
+    pub logs: Arc<Logs>,
+    pub own: Arc<OwnLog>,
+    pub voters: Arc<Voters>,
+    pub network: Network,
+    pub settings: Arc<Settings>,
+    pub binary_cache: Arc<BinaryCache>,
+    pub requests: Arc<Requests>,
+    pub builder: Option<Arc<Builder>>,
+}
+
+impl StatusReader {
+    /// Blocks.
+    pub(crate) fn read(&self) -> Result<NodeStatus> {
+        let (logs, config, known) =
+            (&self.logs, self.settings.config(), self.network.peers().borrow().clone());
+        let connected = known.connected.values().map(|peer| PeerStatus {
+            address: peer.address.to_string(),
+            connected: true,
+            key: peer.card.as_ref().map(|card| card.key.clone()),
+            builder: peer.card.as_ref().is_some_and(|card| card.builder),
+            problem: None,
+        });
+        let away = known
+            .configured
+            .iter()
+            .filter(|peer| !peer.peer.is_some_and(|id| known.connected.contains_key(&id)));
+        let away = away.map(|peer| PeerStatus {
+            address: peer.address.to_string(),
+            connected: false,
+            key: None,
+            builder: false,
+            problem: peer.problem.clone(),
+        });
+        let mut trust = logs.read(|trust, db| TrustReport::new(trust, Some(db)));
+        let mut problems = Vec::from_iter(self.own.ended().map(str::to_owned));
+        problems.extend(self.own.objection(Duration::MAX).map(|reason| format!("not signing yet: {reason}")));
+        problems.extend(logs.db().failure());
+        problems.extend(trust.doubled.iter().cloned());
+        let contradicted = self.voters.contradicted()?.to_vec();
+        problems.extend(self.cache_problems(&mut trust.caches, &contradicted));
+        let caches = self.binary_cache.stats();
+        let over = [("narinfo", caches.narinfo), ("nar", caches.nar)].into_iter();
+        problems.extend(over.filter(|(_, cache)| cache.pinned > cache.budget).map(|(name, _)| {
+            format!("pinned items pass `cache.{name}_budget`; raise it, or run `attest cache unpin`")
+        }));
+        let full = trust.signers.iter().filter(|signer| !logs.has_room(signer.key.id()));
+        problems.extend(full.map(|signer| {
+            format!(
+                "the log of {} is at the limit `limits.signer_disk`, so no more of it is stored",
+                signer.key.name()
+            )
+        }));
+        let builder = self.builder.as_ref().map(|builder| {
+            let (queued, building) = builder.load();
+            BuilderStatus {
+                queued,
+                building,
+                allowed: config.allow.iter().map(|allow| allow.key.clone()).collect(),
+            }
+        });
+        Ok(NodeStatus {
+            identity: self.home.identity_under(&config)?,
+            nix: self.nix_version.clone(),
+            peers: connected.chain(away).collect(),
+            own_entries: logs.db().log(self.own.key().id()).size(),
+            open_requests: self.requests.count(),
+            disk_bytes: logs.db().disk_bytes(),
+            trust,
+            builder,
+            problems,
+            contradicted,
+        })
+    }
+
+    /// Fills in what is wrong with each cache, and returns all that needs the operator.
+    fn cache_problems(&self, caches: &mut [CacheStatus], contradicted: &[StorePath]) -> Vec<String> {
+        let named = contradicted.iter().take(NAMED).map(|path| {
+            format!("{path} is contradicted: builds agree with each other and not with the cache, whose bytes are withheld; run `attest diff {path}`")
+        });
+        let more = contradicted.len().checked_sub(NAMED).filter(|more| *more > 0);
+        let more =
+            more.map(|more| format!("{more} more paths are contradicted; `attest status --json` lists all"));
+        let (mut problems, troubled) = (Vec::from_iter(named.chain(more)), self.voters.problems());
+        for cache in caches {
+            let (url, key) = (&cache.url, &cache.key);
+            cache.problem = troubled.get(url).filter(|_| cache.votes).cloned();
+            let problem = match &cache.problem {
+                Some(problem) => format!(
+                    "the cache {url} gave no vote: {problem}; check its URL and key with `attest trust show`"
+                ),
+                None if cache.votes => continue,
+                None => format!(
+                    "the cache key {} has no vote, because it repeats the word of a node, of this machine or of a key that no longer counts; run `attest trust remove {key}`",
+                    key.name()
+                ),
+            };
+            if !problems.contains(&problem) {
+                problems.push(problem);
+            }
+        }
+        problems
+    }
+}

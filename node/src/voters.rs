@@ -1,3 +1,0 @@
-//! x
-
-pub use crate::upstream::{BadUrl, Inspected, IsNode, inspect};
