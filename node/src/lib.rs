@@ -4,6 +4,7 @@
 //! running one. The public modules only group types for callers. The code is in the private ones, which
 //! `docs/architecture.md` describes.
 
+mod aliases;
 mod base;
 mod builder;
 mod calls;

@@ -16,7 +16,7 @@ use super::{
     inputs::{Blocked, Failed, Supply},
     job::{Context, Job},
 };
-use crate::{client::build::aliases, contents::InDatabase, db::Name};
+use crate::{aliases, contents::InDatabase, db::Name};
 
 impl Builder {
     /// The entries to sign, and the stage that the derivation has once they are signed.

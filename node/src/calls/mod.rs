@@ -27,9 +27,8 @@ pub(crate) use self::{
 use crate::{
     builder::{Builds, JobReport},
     db::DatabaseReport,
-    nars::{Accepted, Offered},
     requests,
-    verdicts::{self, CacheDifference, Difference, Exception, Found, Hit, OutputReport},
+    verdicts::{self, Accepted, CacheDifference, Difference, Exception, Found, Hit, Offered, OutputReport},
 };
 
 /// Makes a type for each `"name" => Call { arguments } -> Reply;`, and [`AnyCall`] of them all.

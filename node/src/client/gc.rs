@@ -11,8 +11,8 @@ use anyhow::{Context, Result};
 use attest_protocol::nix::StorePath;
 use serde::Serialize;
 
-use super::{Client, NotRunning, build::aliases};
-use crate::calls;
+use super::{Client, NotRunning};
+use crate::{aliases, calls};
 
 /// Roots of open requests are not among them: those go when their request ends.
 const FOLDERS: [&str; 3] = ["outputs", "fetched", "built"];

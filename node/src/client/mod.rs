@@ -1,6 +1,6 @@
 //! A running node, as a program on the same machine sees it.
 
-pub(crate) mod build;
+mod build;
 mod caches;
 pub(crate) mod check;
 mod compare;

@@ -3,9 +3,7 @@
 
 mod build_archive;
 mod build_logs;
-mod catalog;
 mod compute_cas;
-mod demand;
 mod derivations;
 mod disk_cache;
 mod fetcher;
@@ -27,8 +25,6 @@ use tokio::sync::Semaphore;
 
 pub(crate) use self::{
     build_archive::BuildArchive,
-    catalog::{Accepted, Backing, Catalog, Offered, Servable, Wanted},
-    demand::Demand,
     fetcher::{Fetcher, check_count, check_size},
     nar::Nar,
     packed::Outgoing,
@@ -41,7 +37,7 @@ use crate::{
     logs::Logs,
     network::Network,
     nix::{Listing, Nix},
-    verdicts::Voters,
+    verdicts::{Catalog, Voters},
 };
 
 /// Local NARs that are remembered as right or wrong. The oldest goes.

@@ -1,6 +1,7 @@
 //! This node's own build requests: making them, offering them to every builder that connects
 //! until they expire, and hearing how they go.
 
+mod demand;
 mod fixed;
 mod flakes;
 mod progress;
@@ -31,13 +32,13 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+pub(crate) use self::demand::Demand;
 pub use self::progress::{BuilderProgress, Progress, Setback};
 use self::runtime::{Consulted, Derivers, Runtime};
-pub(crate) use crate::nars::Demand;
 use crate::{
+    aliases,
     base::{clock, files, limits},
     builder::Builder,
-    client::build::aliases,
     contents,
     db::Record,
     home::{Settings, dialable},

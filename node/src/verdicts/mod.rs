@@ -2,6 +2,7 @@
 //! `--json` prints, so they only gain fields.
 
 mod audit;
+mod catalog;
 mod diff;
 pub(crate) mod evaluation;
 mod exceptions;
@@ -26,13 +27,13 @@ pub use self::{
     search::Hit,
 };
 pub(crate) use self::{
+    catalog::{Accepted, Backing, Catalog, Offered, Servable, Wanted},
     evaluation::{Found, reports},
     floating::floating_votes,
     output::{Subject, report, spell},
     sweep::Sweeper,
     voters::{Voters, signatures_in},
 };
-pub(crate) use crate::nars::{Accepted, Backing, Catalog, Offered, Servable, Wanted};
 use crate::{base::Metrics, logs::Logs, nix::Nix};
 
 /// Answers questions about paths. Every method blocks.

@@ -4,9 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
 
-use crate::{
-    base::blocking, client::build::aliases, contents, home::Home, logs::Logs, nars::Catalog, nix::Nix,
-};
+use super::catalog::Catalog;
+use crate::{aliases, base::blocking, contents, home::Home, logs::Logs, nix::Nix};
 
 /// How often what is known of collected paths is forgotten.
 const SWEEP_EVERY: Duration = Duration::from_secs(6 * 3600);

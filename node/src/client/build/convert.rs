@@ -19,8 +19,8 @@ use attest_protocol::{
 };
 use parking_lot::Mutex;
 
-use super::aliases::Made;
 use crate::{
+    aliases::Made,
     nars::{Unrewritable, is_canonical},
     nix::{Nix, Spool, tree},
 };

@@ -4,7 +4,6 @@
 //! rebuilt to the same contents has the same `$cas`, so all above it resolve as before, and their
 //! earlier or accepted results stand. Only what is needed for a build, or asked for, is fetched.
 
-pub(crate) mod aliases;
 mod convert;
 mod step;
 
@@ -21,12 +20,15 @@ use attest_protocol::nix::{Derivation, StorePath};
 use serde::Serialize;
 
 use self::{
-    aliases::{Aliases, Outputs},
     convert::Converter,
     step::{Finished, Run},
 };
 use super::{Client, fetch::check_link};
-use crate::{calls, verdicts::Accepted};
+use crate::{
+    aliases::{Aliases, Outputs},
+    calls,
+    verdicts::Accepted,
+};
 
 /// How to build.
 #[derive(Debug, Clone, Default)]

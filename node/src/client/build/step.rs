@@ -13,12 +13,9 @@ use attest_protocol::{
     text,
 };
 
-use super::{
-    BuildFailed, How,
-    aliases::{Alias, Aliases, Made, Outputs, SHAPE},
-    convert::Converter,
-};
+use super::{BuildFailed, How, convert::Converter};
 use crate::{
+    aliases::{Alias, Aliases, Made, Outputs, SHAPE},
     base::files::Scratch,
     calls,
     client::Client,

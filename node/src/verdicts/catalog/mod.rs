@@ -21,11 +21,11 @@ pub(crate) use self::{
     closure::{Accepted, Offered},
     wanted::Wanted,
 };
+use super::voters::Voters;
 use crate::{
     db::{Db, Name},
     logs::Logs,
     nix::Nix,
-    verdicts::Voters,
 };
 
 /// Decides, from the logs and the policy, what Nix and peers may have.

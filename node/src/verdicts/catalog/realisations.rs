@@ -6,7 +6,7 @@ use attest_protocol::{
 };
 
 use super::Catalog;
-use crate::{db::Name, verdicts::floating_votes};
+use crate::{db::Name, verdicts::floating::floating_votes};
 
 impl Catalog {
     /// The path of an output, by the hash of its derivation.

@@ -16,13 +16,13 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+use super::Requests;
 use crate::{
     base::blocking,
     builder::excludes,
     home::Settings,
     logs::Logs,
     nix::{Listing, Nix},
-    requests::Requests,
 };
 
 /// Outputs being counted. The one that was asked for longest ago is forgotten.
