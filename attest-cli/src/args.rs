@@ -22,7 +22,7 @@ pub(crate) struct Cli {
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Rebuild what is installed, and compare. It needs no home, node or peer
-    Check(crate::check::Check),
+    Check(crate::commands::check::Check),
     /// Make a home, and print the lines to add to nix.conf
     Init(Init),
     /// Print this node's name, keys and addresses
@@ -91,9 +91,9 @@ pub(crate) enum Command {
     #[command(flatten)]
     Ops(crate::ops::Command),
     #[command(flatten)]
-    Flakes(crate::flakes::Command),
+    Flakes(crate::commands::search::Command),
     #[command(flatten)]
-    Store(crate::store::Command),
+    Store(crate::commands::fetch::Command),
     /// Look after the stored logs
     #[command(subcommand)]
     Db(Db),

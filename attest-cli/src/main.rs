@@ -4,21 +4,8 @@
 mod print;
 
 mod args;
-mod audit;
-mod check;
-mod db;
-mod diff;
-mod except;
-mod flakes;
-mod init;
-mod keys;
+mod commands;
 mod ops;
-mod proof;
-mod query;
-mod status;
-mod store;
-mod submit;
-mod trust;
 
 use std::process::ExitCode;
 
@@ -27,7 +14,10 @@ use attest_node::{Client, Edit, Home};
 use attest_protocol::nix::StorePath;
 use clap::Parser;
 
-use self::args::{Cli, Command, Peer, Proof, Targets};
+use self::{
+    args::{Cli, Command, Peer, Proof, Targets},
+    commands::{audit, check, db, diff, fetch, init, key, proof, query, search, status, submit, trust},
+};
 
 /// The exit codes, but for clap's own 2.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -96,11 +86,11 @@ fn run_at(home: &Home, client: &Client, command: Command) -> Result<Exit> {
         Command::Proof(Proof::Export { targets, output, deep }) => {
             proof::export(client, &targets, deep, &output)
         }
-        Command::Retract { targets, reason } => keys::retract(client, &targets, reason),
-        Command::Key(change) => keys::key(client, change),
+        Command::Retract { targets, reason } => key::retract(client, &targets, reason),
+        Command::Key(change) => key::key(client, change),
         Command::Ops(command) => ops::run(home, client, command),
-        Command::Flakes(command) => flakes::run(client, command),
-        Command::Store(command) => store::run(home, client, command),
+        Command::Flakes(command) => search::run(client, command),
+        Command::Store(command) => fetch::run(home, client, command),
         Command::Db(action) => db::db(client, action),
         Command::Cas { .. }
         | Command::Check(_)

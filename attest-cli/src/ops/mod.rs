@@ -1,19 +1,17 @@
 //! Running a node for real: its commands.
 
-mod doctor;
-mod jobs;
-mod join;
-mod service;
-mod setup;
-
 use std::{num::NonZeroU32, path::PathBuf};
 
 use anyhow::Result;
 use attest_node::{Client, Home};
 use clap::Subcommand;
 
-pub(crate) use self::service::{Service, serve};
-use crate::{Exit, args::Json};
+pub(crate) use crate::commands::node::{Service, serve};
+use crate::{
+    Exit,
+    args::Json,
+    commands::{doctor, invite, jobs, setup},
+};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -44,8 +42,8 @@ pub(crate) enum Command {
 pub(crate) fn run(home: &Home, client: &Client, command: Command) -> Result<Exit> {
     match command {
         Command::Setup(flags) => setup::run(home, flags),
-        Command::Invite { quorum } => join::invite(home, client, quorum),
-        Command::Join { file, yes } => join::join(home, client, &file, yes),
+        Command::Invite { quorum } => invite::invite(home, client, quorum),
+        Command::Join { file, yes } => invite::join(home, client, &file, yes),
         Command::Doctor(format) => doctor::doctor(client, format.json),
         Command::Rebuild(rebuild) => jobs::rebuild(client, rebuild),
         Command::Jobs(jobs) => jobs::jobs(client, jobs),

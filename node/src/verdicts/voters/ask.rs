@@ -223,7 +223,7 @@ impl Voters {
             }
             _ => {}
         }
-        let problem = Upstream(&cache).priority().err().map(|error| text::one_line(&format!("{error:#}")));
+        let problem = Upstream(cache).priority().err().map(|error| text::one_line(&format!("{error:#}")));
         let (is_cache, no_cache) = (problem.is_none(), problem.as_ref().map(|_| Instant::now()));
         let health = Health { problem: problem.clone(), is_cache, no_cache, ..Health::default() };
         self.health.lock().insert(url.to_owned(), health);

@@ -14,10 +14,10 @@ use attest_node::{
 use attest_protocol::{log::Hash, nix::StorePath, trust::Status};
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
+use super::query;
 use crate::{
     Exit, args,
     print::{self, count},
-    query,
 };
 
 const POLL: Duration = Duration::from_millis(20);

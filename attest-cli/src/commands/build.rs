@@ -18,7 +18,7 @@ const WAYS: [(How, &str); 5] = [
     (How::Present, "already here"),
 ];
 
-pub(super) fn build(client: &Client, targets: &Targets, options: &BuildOptions, json: bool) -> Result<Exit> {
+pub(crate) fn build(client: &Client, targets: &Targets, options: &BuildOptions, json: bool) -> Result<Exit> {
     let [target] = &client.resolve_with_derivations(targets.file.as_deref(), &targets.names)?[..] else {
         bail!("that names several derivations, and `attest build` takes one");
     };

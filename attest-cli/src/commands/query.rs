@@ -9,10 +9,10 @@ use attest_node::{
 use attest_protocol::trust::{Confirmation, Status};
 use console::style;
 
+use super::search as flakes;
 use crate::{
     Exit,
     args::{self, Targets},
-    flakes,
     print::{self, count, key_name},
 };
 

@@ -1,8 +1,5 @@
 //! The commands of the intensional store and the caches.
 
-mod build;
-mod cache;
-
 use std::{num::NonZeroUsize, path::PathBuf, time::Duration};
 
 use anyhow::{Result, bail};
@@ -15,11 +12,11 @@ use attest_protocol::trust::{Confirmation, Status};
 use bytesize::ByteSize;
 use clap::Subcommand;
 
+use super::{build, cache, query};
 use crate::{
     Exit,
     args::{Json, Targets, duration},
     print::{self, count},
-    query,
 };
 
 /// What `gc` releases when it is told neither an age nor a size.

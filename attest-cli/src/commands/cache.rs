@@ -60,7 +60,7 @@ impl Which {
     }
 }
 
-pub(super) fn run(client: &Client, command: Command) -> Result<Exit> {
+pub(crate) fn run(client: &Client, command: Command) -> Result<Exit> {
     match command {
         Command::Stats(Json { json: true }) => print::json(&client.cache_stats()?)?,
         Command::Stats(_) => show(&client.cache_stats()?),

@@ -9,9 +9,10 @@ use attest_node::{
 };
 use console::style;
 
-use crate::{Exit, print, status, trust};
+use super::{status, trust};
+use crate::{Exit, print};
 
-pub(super) fn invite(home: &Home, client: &Client, quorum: Option<NonZeroU32>) -> Result<Exit> {
+pub(crate) fn invite(home: &Home, client: &Client, quorum: Option<NonZeroU32>) -> Result<Exit> {
     let trust = trust::trust_report(home, client)?;
     say!("{}", home.invite(&trust, quorum)?);
     let is_plain = |rule: &attest_node::reports::RuleReport| {
@@ -25,7 +26,7 @@ pub(super) fn invite(home: &Home, client: &Client, quorum: Option<NonZeroU32>) -
     Ok(Exit::Done)
 }
 
-pub(super) fn join(home: &Home, client: &Client, file: &Path, yes: bool) -> Result<Exit> {
+pub(crate) fn join(home: &Home, client: &Client, file: &Path, yes: bool) -> Result<Exit> {
     let joining = home.consider(&Invite::read(file)?)?;
     if joining.edits.is_empty() {
         note!("This node already has all that the invite suggests.");

@@ -41,7 +41,7 @@ pub(crate) struct Flags {
     declared_caches: Option<PathBuf>,
 }
 
-pub(super) fn run(home: &Home, flags: Flags) -> Result<Exit> {
+pub(crate) fn run(home: &Home, flags: Flags) -> Result<Exit> {
     let mut choices = Choices::default();
     (choices.name, choices.nix_store, choices.no_service) = (flags.name, flags.nix_store, flags.no_service);
     (choices.http_port, choices.peer_port) = (flags.http_port, flags.peer_port);

@@ -11,7 +11,8 @@ use attest_protocol::trust::{Confirmation, Status};
 use console::style;
 use serde_json::json;
 
-use crate::{Exit, args, print, query};
+use super::query;
+use crate::{Exit, args, print};
 
 pub(crate) fn diff(client: &Client, args: &args::Diff) -> Result<Exit> {
     let targets = args.targets.resolve(client)?;

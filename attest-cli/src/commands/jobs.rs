@@ -61,7 +61,7 @@ enum Action {
     },
 }
 
-pub(super) fn rebuild(client: &Client, mut args: Rebuild) -> Result<Exit> {
+pub(crate) fn rebuild(client: &Client, mut args: Rebuild) -> Result<Exit> {
     // Evaluation can take minutes, so a stopped node is reported first.
     client.expect_running()?;
     args.names.extend(args.list.as_deref().map(Client::read_targets).transpose()?.unwrap_or_default());
@@ -78,7 +78,7 @@ pub(super) fn rebuild(client: &Client, mut args: Rebuild) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-pub(super) fn jobs(client: &Client, args: Jobs) -> Result<Exit> {
+pub(crate) fn jobs(client: &Client, args: Jobs) -> Result<Exit> {
     if let Some(Action::Cancel { names, all }) = args.action {
         client.cancel_jobs((!all).then_some(names))?.iter().for_each(|drv| say!("cancelled {drv}"));
         return Ok(Exit::Done);

@@ -1,12 +1,15 @@
 //! `trust`, and the other commands that edit a home's settings.
 
+mod except;
+
 use std::collections::BTreeMap;
 
 use anyhow::{Result, anyhow, bail};
 use attest_node::{Client, Edit, Home, NotRunning, reports::TrustReport, voters};
 use attest_protocol::PublicKey;
 
-use crate::{Exit, args, except, print, status};
+use super::status;
+use crate::{Exit, args, print};
 
 pub(crate) fn key(text: &str) -> Result<PublicKey> {
     text.parse()

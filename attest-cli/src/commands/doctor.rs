@@ -6,7 +6,7 @@ use console::style;
 
 use crate::{Exit, print};
 
-pub(super) fn doctor(client: &Client, json: bool) -> Result<Exit> {
+pub(crate) fn doctor(client: &Client, json: bool) -> Result<Exit> {
     let findings = client.doctor()?;
     if json {
         print::json(&serde_json::json!({ "findings": findings }))?;

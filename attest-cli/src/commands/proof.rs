@@ -6,11 +6,11 @@ use anyhow::Result;
 use attest_node::{Client, reports::verify_proof};
 use attest_protocol::trust::Policy;
 
+use super::query;
 use crate::{
     Exit,
     args::Targets,
     print::{self, count, key_name},
-    query,
 };
 
 pub(crate) fn export(client: &Client, targets: &Targets, deep: bool, file: &Path) -> Result<Exit> {
