@@ -6,7 +6,7 @@ use anyhow::Result;
 use attest_node::{Client, reports::Finding};
 use console::style;
 
-use crate::{Exit, args, print};
+use crate::{args::Json, exit::Exit, print};
 
 const FINDINGS: [(Finding, &str); 7] = [
     (Finding::Accepted, "accepted"),
@@ -18,7 +18,19 @@ const FINDINGS: [(Finding, &str); 7] = [
     (Finding::Unknown, "unknown"),
 ];
 
-pub(crate) fn audit(client: &Client, args: &args::Audit) -> Result<Exit> {
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Store paths or links to them, such as /run/current-system
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<String>,
+    /// Count as accepted only what is deeply accepted
+    #[arg(long)]
+    deep: bool,
+    #[command(flatten)]
+    format: Json,
+}
+
+pub(crate) fn run(client: &Client, args: &Args) -> Result<Exit> {
     let audit = client.audit(client.resolve(None, &args.paths)?, args.deep)?;
     audit.cache_problems.iter().for_each(|problem| print::warn(problem));
     let paths = audit.paths;

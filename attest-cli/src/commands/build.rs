@@ -1,5 +1,7 @@
 //! `build`.
 
+use std::{num::NonZeroUsize, path::PathBuf};
+
 use anyhow::{Result, bail};
 use attest_node::{
     Client,
@@ -7,7 +9,11 @@ use attest_node::{
 };
 use serde_json::json;
 
-use crate::{Exit, args::Targets, print};
+use crate::{
+    args::{Json, Targets},
+    exit::Exit,
+    print,
+};
 
 const LOG_LINES: usize = 25;
 const WAYS: [(How, &str); 5] = [
@@ -18,7 +24,27 @@ const WAYS: [(How, &str); 5] = [
     (How::Present, "already here"),
 ];
 
-pub(crate) fn build(client: &Client, targets: &Targets, options: &BuildOptions, json: bool) -> Result<Exit> {
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    targets: Targets,
+    /// Builds at once [default: one for each processor]
+    #[arg(long, short)]
+    jobs: Option<NonZeroUsize>,
+    /// Patch a dependent instead of rebuilding it when its inputs changed only in their references. This can be wrong
+    #[arg(long)]
+    assume_agnostic: bool,
+    /// Make this link to it, in place of a root that `attest gc` looks after
+    #[arg(long, short, value_name = "LINK")]
+    out_link: Option<PathBuf>,
+    #[command(flatten)]
+    format: Json,
+}
+
+pub(crate) fn run(client: &Client, args: Args) -> Result<Exit> {
+    let (targets, mut options) = (args.targets, BuildOptions::default());
+    (options.jobs, options.assume_agnostic, options.out_link) =
+        (args.jobs, args.assume_agnostic, args.out_link);
     let [target] = &client.resolve_with_derivations(targets.file.as_deref(), &targets.names)?[..] else {
         bail!("that names several derivations, and `attest build` takes one");
     };
@@ -29,7 +55,7 @@ pub(crate) fn build(client: &Client, targets: &Targets, options: &BuildOptions, 
         let shown = WAYS.iter().filter(|(how, _)| *how == step.how && *how != How::Present);
         shown.for_each(|(_, way)| note!("  {way:8} {}", step.drv.name().trim_end_matches(".drv")));
     };
-    let report = client.build(target, options, &mut watch).inspect_err(|error| {
+    let report = client.build(target, &options, &mut watch).inspect_err(|error| {
         let lines = Vec::from_iter(
             error.downcast_ref::<BuildFailed>().into_iter().flat_map(|failed| failed.log_tail.lines()),
         );
@@ -44,7 +70,7 @@ pub(crate) fn build(client: &Client, targets: &Targets, options: &BuildOptions, 
     if report.derived {
         print::warn("this result is derived: part of it was patched, not built, so it may be wrong");
     }
-    if json {
+    if args.format.json {
         // What ran is the resolved derivation, and that is the one to submit.
         let listed = |how| Vec::from_iter(steps(how).map(|step| step.resolved.as_ref().unwrap_or(&step.drv)));
         print::json(&json!({

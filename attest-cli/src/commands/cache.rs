@@ -10,8 +10,8 @@ use bytesize::ByteSize;
 use clap::{Subcommand, ValueEnum};
 
 use crate::{
-    Exit,
     args::{Json, Targets},
+    exit::Exit,
     print,
 };
 

@@ -7,13 +7,12 @@ use attest_node::{
     Home,
     check::{self, CheckOptions, CheckReport, Checked, Event, Finding},
 };
-use clap::Args;
 use console::style;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::{
-    Exit,
     args::{Json, Targets, duration},
+    exit::Exit,
     print::{self, count},
 };
 
@@ -30,8 +29,8 @@ const FINDINGS: [(Finding, &str); 7] = [
 /// Files shown for one path, and paths shown for a result that is no difference. `--json` has more.
 const SHOWN: usize = 10;
 
-#[derive(Args)]
-pub(crate) struct Check {
+#[derive(clap::Args)]
+pub(crate) struct Args {
     #[command(flatten)]
     targets: Targets,
     /// Nix's --store [default: the node's if there is a home, or else the one in Nix's settings]
@@ -59,7 +58,7 @@ pub(crate) struct Check {
     format: Json,
 }
 
-pub(crate) fn check(home: Option<&Home>, args: Check) -> Result<Exit> {
+pub(crate) fn run(home: Option<&Home>, args: Args) -> Result<Exit> {
     let mut options = CheckOptions::default();
     (options.targets, options.file, options.store) = (args.targets.names, args.targets.file, args.nix_store);
     (options.dry_run, options.time_limit, options.sample) = (args.dry_run, args.time_limit, args.sample);

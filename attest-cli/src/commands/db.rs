@@ -4,16 +4,32 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use attest_node::{Client, reports::DatabaseReport};
+use clap::Subcommand;
 
 use crate::{
-    Exit, args,
+    args::{Json, duration},
+    exit::Exit,
     print::{self, count},
 };
 
-pub(crate) fn db(client: &Client, action: args::Db) -> Result<Exit> {
-    match action {
-        args::Db::Verify { timeout, format } => verify(client, timeout, format.json),
-        args::Db::Resume => {
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Check every log against its checkpoint, and fetch again what is damaged
+    Verify {
+        /// How long to wait for peers to return what was damaged
+        #[arg(long, value_parser = duration, default_value = "60s")]
+        timeout: Duration,
+        #[command(flatten)]
+        format: Json,
+    },
+    /// Let a restored node sign again without asking peers. If one has more of its log, the key is lost
+    Resume,
+}
+
+pub(crate) fn run(client: &Client, command: Command) -> Result<Exit> {
+    match command {
+        Command::Verify { timeout, format } => verify(client, timeout, format.json),
+        Command::Resume => {
             say!("Signing resumes after {}.", count(client.resume_signing()?, "entry"));
             Ok(Exit::Done)
         }

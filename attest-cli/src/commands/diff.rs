@@ -1,4 +1,4 @@
-//! `diff` and `log`: looking into a dispute.
+//! `diff`: looking into a dispute.
 
 use std::process::Command;
 
@@ -11,10 +11,24 @@ use attest_protocol::trust::{Confirmation, Status};
 use console::style;
 use serde_json::json;
 
-use super::query;
-use crate::{Exit, args, print};
+use crate::{
+    args::{Json, Targets},
+    exit::Exit,
+    print,
+};
 
-pub(crate) fn diff(client: &Client, args: &args::Diff) -> Result<Exit> {
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    targets: Targets,
+    /// Do not run diffoscope, even if it is installed
+    #[arg(long)]
+    no_diffoscope: bool,
+    #[command(flatten)]
+    format: Json,
+}
+
+pub(crate) fn run(client: &Client, args: &Args) -> Result<Exit> {
     let targets = args.targets.resolve(client)?;
     let differences = client.differences(targets.clone())?;
     let mut reports = Vec::new();
@@ -81,15 +95,11 @@ pub(crate) fn diff(client: &Client, args: &args::Diff) -> Result<Exit> {
             }
         );
     }
-    Ok(if voted { Exit::Done } else { query::exit(&results) })
+    Ok(if voted { Exit::Done } else { Exit::of(&results) })
 }
 
 /// Prints how a build differs from a cache's bytes, or with `--json` only returns it.
-fn against_cache(
-    client: &Client,
-    difference: &CacheDifference,
-    args: &args::Diff,
-) -> Result<serde_json::Value> {
+fn against_cache(client: &Client, difference: &CacheDifference, args: &Args) -> Result<serde_json::Value> {
     let CacheDifference { built, cache, signed, confirmation, .. } = difference;
     if !args.format.json {
         let finding = confirmation
@@ -158,13 +168,4 @@ fn print_files(comparison: &Comparison, diffoscope: bool) {
             note!("Install diffoscope to see how they differ.");
         }
     }
-}
-
-pub(crate) fn log(client: &Client, targets: &args::Targets, builder: Option<String>) -> Result<Exit> {
-    for target in targets.resolve(client)? {
-        let (name, log) = client.build_log(target.clone(), builder.clone())?;
-        note!("The log of {}, from {name}:", target.name());
-        log.lines().for_each(|line| say!("{line}"));
-    }
-    Ok(Exit::Done)
 }

@@ -4,9 +4,9 @@ use anyhow::Result;
 use attest_node::{Client, ops::Severity};
 use console::style;
 
-use crate::{Exit, print};
+use crate::{exit::Exit, print};
 
-pub(crate) fn doctor(client: &Client, json: bool) -> Result<Exit> {
+pub(crate) fn run(client: &Client, json: bool) -> Result<Exit> {
     let findings = client.doctor()?;
     if json {
         print::json(&serde_json::json!({ "findings": findings }))?;

@@ -3,9 +3,28 @@
 use anyhow::Result;
 use attest_node::{Home, Init};
 
-use crate::{Exit, args, print};
+use crate::{exit::Exit, print};
 
-pub(crate) fn init(home: &Home, args: args::Init) -> Result<Exit> {
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The name that others see in this node's key
+    #[arg(long)]
+    name: String,
+    /// Nix's --store [default: the one in Nix's settings]
+    #[arg(long, value_name = "URI")]
+    nix_store: Option<String>,
+    /// Where peers connect; may be repeated; port 0 picks one [default: TCP and QUIC on port 7341]
+    #[arg(long, value_name = "MULTIADDR")]
+    listen: Vec<String>,
+    /// Where Nix connects; port 0 picks one [default: 127.0.0.1:7340]
+    #[arg(long, value_name = "HOST:PORT")]
+    http: Option<String>,
+    /// Build for this node and for the keys that it allows
+    #[arg(long)]
+    builder: bool,
+}
+
+pub(crate) fn init(home: &Home, args: Args) -> Result<Exit> {
     let mut init = Init::default();
     (init.name, init.nix_store, init.builder) = (args.name, args.nix_store, args.builder);
     (init.listen, init.http) = (args.listen, args.http);

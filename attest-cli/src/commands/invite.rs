@@ -1,6 +1,6 @@
 //! `invite` and `join`.
 
-use std::{num::NonZeroU32, path::Path};
+use std::{num::NonZeroU32, path::PathBuf};
 
 use anyhow::{Result, ensure};
 use attest_node::{
@@ -9,10 +9,29 @@ use attest_node::{
 };
 use console::style;
 
-use super::{status, trust};
-use crate::{Exit, print};
+use super::{peer, trust};
+use crate::{
+    exit::Exit,
+    print::{self, policy::print_rules},
+};
 
-pub(crate) fn invite(home: &Home, client: &Client, quorum: Option<NonZeroU32>) -> Result<Exit> {
+#[derive(clap::Args)]
+pub(crate) struct InviteArgs {
+    /// How many operators must agree [default: as here]
+    #[arg(long, value_name = "K")]
+    quorum: Option<NonZeroU32>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct JoinArgs {
+    /// The file from `attest invite`
+    file: PathBuf,
+    /// Apply it without asking
+    #[arg(long, short)]
+    yes: bool,
+}
+
+pub(crate) fn invite(home: &Home, client: &Client, InviteArgs { quorum }: InviteArgs) -> Result<Exit> {
     let trust = trust::trust_report(home, client)?;
     say!("{}", home.invite(&trust, quorum)?);
     let is_plain = |rule: &attest_node::reports::RuleReport| {
@@ -26,8 +45,8 @@ pub(crate) fn invite(home: &Home, client: &Client, quorum: Option<NonZeroU32>) -
     Ok(Exit::Done)
 }
 
-pub(crate) fn join(home: &Home, client: &Client, file: &Path, yes: bool) -> Result<Exit> {
-    let joining = home.consider(&Invite::read(file)?)?;
+pub(crate) fn join(home: &Home, client: &Client, JoinArgs { file, yes }: JoinArgs) -> Result<Exit> {
+    let joining = home.consider(&Invite::read(&file)?)?;
     if joining.edits.is_empty() {
         note!("This node already has all that the invite suggests.");
         return Ok(Exit::Done);
@@ -38,7 +57,7 @@ pub(crate) fn join(home: &Home, client: &Client, file: &Path, yes: bool) -> Resu
         "nothing was changed"
     );
     home.edit(&joining.edits)?;
-    let opened = trust::reach_peers(home)?;
+    let opened = peer::reach_peers(home)?;
     let (is_running, restart) = (client.reload()?, home.restart_command());
     let next = match restart.as_deref() {
         Some(restart) if opened || !is_running => restart,
@@ -66,7 +85,7 @@ fn show(joining: &Joining) {
         joining.peers.iter().for_each(|peer| say!("  {}", attest_protocol::text::one_line(peer)));
     }
     say!();
-    status::print_rules(&joining.after);
+    print_rules(&joining.after);
     if let Some(lower) = joining.lower_quorum {
         say!(
             "  the invite's lower quorum of {lower} is not taken; `attest trust quorum {lower}` would set it"

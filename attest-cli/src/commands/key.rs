@@ -1,30 +1,43 @@
-//! A signer taking its word back: `retract`, `key revoke` and `key rotate`.
+//! `key rotate` and `key revoke`.
 
 use anyhow::{Result, bail};
 use attest_node::Client;
+use clap::Subcommand;
 
-use crate::{Exit, args, print::count};
+use crate::{exit::Exit, print::count};
 
-pub(crate) fn retract(client: &Client, targets: &args::Targets, reason: String) -> Result<Exit> {
-    let positions = client.retract(targets.resolve(client)?, reason)?;
-    say!("Retracted {}.", count(positions.len(), "attestation"));
-    Ok(Exit::Done)
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Switch to a new key. Those who trust the old one follow, and its votes stand
+    Rotate,
+    /// End the key for good, as after a theft
+    Revoke {
+        /// How many of the log's first entries still stand
+        #[arg(long, value_name = "N", default_value_t = 0)]
+        keep: u64,
+        /// Why, for the log
+        #[arg(long, default_value = "", hide_default_value = true)]
+        reason: String,
+        /// Confirm it: this cannot be undone
+        #[arg(long)]
+        yes: bool,
+    },
 }
 
-pub(crate) fn key(client: &Client, change: args::Key) -> Result<Exit> {
-    match change {
-        args::Key::Rotate => {
+pub(crate) fn run(client: &Client, command: Command) -> Result<Exit> {
+    match command {
+        Command::Rotate => {
             say!("{}", client.rotate()?);
             note!("Nodes that trust the old key now trust this one. Builders must `attest allow` it anew.");
         }
-        args::Key::Revoke { keep, yes: false, .. } => {
+        Command::Revoke { keep, yes: false, .. } => {
             let voided = client.status()?.own_entries.saturating_sub(keep);
             bail!(
                 "this ends the key for good and voids {} of its log; repeat it with --yes",
                 count(voided, "entry")
             );
         }
-        args::Key::Revoke { keep, reason, yes: true } => {
+        Command::Revoke { keep, reason, yes: true } => {
             client.revoke(keep, reason)?;
             say!("Revoked. The key stands by its first {}.", count(keep, "entry"));
             note!("Keep this node running until its peers have the news.");

@@ -1,22 +1,191 @@
-//! A file for each command or small family, with its arguments beside its code.
+//! The list of commands. Each command or small family has a file, with its arguments beside its code.
 
-pub(crate) mod audit;
-pub(crate) mod build;
-pub(crate) mod cache;
-pub(crate) mod check;
-pub(crate) mod db;
-pub(crate) mod diff;
-pub(crate) mod doctor;
-pub(crate) mod fetch;
-pub(crate) mod init;
-pub(crate) mod invite;
-pub(crate) mod jobs;
-pub(crate) mod key;
-pub(crate) mod node;
-pub(crate) mod proof;
-pub(crate) mod query;
-pub(crate) mod search;
-pub(crate) mod setup;
-pub(crate) mod status;
-pub(crate) mod submit;
-pub(crate) mod trust;
+mod allow;
+mod audit;
+mod build;
+mod cache;
+mod cas;
+mod check;
+mod db;
+mod diff;
+mod doctor;
+mod eval;
+mod fetch;
+mod gc;
+mod hook;
+mod init;
+mod invite;
+mod jobs;
+mod key;
+mod log;
+mod manual;
+mod mirror;
+mod node;
+mod peer;
+mod proof;
+mod query;
+mod rebuild;
+mod retract;
+mod search;
+mod setup;
+mod status;
+mod submit;
+mod trust;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use attest_node::{Client, Home};
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{args::Json, exit::Exit, print};
+
+const AFTER_HELP: &str = "\
+A TARGET is a .drv path, an output path, a $cas, a result link, -f FILE ATTR or FLAKE#ATTR.
+Exit codes: 0 done or accepted, 1 error or failed build, 2 usage, 3 pending or unknown, 4 disputed.";
+
+/// A peer-to-peer reproducibility network for Nix
+#[derive(Parser)]
+#[command(name = "attest", version, after_help = AFTER_HELP)]
+pub(crate) struct Cli {
+    /// The node's folder [default: ~/.local/share/attest]
+    #[arg(long, global = true, env = "ATTEST_HOME", value_name = "DIR")]
+    home: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Rebuild what is installed, and compare. It needs no home, node or peer
+    Check(check::Args),
+    /// Make a home, and print the lines to add to nix.conf
+    Init(init::Args),
+    /// Print this node's name, keys and addresses
+    Id(Json),
+    /// Choose whose builds count
+    #[command(subcommand)]
+    Trust(trust::Command),
+    /// Let a key submit builds here. It gets no vote
+    Allow(allow::Allow),
+    /// Take no more builds from a key
+    Disallow(allow::Disallow),
+    /// Choose peers to stay connected to
+    #[command(subcommand)]
+    Peer(peer::Command),
+    /// Run the node in the foreground
+    Node(node::Args),
+    /// Have what Nix builds here rebuilt and attested, as its post-build and diff hook
+    Hook(hook::Args),
+    /// Print a shell's completion script
+    Completions(manual::Completions),
+    /// Write a man page for each command
+    Man(manual::Man),
+    /// Show the running node's peers, signers and work
+    Status(Json),
+    /// Ask builders to build and attest
+    Submit(submit::Args),
+    /// Show who built what, and whether it is accepted
+    Query(query::Args),
+    /// Print the content-addressed path of a store path, writing nothing
+    Cas(cas::Args),
+    /// Find where a dispute begins, and list the files that differ
+    Diff(diff::Args),
+    /// Print a builder's log of a build
+    Log(log::Args),
+    /// Sort everything that an installed path needs by verdict
+    Audit(audit::Args),
+    /// Write or check a verdict that needs no node
+    #[command(subcommand)]
+    Proof(proof::Command),
+    /// Take back this node's attestation of a build
+    Retract(retract::Args),
+    /// Replace or end this node's signing key
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Make a home, run its node, and have Nix install through it
+    Setup(setup::Args),
+    /// Print a file that tells a newcomer whom to dial and trust
+    Invite(invite::InviteArgs),
+    /// Show whom an invite would have this node trust, ask, and apply it
+    Join(invite::JoinArgs),
+    /// Check Nix, the node and the policy, and say how to fix what is wrong
+    Doctor(Json),
+    /// Give this builder a release to attest in its idle time
+    Rebuild(rebuild::Args),
+    /// List or cancel this builder's work
+    Jobs(jobs::Args),
+    /// Find a flake's packages by name and description, each with its verdict
+    Search(search::Args),
+    /// Use or take back attested evaluations of flakes
+    #[command(subcommand)]
+    Eval(eval::Command),
+    /// Install an accepted result into the local store, with no edit to nix.conf
+    Fetch(fetch::Args),
+    /// Build on content-addressed inputs, so that an unchanged result stops the rebuilding
+    Build(build::Args),
+    /// Release what attest keeps from Nix's garbage collector. Signed logs stay
+    Gc(gc::Args),
+    /// Choose binary caches to take NAR bytes from. They are not trusted
+    #[command(subcommand)]
+    Mirror(mirror::Command),
+    /// Look at and tune the narinfo and NAR caches
+    #[command(subcommand)]
+    Cache(cache::Command),
+    /// Look after the stored logs
+    #[command(subcommand)]
+    Db(db::Command),
+}
+
+pub(crate) fn run(cli: Cli) -> Result<Exit> {
+    // Some commands work without one.
+    let home = Home::new(cli.home.as_deref());
+    match cli.command {
+        Command::Check(args) => check::run(home.ok().as_ref(), args),
+        Command::Init(args) => init::init(&home?, args),
+        Command::Id(args) => init::id(&home?, args.json),
+        Command::Trust(command) => with_client(home?, |home, client| trust::run(home, client, command)),
+        Command::Allow(args) => with_client(home?, |home, client| allow::allow(home, client, &args)),
+        Command::Disallow(args) => with_client(home?, |home, client| allow::disallow(home, client, &args)),
+        Command::Peer(command) => with_client(home?, |home, client| peer::run(home, client, command)),
+        Command::Node(args) => node::run(&home?, &args),
+        Command::Hook(args) => hook::run(home, &args),
+        Command::Completions(args) => Ok(manual::completions(Cli::command(), &args)),
+        Command::Man(args) => manual::man(Cli::command(), args),
+        Command::Status(args) => with_client(home?, |_, client| status::run(client, args.json)),
+        Command::Submit(args) => with_client(home?, |_, client| submit::run(client, &args)),
+        Command::Query(args) => with_client(home?, |_, client| query::run(client, &args)),
+        Command::Cas(args) => cas::run(&args),
+        Command::Diff(args) => with_client(home?, |_, client| diff::run(client, &args)),
+        Command::Log(args) => with_client(home?, |_, client| log::run(client, args)),
+        Command::Audit(args) => with_client(home?, |_, client| audit::run(client, &args)),
+        Command::Proof(proof::Command::Export(args)) => {
+            with_client(home?, |_, client| proof::export(client, args))
+        }
+        Command::Proof(proof::Command::Verify(args)) => proof::verify(home, args),
+        Command::Retract(args) => with_client(home?, |_, client| retract::run(client, args)),
+        Command::Key(command) => with_client(home?, |_, client| key::run(client, command)),
+        Command::Setup(args) => setup::run(&home?, args),
+        Command::Invite(args) => with_client(home?, |home, client| invite::invite(home, client, args)),
+        Command::Join(args) => with_client(home?, |home, client| invite::join(home, client, args)),
+        Command::Doctor(args) => with_client(home?, |_, client| doctor::run(client, args.json)),
+        Command::Rebuild(args) => with_client(home?, |_, client| rebuild::run(client, args)),
+        Command::Jobs(args) => with_client(home?, |_, client| jobs::run(client, args)),
+        Command::Search(args) => with_client(home?, |_, client| search::run(client, args)),
+        Command::Eval(command) => with_client(home?, |_, client| eval::run(client, command)),
+        Command::Fetch(args) => with_client(home?, |_, client| fetch::run(client, args)),
+        Command::Build(args) => with_client(home?, |_, client| build::run(client, args)),
+        Command::Gc(args) => with_client(home?, |_, client| gc::run(client, args)),
+        Command::Mirror(command) => with_client(home?, |_, client| mirror::run(client, command)),
+        Command::Cache(command) => with_client(home?, |_, client| cache::run(client, command)),
+        Command::Db(command) => with_client(home?, |_, client| db::run(client, command)),
+    }
+}
+
+/// Runs a command that calls the node, and then prints the node's warnings.
+fn with_client(home: Home, command: impl FnOnce(&Home, &Client) -> Result<Exit>) -> Result<Exit> {
+    let client = Client::new(home.clone());
+    let exit = command(&home, &client);
+    client.warnings().iter().for_each(|warning| print::warn(warning));
+    exit
+}

@@ -8,13 +8,12 @@ use attest_node::{
     setup::{self, Change, Choices, Setup, Undo},
 };
 use attest_protocol::text;
-use clap::Args;
 use console::style;
 
-use crate::{Exit, print};
+use crate::{exit::Exit, print};
 
-#[derive(Args)]
-pub(crate) struct Flags {
+#[derive(clap::Args)]
+pub(crate) struct Args {
     /// Make the changes without asking
     #[arg(long, short)]
     yes: bool,
@@ -41,14 +40,14 @@ pub(crate) struct Flags {
     declared_caches: Option<PathBuf>,
 }
 
-pub(crate) fn run(home: &Home, flags: Flags) -> Result<Exit> {
+pub(crate) fn run(home: &Home, args: Args) -> Result<Exit> {
     let mut choices = Choices::default();
-    (choices.name, choices.nix_store, choices.no_service) = (flags.name, flags.nix_store, flags.no_service);
-    (choices.http_port, choices.peer_port) = (flags.http_port, flags.peer_port);
-    if let Some(file) = flags.declared_caches {
+    (choices.name, choices.nix_store, choices.no_service) = (args.name, args.nix_store, args.no_service);
+    (choices.http_port, choices.peer_port) = (args.http_port, args.peer_port);
+    if let Some(file) = args.declared_caches {
         home.declare_caches(&file)?;
-    } else if flags.undo {
-        undo(home, flags.yes)?;
+    } else if args.undo {
+        undo(home, args.yes)?;
     } else if let Some((lines, warnings)) = setup::nixos_lines(home, &choices)? {
         warn(&warnings);
         note!(
@@ -60,7 +59,7 @@ pub(crate) fn run(home: &Home, flags: Flags) -> Result<Exit> {
         note!("you also count, give it their `operator`.\n");
         say!("{lines}");
     } else {
-        set_up(home, &choices, flags.yes)?;
+        set_up(home, &choices, args.yes)?;
     }
     Ok(Exit::Done)
 }

@@ -1,18 +1,15 @@
-//! `status` and `trust show`.
+//! `status`.
 
 use anyhow::Result;
-use attest_node::{
-    Client,
-    reports::{NodeStatus, SignerStatus, TrustReport},
-};
+use attest_node::{Client, reports::NodeStatus};
 use console::style;
 
 use crate::{
-    Exit,
-    print::{self, count},
+    exit::Exit,
+    print::{self, count, policy::print_trust},
 };
 
-pub(crate) fn status(client: &Client, json: bool) -> Result<Exit> {
+pub(crate) fn run(client: &Client, json: bool) -> Result<Exit> {
     let mut status = client.status()?;
     if json {
         status.problems.extend(client.warnings());
@@ -57,63 +54,4 @@ fn print_status(status: &NodeStatus) {
     say!();
     print_trust(&status.trust);
     status.problems.iter().for_each(|problem| say!("\n{} {problem}", style("Problem:").red().bold()));
-}
-
-pub(crate) fn print_rules(trust: &TrustReport) {
-    say!("{}", style("Policy").bold());
-    for rule in &trust.rules {
-        let scope =
-            rule.package.as_ref().map_or("everything".to_owned(), |package| format!("package {package}"));
-        let dissent =
-            rule.max_dissent.map(|limit| format!(", with at most {limit} dissenting")).unwrap_or_default();
-        say!("  {scope} needs {}{dissent}", rule.rule);
-        match &rule.weakest_quorum {
-            Some(names) => {
-                say!("    fewest who could fool this node: {} ({})", names.len(), names.join(", "))
-            }
-            None => say!("    {}", style("this quorum cannot be reached").yellow()),
-        }
-    }
-    if trust.deep {
-        say!("  only deeply accepted outputs are served");
-    } else if trust.serves_unconfirmed {
-        say!("  a path without a quorum is served on a cache's signature, unless builds contradict it");
-        if trust.caches.iter().any(|cache| cache.votes) {
-            say!("    so one cache could fool this node about a path that nobody has rebuilt");
-        }
-    }
-}
-
-pub(crate) fn print_trust(trust: &TrustReport) {
-    print_rules(trust);
-    say!("\n{}", style("Signers").bold());
-    if trust.signers.is_empty() {
-        say!("  none; add one with `attest trust add KEY`");
-    }
-    let operator = |signer: &SignerStatus| signer.operator.clone().unwrap_or_else(|| "(follow only)".into());
-    let width = trust.signers.iter().map(|signer| operator(signer).chars().count()).max().unwrap_or(0);
-    for signer in &trust.signers {
-        let notes = [
-            signer.entries.map(|entries| count(entries, "entry")),
-            signer.until.map(|until| format!("trusted for its first {}", count(until, "entry"))),
-            signer.keep.map(|keep| format!("revoked, keeping {}", count(keep, "entry"))),
-            signer.predecessor.as_ref().map(|old| format!("successor of {old}")),
-            signer.convicted.then(|| style("convicted of forking its log").red().to_string()),
-        ];
-        let line = format!(
-            "  {:width$}  {}  {}",
-            operator(signer),
-            signer.key,
-            Vec::from_iter(notes.into_iter().flatten()).join("; ")
-        );
-        say!("{}", line.trim_end());
-    }
-    if !trust.caches.is_empty() {
-        say!("\n{}", style("Caches").bold());
-    }
-    let width = trust.caches.iter().map(|cache| cache.operator.chars().count()).max().unwrap_or(0);
-    for cache in &trust.caches {
-        let barred = if cache.votes { "" } else { "  (has no vote)" };
-        say!("  {:width$}  {}  {}{barred}", cache.operator, cache.url, cache.key);
-    }
 }

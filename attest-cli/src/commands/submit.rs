@@ -14,10 +14,10 @@ use attest_node::{
 use attest_protocol::{log::Hash, nix::StorePath, trust::Status};
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
-use super::query;
 use crate::{
-    Exit, args,
-    print::{self, count},
+    args::{Json, Targets, duration},
+    exit::Exit,
+    print::{self, count, verdict},
 };
 
 const POLL: Duration = Duration::from_millis(20);
@@ -27,8 +27,31 @@ const GRACE: Duration = Duration::from_secs(2);
 const SHOWN: usize = 12;
 const LOG_LINES: usize = 25;
 
-pub(crate) fn submit(client: &Client, args: &args::Submit) -> Result<Exit> {
-    let args::Targets { file, names } = &args.targets;
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    targets: Targets,
+    /// Also attest every build dependency
+    #[arg(long)]
+    closure: bool,
+    /// Also attest all that the targets need to run. Only those and the targets decide the exit code
+    #[arg(long)]
+    runtime: bool,
+    /// Show progress until there is a verdict that more answers are not needed for
+    #[arg(long)]
+    wait: bool,
+    /// Stop waiting after this long, such as 30s or 2h. The request stays open
+    #[arg(long, value_parser = duration)]
+    timeout: Option<Duration>,
+    /// How long builders that are away may still take the request
+    #[arg(long, value_parser = duration, default_value = "24h", value_name = "TIME")]
+    expires: Duration,
+    #[command(flatten)]
+    format: Json,
+}
+
+pub(crate) fn run(client: &Client, args: &Args) -> Result<Exit> {
+    let Targets { file, names } = &args.targets;
     let submit = if args.runtime { Client::submit_runtime } else { Client::submit_typed };
     let submitted = submit(client, file.as_deref(), names, args.closure, args.expires)?;
     let (request, drvs) = (submitted.request, &submitted.derivations);
@@ -67,7 +90,7 @@ pub(crate) fn submit(client: &Client, args: &args::Submit) -> Result<Exit> {
             count(held, "source")
         );
     }
-    let exit = query::exit(&results);
+    let exit = Exit::of(&results);
     let failed = report_setbacks(&progress, &results, &submitted);
     if !progress.settled {
         note!("Timed out. The request stays open; see `attest query` later.");
@@ -77,7 +100,7 @@ pub(crate) fn submit(client: &Client, args: &args::Submit) -> Result<Exit> {
         results.retain(|result| result.status != Status::Accepted);
         say!("{} of {all} outputs accepted", all - results.len());
     }
-    query::show(&results, args.format.json)?;
+    verdict::show(&results, args.format.json)?;
     Ok(if failed && exit == Exit::Undecided { Exit::Failed } else { exit })
 }
 

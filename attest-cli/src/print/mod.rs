@@ -25,6 +25,11 @@ macro_rules! note {
     }};
 }
 
+// These come after the macros, which they use.
+mod evaluation;
+pub(crate) mod policy;
+pub(crate) mod verdict;
+
 pub(crate) fn warn(text: &str) {
     note!("{} {text}", style("warning:").for_stderr().yellow().bold());
 }

@@ -7,11 +7,24 @@ use attest_node::{Client, Edit, Home};
 use console::style;
 
 use crate::{
-    Exit, args,
+    args::Targets,
+    exit::Exit,
     print::{self, count},
 };
 
-pub(crate) fn except(home: &Home, client: &Client, args: &args::Except) -> Result<Exit> {
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    targets: Targets,
+    /// The operator whose result is to be accepted
+    #[arg(long, value_name = "OPERATOR")]
+    on: String,
+    /// Add the rules without asking
+    #[arg(long, short)]
+    yes: bool,
+}
+
+pub(crate) fn run(home: &Home, client: &Client, args: &Args) -> Result<Exit> {
     let operator = args.on.trim();
     let found = client.exceptions(args.targets.resolve(client)?, operator.to_owned())?;
     let objected = Vec::from_iter(found.iter().filter_map(|it| Some((&it.path, it.objection.as_ref()?))));

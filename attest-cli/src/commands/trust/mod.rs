@@ -1,4 +1,4 @@
-//! `trust`, and the other commands that edit a home's settings.
+//! `trust`, which edits the policy.
 
 mod except;
 
@@ -7,40 +7,70 @@ use std::collections::BTreeMap;
 use anyhow::{Result, anyhow, bail};
 use attest_node::{Client, Edit, Home, NotRunning, reports::TrustReport, voters};
 use attest_protocol::PublicKey;
+use clap::{Subcommand, ValueEnum};
 
-use super::status;
-use crate::{Exit, args, print};
+use crate::{
+    args::{Json, public_key},
+    exit::Exit,
+    print::{self, policy::print_trust},
+};
 
-pub(crate) fn key(text: &str) -> Result<PublicKey> {
-    text.parse()
-        .map_err(|error| anyhow!("that is not a public key: {error}; copy the one that `attest id` prints"))
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Count a key's builds
+    Add {
+        /// The builder's public key, from `attest id`
+        key: String,
+        /// The party behind it, which has one vote however many keys it has [default: the key's name]
+        #[arg(long, value_name = "NAME")]
+        operator: Option<String>,
+        /// Count only the first N entries of its log, as for a key that was then stolen
+        #[arg(long, value_name = "N")]
+        until: Option<u64>,
+    },
+    /// Count a binary cache's signatures as votes, and take bytes from it
+    Cache {
+        /// Its http or https URL
+        url: String,
+        /// Its public key, as in Nix's trusted-public-keys
+        key: String,
+        /// The party behind it. Name a signer's operator for that signer's own cache [default: caches]
+        #[arg(long, value_name = "NAME")]
+        operator: Option<String>,
+    },
+    /// Choose whether a path without a quorum is served on a trusted cache's signature
+    Unconfirmed {
+        /// With serve, only a path that builds contradict is withheld
+        choice: Unconfirmed,
+    },
+    /// Propose to trust one operator alone for the unreproducible packages that the targets need
+    Except(except::Args),
+    /// Store and relay a key's log without counting it
+    Follow {
+        /// The public key
+        key: String,
+    },
+    /// Stop counting and following a key, or a cache's key
+    Remove {
+        /// The public key
+        key: String,
+    },
+    /// Set how many operators must agree
+    Quorum {
+        #[arg(value_name = "K", value_parser = clap::value_parser!(u32).range(1..))]
+        quorum: u32,
+    },
+    /// Show the policy, and the fewest operators who could together fool this node
+    Show(Json),
 }
 
-pub(crate) fn edit(home: &Home, client: &Client, edit: Edit) -> Result<Exit> {
-    home.edit(&[edit])?;
-    client.reload().map(|_| Exit::Done)
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub(crate) enum Unconfirmed {
+    Serve,
+    Refuse,
 }
 
-pub(crate) fn add_peer(home: &Home, client: &Client, address: String) -> Result<Exit> {
-    home.edit(&[Edit::AddPeer(address)])?;
-    if reach_peers(home)?
-        && let Some(restart) = home.restart_command()
-    {
-        note!("Restart it with `{restart}`.");
-    }
-    client.reload().map(|_| Exit::Done)
-}
-
-/// Lets a node that `attest setup` kept on loopback listen for peers, and tells whether that changed anything.
-pub(crate) fn reach_peers(home: &Home) -> Result<bool> {
-    let opened = home.open_to_peers()?;
-    if opened {
-        note!("The node listened only on loopback. From its next start, it listens on all interfaces.");
-    }
-    Ok(opened)
-}
-
-pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result<Exit> {
+pub(crate) fn run(home: &Home, client: &Client, command: Command) -> Result<Exit> {
     // A broken policy is for the edit to report, so this client's warnings are dropped.
     let before = trust_report(home, &Client::new(home.clone())).ok();
     let by_rotation = |key: &PublicKey| {
@@ -50,21 +80,21 @@ pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result
             .iter()
             .find(|signer| signer.key.id() == key.id() && signer.predecessor.is_some())
     };
-    let edits = match change {
-        args::Trust::Add { key: text, operator, until } => {
-            let key = key(&text)?;
+    let edits = match command {
+        Command::Add { key: text, operator, until } => {
+            let key = public_key(&text)?;
             let operator = operator.or_else(|| by_rotation(&key)?.operator.clone());
             let limit = until.map(|until| Edit::TrustUntil(key.clone(), Some(until)));
             [Edit::Trust(key, operator)].into_iter().chain(limit).collect()
         }
-        args::Trust::Cache { url, key, operator } => vec![cache(home, before.as_ref(), url, &key, operator)?],
-        args::Trust::Unconfirmed { choice } => {
-            vec![Edit::ServeUnconfirmed(choice == args::Unconfirmed::Serve)]
+        Command::Cache { url, key, operator } => vec![cache(home, before.as_ref(), url, &key, operator)?],
+        Command::Unconfirmed { choice } => {
+            vec![Edit::ServeUnconfirmed(choice == Unconfirmed::Serve)]
         }
-        args::Trust::Except(args) => return except::except(home, client, &args),
-        args::Trust::Follow { key: text } => vec![Edit::Follow(key(&text)?)],
-        args::Trust::Remove { key: text } => {
-            let key = key(&text)?;
+        Command::Except(args) => return except::run(home, client, &args),
+        Command::Follow { key: text } => vec![Edit::Follow(public_key(&text)?)],
+        Command::Remove { key: text } => {
+            let key = public_key(&text)?;
             if let Some(old) = by_rotation(&key).and_then(|signer| signer.predecessor.as_ref()) {
                 bail!(
                     "{key} is here as the successor of {old}; remove that key, or stop only this one with `attest trust follow {key}`"
@@ -72,13 +102,13 @@ pub(crate) fn trust(home: &Home, client: &Client, change: args::Trust) -> Result
             }
             vec![Edit::Distrust(key)]
         }
-        args::Trust::Quorum { quorum } => vec![Edit::Quorum(quorum)],
-        args::Trust::Show(format) => {
+        Command::Quorum { quorum } => vec![Edit::Quorum(quorum)],
+        Command::Show(format) => {
             let report = trust_report(home, client)?;
             if format.json {
                 print::json(&report)?
             } else {
-                status::print_trust(&report)
+                print_trust(&report)
             }
             report.doubled.iter().for_each(|doubled| print::warn(doubled));
             return Ok(Exit::Done);
