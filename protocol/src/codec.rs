@@ -7,6 +7,11 @@ use serde::{
     de::{self, DeserializeOwned},
 };
 
+/// Stored data could not be read. Whoever holds the data says why.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{0}")]
+pub struct ReadError(pub String);
+
 /// Bytes were not the canonical encoding of what was expected.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{0}")]

@@ -6,6 +6,7 @@
 
 mod codec;
 pub mod flake;
+mod hash;
 mod key;
 pub mod limits;
 pub mod log;
@@ -19,11 +20,6 @@ pub mod text;
 pub mod trust;
 pub mod wire;
 
-pub use codec::{DecodeError, decode, encode};
+pub use codec::{DecodeError, ReadError, decode, encode};
 pub use key::{KeyError, KeyId, PublicKey, SecretKey};
 pub use signed::{Signed, Statement};
-
-/// Stored data could not be read. Whoever holds the data says why.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("{0}")]
-pub struct ReadError(pub String);

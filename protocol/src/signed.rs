@@ -4,7 +4,7 @@ use std::ops::Deref;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{DecodeError, KeyId, SecretKey, codec, log::Hash};
+use crate::{DecodeError, KeyId, SecretKey, codec, hash::Hash};
 
 const VERSION: u8 = 1;
 

@@ -12,6 +12,7 @@
 //! net.store("laptop").install(&user, &hello.out).ok();
 //! ```
 
+mod folder;
 mod http;
 pub mod machine;
 mod mock;

@@ -4,16 +4,16 @@ use std::{
     fs,
     net::Ipv4Addr,
     path::{Path, PathBuf},
-    process::{self, Command},
+    process,
     sync::{
         Arc, OnceLock,
         atomic::{AtomicU32, Ordering},
     },
 };
 
-use tempfile::TempDir;
-
-use crate::{Must, Namespace, NixVersion, Node, Package, Ran, Store, package::lay_out_samples, run};
+use crate::{
+    Must, Namespace, NixVersion, Node, Package, Ran, Store, folder::Folder, package::lay_out_samples, run,
+};
 
 /// A network in a temporary folder, which goes when the last thing in it is dropped.
 #[derive(Debug)]
@@ -30,7 +30,7 @@ impl Net {
     /// An empty network whose nodes run the binary `attest`.
     pub fn new(attest: impl AsRef<Path>) -> Self {
         let attest = fs::canonicalize(attest).must("find the attest binary");
-        let folder = Arc::new(Folder(TempDir::with_prefix("attest-").must("make a temporary folder")));
+        let folder = Arc::new(Folder::new());
         let scratch = Store::new(&folder, "scratch", NixVersion::System);
         Self { attest, folder, scratch, samples: OnceLock::new(), definitions: AtomicU32::new(0) }
     }
@@ -64,7 +64,16 @@ impl Net {
     /// Begins to describe a node.
     pub fn node(&self, name: &str) -> NodeSpec<'_> {
         let (name, nix, address) = (name.to_owned(), NixVersion::System, fresh_address());
-        NodeSpec { net: self, name, nix, address, builder: false, home: None, wrapper: Vec::new() }
+        NodeSpec {
+            net: self,
+            attest: self.attest.clone(),
+            name,
+            nix,
+            address,
+            builder: false,
+            home: None,
+            wrapper: Vec::new(),
+        }
     }
 
     /// A machine with the system's Nix and no node.
@@ -80,7 +89,7 @@ impl Net {
     /// A package of `testnet/samples/default.nix`.
     #[track_caller]
     pub fn sample(&self, attribute: &str) -> Package {
-        Package::evaluate(&self.scratch, &self.samples().join("default.nix"), attribute)
+        self.scratch.evaluate(&self.samples().join("default.nix"), attribute)
     }
 
     /// A package from a Nix expression, with the samples and their `mk` in scope.
@@ -89,7 +98,7 @@ impl Net {
         let file = self.samples().join(format!("{}.nix", self.definitions.fetch_add(1, Ordering::Relaxed)));
         fs::write(&file, format!("{{ }}: with import ./. {{ }}; {{ package = {expression}; }}\n"))
             .must("write a Nix file");
-        Package::evaluate(&self.scratch, &file, "package")
+        self.scratch.evaluate(&file, "package")
     }
 
     /// The folder of the samples, which relative paths in [`Net::define`] start from.
@@ -106,13 +115,14 @@ impl Net {
 #[derive(Debug)]
 #[must_use = "call `init`"]
 pub struct NodeSpec<'a> {
-    pub(crate) net: &'a Net,
-    pub(crate) name: String,
-    pub(crate) nix: NixVersion,
-    pub(crate) address: Ipv4Addr,
-    pub(crate) builder: bool,
-    pub(crate) home: Option<PathBuf>,
-    pub(crate) wrapper: Vec<String>,
+    net: &'a Net,
+    attest: PathBuf,
+    name: String,
+    nix: NixVersion,
+    address: Ipv4Addr,
+    builder: bool,
+    home: Option<PathBuf>,
+    wrapper: Vec<String>,
 }
 
 impl NodeSpec<'_> {
@@ -124,6 +134,11 @@ impl NodeSpec<'_> {
     /// It finds this Nix on its `PATH`.
     pub fn nix(self, nix: NixVersion) -> Self {
         Self { nix, ..self }
+    }
+
+    /// It runs this `attest` binary, and not the network's.
+    pub fn program(self, attest: impl Into<PathBuf>) -> Self {
+        Self { attest: attest.into(), ..self }
     }
 
     /// It keeps its home here.
@@ -140,7 +155,14 @@ impl NodeSpec<'_> {
     /// Runs `attest init`. The node is not started.
     #[track_caller]
     pub fn init(self) -> Node {
-        Node::init(self)
+        let store = Store::new(&self.net.folder, &self.name, self.nix);
+        let home = self.home.unwrap_or_else(|| store.folder().join("home"));
+        let mut node = Node::new(self.attest, home, store, self.wrapper);
+        let (listen, http) = (format!("/ip4/{}/tcp/0", self.address), format!("{}:0", self.address));
+        let mut init = node.command(&["init", "--name", &self.name, "--nix-store", &node.store.uri()]);
+        run(init.args(["--listen", &listen, "--http", &http]).args(self.builder.then_some("--builder"))).ok();
+        node.reload_id();
+        node
     }
 }
 
@@ -150,23 +172,4 @@ pub(crate) fn fresh_address() -> Ipv4Addr {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     let count = TAKEN.fetch_add(1, Ordering::Relaxed);
     Ipv4Addr::new(127, (1 + process::id() % 250) as u8, (count / 250) as u8, (1 + count % 250) as u8)
-}
-
-/// A temporary folder that may hold Nix stores.
-#[derive(Debug)]
-pub(crate) struct Folder(TempDir);
-
-impl Folder {
-    pub(crate) fn path(&self) -> &Path {
-        self.0.path()
-    }
-}
-
-impl Drop for Folder {
-    fn drop(&mut self) {
-        // Nix makes its folders read-only, and only root can empty those.
-        if fs::remove_dir_all(self.path()).is_err() {
-            let _ = Command::new("chmod").args(["-R", "u+rwX"]).arg(self.path()).output();
-        }
-    }
 }

@@ -11,7 +11,7 @@ use attest_protocol::{KeyId, PublicKey, SecretKey, nix::NarInfo, text};
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::{Must, NodeSpec, Package, Ran, Response, Running, Store, run, wait_for, wait_until};
+use crate::{Must, Package, Ran, Response, Running, Store, run, wait_for, wait_until};
 
 /// An attest home with a Nix store of its own. Dropping it kills its process.
 #[derive(Debug)]
@@ -29,24 +29,15 @@ pub struct Node {
 }
 
 impl Node {
-    #[track_caller]
-    pub(crate) fn init(spec: NodeSpec) -> Self {
-        let store = Store::new(&spec.net.folder, &spec.name, spec.nix);
-        let mut node = Self {
-            process: None,
-            attest: spec.net.attest.clone(),
-            home: spec.home.unwrap_or_else(|| store.folder().join("home")),
-            store,
-            wrapper: spec.wrapper,
-            memory_cap: None,
-            id: Value::Null,
-            earlier_logs: String::new(),
-        };
-        let (listen, http) = (format!("/ip4/{}/tcp/0", spec.address), format!("{}:0", spec.address));
-        let mut init = node.command(&["init", "--name", &spec.name, "--nix-store", &node.store.uri()]);
-        run(init.args(["--listen", &listen, "--http", &http]).args(spec.builder.then_some("--builder"))).ok();
-        node.reload_id();
-        node
+    /// It has no identity until its home is made.
+    pub(crate) fn new(attest: PathBuf, home: PathBuf, store: Store, wrapper: Vec<String>) -> Self {
+        let (id, earlier_logs) = (Value::Null, String::new());
+        Self { process: None, store, attest, home, wrapper, memory_cap: None, id, earlier_logs }
+    }
+
+    /// Its commands, and the node from its next start, run another `attest` binary.
+    pub fn use_program(&mut self, attest: impl Into<PathBuf>) {
+        self.attest = attest.into();
     }
 
     /// Reads `attest id` again, as after a key rotation.
@@ -297,6 +288,17 @@ impl Node {
         let text = self.http("GET", "metrics").text();
         let series = text.lines().filter(|line| line.starts_with(prefix));
         series.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum()
+    }
+}
+
+impl Store {
+    /// Has stock Nix fetch a path from a node's cache, with building forbidden.
+    #[track_caller]
+    pub fn install(&self, cache: &Node, path: &str) -> Ran {
+        let mut args = vec!["--realise", path, "--max-jobs", "0"];
+        let url = cache.url();
+        args.extend(["--option", "substituters", &url, "--option", "trusted-public-keys", cache.cache_key()]);
+        self.nix_store(&args)
     }
 }
 

@@ -7,7 +7,7 @@ use std::{
     sync::OnceLock,
 };
 
-use crate::{Must, Store, run};
+use crate::{Must, run};
 
 /// A derivation that is evaluated, and not yet in any store.
 #[derive(Debug, Clone)]
@@ -23,16 +23,6 @@ pub struct Package {
 }
 
 impl Package {
-    #[track_caller]
-    pub(crate) fn evaluate(store: &Store, file: &Path, attribute: &str) -> Self {
-        let file = file.display().to_string();
-        let expression = format!("with (import {file} {{ }}).{attribute}; [ drvPath outPath ]");
-        let args = ["--store", &store.uri(), "--eval", "--strict", "--json", "--expr", &expression];
-        let paths = run(store.command("nix-instantiate").args(args)).ok().json();
-        let [drv, out] = serde_json::from_value(paths).must("read a package's paths");
-        Self { file, attribute: attribute.to_owned(), drv, out }
-    }
-
     /// The arguments that name it to `attest`.
     pub fn target(&self) -> [&str; 3] {
         ["-f", &self.file, &self.attribute]

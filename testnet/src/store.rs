@@ -10,7 +10,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use crate::{Must, Node, Package, Ran, net::Folder, run};
+use crate::{Must, Package, Ran, folder::Folder, run};
 
 /// Which Nix a store or a node uses.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -155,6 +155,16 @@ impl Store {
         run(self.command("nix-store").args(["--store", &self.uri()]).args(args))
     }
 
+    #[track_caller]
+    pub(crate) fn evaluate(&self, file: &Path, attribute: &str) -> Package {
+        let file = file.display().to_string();
+        let expression = format!("with (import {file} {{ }}).{attribute}; [ drvPath outPath ]");
+        let args = ["--store", &self.uri(), "--eval", "--strict", "--json", "--expr", &expression];
+        let paths = run(self.command("nix-instantiate").args(args)).ok().json();
+        let [drv, out] = serde_json::from_value(paths).must("read a package's paths");
+        Package { file, attribute: attribute.to_owned(), drv, out }
+    }
+
     /// Writes a package's derivation and sources into this store.
     #[track_caller]
     pub fn instantiate(&self, package: &Package) {
@@ -167,15 +177,6 @@ impl Store {
     pub fn build(&self, package: &Package) {
         self.instantiate(package);
         self.nix_store(&["--realise", &package.drv]).ok();
-    }
-
-    /// Has stock Nix fetch a path from a node's cache, with building forbidden.
-    #[track_caller]
-    pub fn install(&self, cache: &Node, path: &str) -> Ran {
-        let mut args = vec!["--realise", path, "--max-jobs", "0"];
-        let url = cache.url();
-        args.extend(["--option", "substituters", &url, "--option", "trusted-public-keys", cache.cache_key()]);
-        self.nix_store(&args)
     }
 
     /// Runs `bin/PROGRAM` of a path, with this store at `/nix/store`. An unpacked Nix cannot do this.

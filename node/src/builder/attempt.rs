@@ -12,9 +12,11 @@ use attest_protocol::{
 };
 
 use super::{
-    Builder, evidence,
+    Builder,
+    context::Context,
+    evidence,
     inputs::{Blocked, Failed, Supply},
-    job::{Context, Job},
+    job::Job,
 };
 use crate::{aliases, contents::InDatabase, db::Name};
 

@@ -17,7 +17,7 @@ use attest_protocol::{
 };
 use parking_lot::Mutex;
 
-use super::job::Context;
+use super::context::Context;
 use crate::nix::Mode;
 
 /// The derivations of one request or one check whose builds have failed.

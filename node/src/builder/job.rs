@@ -2,47 +2,26 @@
 
 pub(super) mod floating;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    path::Path,
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context as _, Result};
 use attest_protocol::{
     encode,
     limits::LOG_TAIL_BYTES,
     nix::{Derivation, StorePath},
-    record::{Attestation, Build, Contents, Failure, Floating, Mapping, Output, Source},
+    record::{Attestation, Build, Failure, Floating, Mapping, Output, Source},
     text,
 };
 
 use super::{
+    context::Context,
     inputs::{self, Supply},
-    witness::Witness,
 };
 use crate::{
     base::{clock, files::Scratch},
-    contents::{Describer, Memory},
-    nars::BuildArchive,
+    contents::Describer,
     nix::Nix,
 };
-
-/// What builds are run with, by a node's builder or by `attest check`.
-pub(crate) struct Context<'a> {
-    pub nix: &'a Nix,
-    /// What `nix --version` says.
-    pub version: &'a str,
-    pub memory: &'a dyn Memory,
-    /// Takes the build logs, and the results outside the store that `wanted` picks, within `budget`.
-    pub archive: &'a BuildArchive,
-    pub wanted: &'a dyn Fn(&Contents) -> bool,
-    pub budget: u64,
-    pub scratch: &'a Path,
-    pub timeout: Duration,
-    /// Takes note of the inputs that had to be built.
-    pub witness: Option<&'a Witness>,
-}
 
 /// One build of a derivation whose inputs are in the store.
 pub(crate) struct Job<'a> {

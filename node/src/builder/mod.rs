@@ -5,6 +5,7 @@ mod attempt;
 pub(crate) mod backlog;
 mod checked;
 mod closure;
+mod context;
 pub(crate) mod evidence;
 mod fixed;
 mod flake;
@@ -33,7 +34,9 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 pub use self::jobs::{JobReport, JobSource, JobState};
-pub(crate) use self::{backlog::Preview, checked::Builds, patterns::excludes, queue::Watch};
+pub(crate) use self::{
+    backlog::Preview, checked::Builds, context::Context, patterns::excludes, queue::Watch,
+};
 use self::{
     inputs::Failed,
     plan::{Plan, Ready},

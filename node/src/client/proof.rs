@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     base::files,
-    verdicts::{OutputReport, Subject, evaluation, report, spell},
+    verdicts::{OutputReport, Subject, evaluation, packages, report, spell},
 };
 
 /// What a proof shows under one policy.
@@ -44,7 +44,7 @@ pub fn verify_proof(file: &Path, policy: Policy, deep: bool) -> Result<ProofRepo
         }
         for found in &all {
             let judge = |subject| Ok(judge(subject)?);
-            results.extend(evaluation::reports(found, |subjects| subjects.into_iter().map(judge).collect())?);
+            results.extend(packages::reports(found, |subjects| subjects.into_iter().map(judge).collect())?);
         }
     }
     let checkpoints =

@@ -11,8 +11,8 @@ use attest_protocol::{
 };
 
 use super::{
-    Db, damaged,
-    index::{Found, Row, place},
+    Db, Row, damaged,
+    index::{Found, place},
     read_error,
 };
 

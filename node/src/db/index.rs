@@ -19,7 +19,7 @@ use attest_protocol::{
 };
 use fjall::Keyspace;
 
-use super::{Db, damaged, logs::entry_key, read_error, write_error};
+use super::{Db, Row, damaged, logs::entry_key, read_error, write_error};
 use crate::base::limits;
 
 /// What a path is to the entries that name it.
@@ -59,8 +59,6 @@ pub(crate) struct Found {
 /// Signers and positions, in the order of an index.
 pub(super) trait Places: Iterator<Item = Result<(KeyId, u64), ReadError>> {}
 impl<T: Iterator<Item = Result<(KeyId, u64), ReadError>>> Places for T {}
-
-pub(super) type Row<'a> = (&'a Keyspace, Vec<u8>, Vec<u8>);
 
 impl Db {
     /// The entries that name a path, of the signers that `wanted` picks. Each signer has its own

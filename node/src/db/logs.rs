@@ -9,7 +9,7 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Db, damaged, index::Row, read_error};
+use super::{Db, Row, damaged, read_error};
 
 /// What an entry costs on disk beyond its bytes and its index rows.
 const ROW_BYTES: u64 = 32;

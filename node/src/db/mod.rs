@@ -43,6 +43,8 @@ use self::logs::State;
 pub use self::repair::{DatabaseReport, LogReport};
 pub(crate) use self::{evaluations::searchable, index::Name, records::Record, repair::repair};
 
+type Row<'a> = (&'a Keyspace, Vec<u8>, Vec<u8>);
+
 /// The layout of all but the indexes. A change needs a migration.
 const FORMAT: u8 = 1;
 /// The layout of the indexes. A change makes them anew at the next start.

@@ -7,11 +7,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use attest_protocol::{request::Card, text};
+use attest_protocol::text;
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
 use serde::Deserialize;
-
-use super::config::Config;
 
 /// A host, TCP or QUIC with a port, and perhaps the peer that must answer there or
 /// be reached through it.
@@ -80,7 +78,7 @@ impl Address {
         Self(self.0.iter().map(change).collect())
     }
 
-    fn with_host(&self, host: IpAddr) -> Multiaddr {
+    pub(super) fn with_host(&self, host: IpAddr) -> Multiaddr {
         [Protocol::from(host)].into_iter().chain(self.0.iter().skip(1)).collect()
     }
 }
@@ -152,27 +150,6 @@ impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.0.fmt(f)
     }
-}
-
-/// Where peers can dial this node: what it announces, or else each interface that it listens on,
-/// and then its relays.
-pub(crate) fn dialable(config: &Config, peer: PeerId) -> Vec<Multiaddr> {
-    let mut addresses: Vec<Multiaddr> =
-        config.network.announce.iter().map(|address| address.0.clone()).collect();
-    for listen in config.network.listen.iter().filter(|_| config.network.announce.is_empty()) {
-        match listen.socket().map(|socket| socket.ip()) {
-            Ok(any) if any.is_unspecified() => {
-                let mut interfaces = if_addrs::get_if_addrs().unwrap_or_default();
-                interfaces.retain(|found| found.ip().is_ipv4() == any.is_ipv4() && !found.is_link_local());
-                interfaces.sort_by_key(if_addrs::Interface::is_loopback);
-                addresses.extend(interfaces.iter().map(|found| listen.with_host(found.ip())));
-            }
-            _ => addresses.push(listen.0.clone()),
-        }
-    }
-    addresses.truncate(Card::ADDRESSES.saturating_sub(config.network.relays.len()));
-    addresses.extend(config.network.relays.iter().map(|relay| relay.0.0.clone().with(Protocol::P2pCircuit)));
-    addresses.into_iter().filter_map(|address| address.with_p2p(peer).ok()).take(Card::ADDRESSES).collect()
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@ mod address;
 mod cache_url;
 pub(crate) mod comments;
 pub(crate) mod config;
+mod dialable;
 mod edit;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzz;
@@ -24,9 +25,10 @@ use attest_protocol::{PublicKey, trust::Policy};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
-    address::{Address, Scope, dialable},
+    address::{Address, Scope},
     cache_url::{CacheUrl, priority_in},
     config::Config,
+    dialable::dialable,
     edit::unchanged,
     keys::Keys,
     settings::Settings,

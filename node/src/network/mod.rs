@@ -34,6 +34,9 @@ use crate::{
     home::Config,
 };
 
+/// What an attest node calls itself in libp2p's identify.
+const IDENTITY: &str = "attest/1";
+
 /// Commands that wait for the swarm. Past it, callers that can wait do, and news is dropped.
 const COMMANDS: usize = 4096;
 /// How long a download waits for discovery to connect one of its signers.

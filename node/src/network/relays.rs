@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use libp2p::{PeerId, Swarm, core::transport::ListenerId, multiaddr::Protocol, relay};
+use libp2p::{PeerId, Swarm, core::transport::ListenerId, multiaddr::Protocol};
 
 use super::swarm::Behaviour;
 use crate::home::{Address, Config};
@@ -58,22 +58,4 @@ impl Relays {
         }
         true
     }
-}
-
-/// A relay that can carry builds. libp2p's own limits, 128 kB and two minutes, fit only a hole punch.
-pub(super) fn server(id: PeerId, config: &Config) -> relay::Behaviour {
-    const BURST: std::num::NonZeroU32 = std::num::NonZeroU32::MIN.saturating_add(63);
-    let limits = relay::Config {
-        max_reservations: 128,
-        max_circuits: 512,
-        max_circuits_per_peer: 64,
-        max_circuit_duration: Duration::from_secs(24 * 3600),
-        // A circuit that is used up closes, and the next one starts afresh.
-        max_circuit_bytes: config.limits.nar_size.0.saturating_mul(2),
-        reservation_rate_limiters: Vec::new(),
-        circuit_src_rate_limiters: Vec::new(),
-        ..Default::default()
-    };
-    let second = Duration::from_secs(1);
-    relay::Behaviour::new(id, limits.reservation_rate_per_ip(BURST, second).circuit_src_per_ip(BURST, second))
 }

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use attest_protocol::limits::SIGNERS;
 use libp2p::{
-    Swarm, SwarmBuilder,
+    PeerId, Swarm, SwarmBuilder,
     connection_limits::{self, ConnectionLimits},
     dcutr, dns,
     gossipsub::{self, AllowAllSubscriptionFilter, IdentityTransform, MaxCountSubscriptionFilter},
@@ -21,14 +21,11 @@ use libp2p::{
 };
 use tokio::sync::watch;
 
-use super::{Peers, discovery::Discovery, relays, streams::Streams};
+use super::{IDENTITY, Peers, discovery::Discovery, streams::Streams};
 use crate::{
     base::{cannot_listen, limits::GOSSIP_FRAME},
     home::{Config, dialable},
 };
-
-/// What an attest node calls itself in libp2p's identify.
-pub(super) const IDENTITY: &str = "attest/1";
 
 type Filter = MaxCountSubscriptionFilter<AllowAllSubscriptionFilter>;
 
@@ -139,8 +136,26 @@ fn behaviour(
         ping: ping::Behaviour::new(ping),
         discovery: Discovery::new(id, config, peers),
         mdns: mdns.into(),
-        relay: config.network.serve_relay.then(|| relays::server(id, config)).into(),
+        relay: config.network.serve_relay.then(|| relay_server(id, config)).into(),
         relayed,
         punch: dcutr::Behaviour::new(id),
     })
+}
+
+/// A relay that can carry builds. libp2p's own limits, 128 kB and two minutes, fit only a hole punch.
+fn relay_server(id: PeerId, config: &Config) -> relay::Behaviour {
+    const BURST: std::num::NonZeroU32 = std::num::NonZeroU32::MIN.saturating_add(63);
+    let limits = relay::Config {
+        max_reservations: 128,
+        max_circuits: 512,
+        max_circuits_per_peer: 64,
+        max_circuit_duration: Duration::from_secs(24 * 3600),
+        // A circuit that is used up closes, and the next one starts afresh.
+        max_circuit_bytes: config.limits.nar_size.0.saturating_mul(2),
+        reservation_rate_limiters: Vec::new(),
+        circuit_src_rate_limiters: Vec::new(),
+        ..Default::default()
+    };
+    let second = Duration::from_secs(1);
+    relay::Behaviour::new(id, limits.reservation_rate_per_ip(BURST, second).circuit_src_per_ip(BURST, second))
 }

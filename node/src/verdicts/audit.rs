@@ -10,10 +10,7 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{
-    Reporter,
-    output::{spell, status_under},
-};
+use super::{Reporter, output::status_under, policy::spell};
 use crate::{
     contents::{Describer, InDatabase},
     db::Db,

@@ -10,7 +10,7 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::output::{OutputReport, Subject, spell};
+use super::policy::spell;
 
 /// How an attribute of a flake came to mean a derivation.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -146,29 +146,4 @@ pub(crate) fn found(
         Ok(Found::new(trust, &question.flake, answer, &verdict))
     };
     trust.answers(question, evidence)?.into_iter().map(with_votes).collect()
-}
-
-pub(crate) fn subjects(package: &Package) -> Vec<Subject> {
-    let subject = |(name, out): (&String, &Option<_>)| Subject {
-        out: out.clone(),
-        drv: Some(package.drv.clone()),
-        output: Some(text::one_line(name)),
-        cas: None,
-    };
-    package.outputs.iter().map(subject).collect()
-}
-
-/// A report for each output of an attribute, or one without an output if it means no package.
-pub(crate) fn reports(
-    found: &Found,
-    judge: impl FnOnce(Vec<Subject>) -> Result<Vec<OutputReport>>,
-) -> Result<Vec<OutputReport>> {
-    let mut reports = match found.package() {
-        Some(package) => judge(subjects(package))?,
-        // That an attribute is surely no package must not read as "accepted".
-        None if found.report.status == Status::Accepted => vec![OutputReport::blank(Status::Unknown)],
-        None => vec![OutputReport::blank(found.report.status)],
-    };
-    reports.iter_mut().for_each(|report| report.evaluation = Some(found.report.clone()));
-    Ok(reports)
 }

@@ -8,6 +8,7 @@ pub(crate) mod evaluation;
 mod exceptions;
 mod floating;
 mod output;
+pub(crate) mod packages;
 mod policy;
 mod proof;
 pub(crate) mod search;
@@ -28,9 +29,11 @@ pub use self::{
 };
 pub(crate) use self::{
     catalog::{Accepted, Backing, Catalog, Offered, Servable, Wanted},
-    evaluation::{Found, reports},
+    evaluation::Found,
     floating::floating_votes,
-    output::{Subject, report, spell},
+    output::{Subject, report},
+    packages::reports,
+    policy::spell,
     sweep::Sweeper,
     voters::{Voters, signatures_in},
 };

@@ -1,7 +1,7 @@
 //! The verdict on one output, for people and programs.
 
 use attest_protocol::{
-    KeyId, ReadError,
+    ReadError,
     nix::{NarHash, StorePath},
     text,
     trust::{CasMemo, Confirmation, Discount, Evidence, Offer, Status, Trust, Vote, Weakness},
@@ -9,7 +9,7 @@ use attest_protocol::{
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
-use super::evaluation::EvaluationReport;
+use super::{evaluation::EvaluationReport, policy::spell};
 
 /// All that a node knows of one output.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -227,11 +227,6 @@ pub(crate) struct Subject {
     pub output: Option<String>,
     /// The `$cas` by which it was found.
     pub cas: Option<StorePath>,
-}
-
-/// A key with its name, if the policy gives it one.
-pub(crate) fn spell(trust: &Trust, key: KeyId) -> String {
-    trust.signer(key).map_or_else(|| format!("unlisted:{key}"), |signer| signer.key.to_string())
 }
 
 pub(crate) fn report(

@@ -1,7 +1,7 @@
 //! A policy as it applies, for people and programs.
 
 use attest_protocol::{
-    PublicKey,
+    KeyId, PublicKey,
     trust::{Ledger, Policy, Trust},
 };
 use serde::{Deserialize, Serialize};
@@ -137,4 +137,9 @@ impl TrustReport {
             serves_unconfirmed: trust.policy().serves_unconfirmed(),
         }
     }
+}
+
+/// A key with its name, if the policy gives it one.
+pub(crate) fn spell(trust: &Trust, key: KeyId) -> String {
+    trust.signer(key).map_or_else(|| format!("unlisted:{key}"), |signer| signer.key.to_string())
 }

@@ -13,7 +13,7 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Reporter, evaluation::subjects, output::OutputReport};
+use super::{Reporter, output::OutputReport, packages::subjects};
 use crate::db::{Db, searchable};
 
 /// Attributes read of one flake: twice those of nixpkgs on one system.

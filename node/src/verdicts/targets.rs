@@ -14,7 +14,8 @@ use attest_protocol::{
 use super::{
     Reporter,
     floating::votes_if_floating,
-    output::{FailureReport, OutputReport, Subject, report, spell},
+    output::{FailureReport, OutputReport, Subject, report},
+    policy::spell,
 };
 use crate::{contents, db::Name, nix::Registered};
 

@@ -3,12 +3,7 @@
 
 use std::ops::Range;
 
-use crate::codec::identifier;
-
-identifier!(
-    /// A BLAKE3 hash.
-    Hash, 32, hex::encode, hex::decode
-);
+use crate::hash::Hash;
 
 /// The root of the complete subtree over the `index`th run of `2^level` entries.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -13,6 +13,8 @@ mod replica;
 
 pub use checkpoint::Checkpoint;
 pub use fork::Fork;
-pub use merkle::{Hash, Node};
+pub use merkle::Node;
 pub use page::{Head, Page, VerifiedPage};
 pub use replica::{Admission, Extension, Log, STORED_LEVEL};
+
+pub use crate::hash::Hash;

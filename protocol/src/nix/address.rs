@@ -9,7 +9,7 @@ use std::{
 use nix_derivation::{CAHash, NixHash, NixHasher, store_path::build_ca_path};
 use serde::{Deserialize, Serialize};
 
-use super::{NarHash, PathInfo, StorePath, nar};
+use super::{NarHash, StorePath, nar};
 use crate::DecodeError;
 
 /// A content address, as on a narinfo's `CA:` line.
@@ -44,19 +44,6 @@ impl ContentAddress {
     /// The path that this address gives, for a path that does not refer to itself.
     pub fn path(&self, name: &str, references: &[StorePath]) -> Option<StorePath> {
         build_ca_path(name, &self.0, references.iter().map(|path| &path.0), false).ok().map(StorePath)
-    }
-
-    /// Checks this address against a description. Self-referring paths never pass, because Nix
-    /// versions disagree on their addresses.
-    pub fn check(&self, info: &PathInfo) -> AddressCheck {
-        match &self.0 {
-            _ if self.path(info.path.name(), &info.references).as_ref() != Some(&info.path) => {
-                AddressCheck::Wrong
-            }
-            CAHash::Nar(NixHash::Sha256(hash)) if *hash == info.nar_hash.0 => AddressCheck::Proven,
-            CAHash::Nar(NixHash::Sha256(_)) | CAHash::Git(_) => AddressCheck::Wrong,
-            _ => AddressCheck::NeedsBytes,
-        }
     }
 
     /// Whether a NAR holds the contents that this address names.

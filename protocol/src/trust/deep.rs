@@ -4,16 +4,20 @@
 //! or was built by the same operator in a vote that counts deeply itself. To trust an operator's vote
 //! is already to trust its builds. An output is deeply accepted if it is accepted, and the votes for
 //! its bytes which count deeply still meet its rule. [`Graph`] computes that; this file asks and explains.
+//!
+//! `closed` lies here too, because each is defined by the other: a deep verdict needs the computed `$cas`
+//! of inputs, and under `deep = true` a computed `$cas` needs deep verdicts.
+
+mod closed;
+mod graph;
 
 use std::{
     collections::{HashMap, HashSet, VecDeque},
     fmt,
 };
 
-use super::{
-    CasMemo, Evidence, Status, Trust,
-    graph::{Graph, Input, Known, ROOT, Recipe, Scope},
-};
+use self::graph::{Graph, Input, Known, ROOT, Recipe, Scope};
+use super::{Evidence, Status, Trust};
 use crate::{
     ReadError, limits,
     nix::{Digest, StorePath},
@@ -104,6 +108,22 @@ impl DeepMemo {
     /// Forgets everything. Call it whenever the evidence or the policy changes.
     pub fn clear(&mut self) {
         *self = Self::default();
+    }
+}
+
+/// Closures that have been walked, at most [`limits::DEEP_PATHS`] paths of them. Make a new one
+/// whenever the evidence or the policy changes.
+#[derive(Debug, Default)]
+pub struct CasMemo {
+    closed: HashMap<StorePath, Option<Digest>>,
+    deep: DeepMemo,
+    /// Whether to leave `deep = true` aside, as the deep verdict itself must.
+    plain: bool,
+}
+
+impl CasMemo {
+    fn plain() -> Self {
+        Self { plain: true, ..Self::default() }
     }
 }
 

@@ -9,7 +9,6 @@ mod computed;
 mod deep;
 mod evaluation;
 mod evidence;
-mod graph;
 mod ledger;
 mod policy;
 mod proof;
@@ -18,8 +17,8 @@ mod signers;
 mod verdict;
 
 pub use cache::{CacheSignature, CacheVoter, Confirmation, SignatureError};
-pub use computed::{CasMemo, Computed};
-pub use deep::{DeepMemo, DeepVerdict, Link, Weakness};
+pub use computed::Computed;
+pub use deep::{CasMemo, DeepMemo, DeepVerdict, Link, Weakness};
 pub use evaluation::{Ballot, EvaluationVerdict, Evaluations};
 pub use evidence::{Evidence, Ration, Standing, Vote};
 pub use ledger::{Ledger, MemoryLog};

@@ -12,8 +12,8 @@ use attest_protocol::{
 use rand::{Rng, rngs::StdRng};
 
 use super::{
+    packet::{Effect, Packet},
     scenario::Signing,
-    world::{Effect, Packet},
 };
 use crate::Must;
 

@@ -13,6 +13,7 @@
 mod judge;
 mod liar;
 mod node;
+mod packet;
 mod scenario;
 mod world;
 

@@ -15,8 +15,8 @@ use attest_protocol::{
 };
 
 use super::{
+    packet::{Effect, Packet},
     scenario::Signing,
-    world::{Effect, Packet},
 };
 use crate::Must;
 

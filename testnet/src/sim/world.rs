@@ -1,11 +1,8 @@
 //! The clock and the network: a queue of things that will happen, in order of time.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    rc::Rc,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
-use attest_protocol::{KeyId, sync::Event};
+use attest_protocol::sync::Event;
 use rand::{Rng, rngs::StdRng};
 
 use super::{
@@ -13,6 +10,7 @@ use super::{
     judge::Judge,
     liar::Liar,
     node::Node,
+    packet::{Effect, Packet},
     scenario::{STORM, Scenario, Step},
 };
 
@@ -20,23 +18,6 @@ const SECOND: u64 = 1000;
 const EXCHANGE_TIMEOUT: u64 = 5 * SECOND;
 /// When a network that has not converged is taken never to.
 const DEADLINE: u64 = STORM + 600 * SECOND;
-
-/// Wire bytes in flight. An ask and its reply share a number, as they would share a stream.
-#[derive(Clone)]
-pub(super) enum Packet {
-    Ask(u64, Rc<[u8]>),
-    Reply(u64, Rc<[u8]>),
-    News(Rc<[u8]>),
-}
-
-/// What a node wants done, or has done.
-pub(super) enum Effect {
-    Send(usize, Packet),
-    Gossip(Rc<[u8]>),
-    Stored(KeyId, Vec<(u64, Vec<u8>)>),
-    Convicted(KeyId),
-    Refused,
-}
 
 enum Due<'a> {
     Step(&'a Step),

@@ -67,7 +67,7 @@ impl Recipes {
 
     #[track_caller]
     pub(super) fn package(&self, attribute: &str) -> Package {
-        Package::evaluate(&self.evaluator, &self.folder.join("default.nix"), attribute)
+        self.evaluator.evaluate(&self.folder.join("default.nix"), attribute)
     }
 
     #[track_caller]

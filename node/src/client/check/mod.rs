@@ -29,7 +29,7 @@ pub use self::report::{CheckReport, Checked, Finding, Signing};
 use self::{installed::Installed, memory::Memory, rebuild::Rebuilder, signing::Signer};
 use super::Client;
 use crate::{
-    builder::job::Context,
+    builder::Context,
     home::{Config, Home},
     nars::BuildArchive,
     nix::Nix,

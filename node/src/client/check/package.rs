@@ -13,7 +13,7 @@ use super::{
     memory::{Difference, Memory, Record},
     report::{Checked, Finding},
 };
-use crate::{builder::job::Context, nix::changes::Files};
+use crate::{builder::Context, nix::changes::Files};
 
 /// Files that are named for one path. All are counted.
 const FILES: usize = 200;

@@ -24,9 +24,9 @@ use super::{
 use crate::{
     base::random,
     builder::{
-        evidence,
+        Context, evidence,
         inputs::{Blocked, Failed, Supply},
-        job::{Context, Job},
+        job::Job,
         plan::unfit,
         private_store::PrivateStore,
     },

@@ -1,6 +1,6 @@
 //! Which `nix.conf` files need which lines, so that Nix asks only the node.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 use attest_protocol::nix::STORE_DIR;
@@ -8,19 +8,8 @@ use attest_protocol::nix::STORE_DIR;
 use super::{
     nix_conf,
     nix_settings::{FALLBACK, KEYS, NEGATIVE_TTL, SUBSTITUTERS, Settings},
-    survey::Setup,
+    survey::{Conf, Setup},
 };
-
-/// A `nix.conf` that must lead to the node.
-#[derive(Debug)]
-pub(super) struct Conf {
-    pub file: PathBuf,
-    pub as_root: bool,
-    /// What Nix has once it has read this file.
-    pub settings: Settings,
-    /// The settings to write, if not all.
-    pub only: Option<Vec<&'static str>>,
-}
 
 impl Setup {
     pub(super) fn choose_confs(&mut self, of_machine: Settings, of_user: Settings) -> Result<()> {

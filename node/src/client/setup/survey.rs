@@ -14,7 +14,6 @@ use super::{
     caches::{self, Found, Sorted, Voter},
     new_home,
     nix_settings::{Installed, KEYS, SUBSTITUTERS, Settings},
-    overrides::Conf,
     own_keys,
     record::Record,
     systemd::{Service, UNIT},
@@ -47,6 +46,17 @@ pub struct Setup {
     pub(super) confs: Vec<Conf>,
     /// `None` for a detached process.
     pub(super) service: Option<Service>,
+}
+
+/// A `nix.conf` that must lead to the node.
+#[derive(Debug)]
+pub(super) struct Conf {
+    pub file: PathBuf,
+    pub as_root: bool,
+    /// What Nix has once it has read this file.
+    pub settings: Settings,
+    /// The settings to write, if not all.
+    pub only: Option<Vec<&'static str>>,
 }
 
 impl Setup {

@@ -25,7 +25,7 @@ use libp2p::{
 use lru::LruCache;
 use tokio::sync::watch;
 
-use super::Peers;
+use super::{IDENTITY, Peers};
 use crate::{
     base::clock,
     home::{Address, Config, Scope},
@@ -128,7 +128,7 @@ impl Discovery {
             }
         }
         // mDNS finds every libp2p program on the link.
-        info.protocol_version == super::swarm::IDENTITY || !self.made.contains_key(&connection)
+        info.protocol_version == IDENTITY || !self.made.contains_key(&connection)
     }
 
     /// Dials what mDNS found, within the bound.

@@ -21,7 +21,7 @@ use crate::{
     nars::{BuildArchive, Nars},
     requests::Requests,
     serve::{binary_cache::BinaryCache, status::StatusReader},
-    verdicts::{Catalog, Found, Hit, OutputReport, Reporter, Sweeper, Voters, evaluation, search},
+    verdicts::{Catalog, Found, Hit, OutputReport, Reporter, Sweeper, Voters, evaluation, packages, search},
 };
 
 /// How long a call that signs waits until signing is safe. If it still is not, signing says why.
@@ -172,7 +172,7 @@ impl Answerer {
     }
 
     fn package_outputs(&self, call: calls::PackageOutputs) -> Result<Vec<Vec<OutputReport>>> {
-        call.packages.iter().map(|it| self.reporter.reports(evaluation::subjects(it), call.deep)).collect()
+        call.packages.iter().map(|it| self.reporter.reports(packages::subjects(it), call.deep)).collect()
     }
 
     fn search(&self, call: calls::Search) -> Result<(Vec<Hit>, bool)> {

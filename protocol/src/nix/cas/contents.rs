@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     DecodeError,
     codec::{self, bounded},
+    hash::Hash,
     limits,
-    log::Hash,
     nix::{Digest, NarHash, PathInfo, StorePath},
 };
 

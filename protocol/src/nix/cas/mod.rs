@@ -30,7 +30,7 @@ use self::{
     scan::{HASH_CHARS, Hit, Scanner, hash_part},
 };
 use super::{NarHash, StorePath};
-use crate::log::Hash;
+use crate::hash::Hash;
 
 /// Writes a NAR to the given sink, as often as it is called.
 pub type Nar<'a> = &'a dyn Fn(&mut dyn Write) -> io::Result<()>;

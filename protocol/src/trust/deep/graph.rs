@@ -12,7 +12,8 @@ use std::{
     ops::Range,
 };
 
-use super::{CasMemo, Discount, Evidence, Rule, Status, Trust, Verdict};
+use super::CasMemo;
+use crate::trust::{Discount, Evidence, Rule, Status, Trust, Verdict};
 use crate::{
     ReadError, limits,
     nix::{Digest, StorePath},
