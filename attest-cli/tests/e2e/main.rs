@@ -2,40 +2,18 @@
 
 #![expect(clippy::panic, clippy::unwrap_used, reason = "the helpers of tests fail as tests do")]
 
-mod audit;
-mod bad_input;
-mod bad_messages;
+mod binary_cache;
 mod builder;
-mod cache;
-mod cas;
-mod catch_up;
-mod check;
-mod crashes;
-mod database;
-mod deep;
-mod diff;
-mod equivocation;
-mod evidence;
-mod fixed_outputs;
-mod flakes;
-mod full_disk;
+mod commands;
+mod fixtures;
 mod limits;
-mod nar_transfer;
-mod nix_versions;
-mod ops;
-mod partition;
-mod policy;
-mod proofs;
-mod quorum;
-mod restore;
-mod revocation;
-mod runtime;
-mod sandbox;
-mod shared_store;
-mod store;
-mod stored;
+mod logs;
+mod machine;
+mod nars;
+mod network;
+mod releases;
 mod system;
-mod voters;
+mod verdicts;
 mod web;
 
 use std::{collections::BTreeMap, path::Path, process::Command};

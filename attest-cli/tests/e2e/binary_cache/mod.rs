@@ -1,0 +1,7 @@
+//! What Nix gets from a node.
+
+mod caches;
+mod cas_paths;
+mod floating;
+mod serving;
+mod stopped;

@@ -1,0 +1,9 @@
+//! What a builder takes on, and what it signs.
+
+mod daemon;
+mod evidence;
+mod fixed_outputs;
+mod flake_requests;
+mod requests;
+mod sandbox;
+mod shared_store;

@@ -1,0 +1,7 @@
+//! Logs last, spread, and have one history.
+
+mod catch_up;
+mod crashes;
+mod equivocation;
+mod full_disk;
+mod restore;

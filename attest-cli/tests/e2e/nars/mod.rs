@@ -1,0 +1,5 @@
+//! Where bytes come from.
+
+mod mirrors;
+mod patching;
+mod peers;

@@ -1,0 +1,6 @@
+//! Finding peers, and staying connected to them.
+
+mod bad_messages;
+mod discovery;
+mod nat;
+mod partition;

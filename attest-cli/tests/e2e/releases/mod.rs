@@ -1,0 +1,3 @@
+//! What earlier releases made, and how they behave, still works with this one.
+
+mod stored;

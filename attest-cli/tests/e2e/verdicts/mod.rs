@@ -1,0 +1,10 @@
+//! What is accepted, and on whose word.
+
+mod deep;
+mod evaluations;
+mod local_evaluations;
+mod nix_versions;
+mod policy;
+mod quorum;
+mod revocation;
+mod voters;
