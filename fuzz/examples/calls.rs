@@ -1,4 +1,4 @@
-//! The web page's requests.
+//! Calls on the control socket.
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {

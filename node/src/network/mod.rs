@@ -1,4 +1,4 @@
-//! libp2p, behind a handle. This module moves bytes; `peering` decides what they mean.
+//! libp2p, behind a handle. This module moves bytes; `serve::peers` decides what they mean.
 
 mod dialer;
 mod discovery;

@@ -1,0 +1,117 @@
+//! The latest release's binary beside today's. `scripts/check-release` builds it and runs these.
+
+use std::env;
+
+use attest_testnet::{Must, Net, Node};
+
+use crate::{fixtures::nodes::own_entries, net, votes};
+
+#[test]
+#[ignore = "needs the released binary"]
+fn nodes_of_both_releases_build_for_each_other_and_agree() {
+    let net = net();
+    let mut builders = [released_builder(&net, "old"), net.node("new").builder().init()];
+    let mut users = [net.node("old-user").program(released()).init(), net.node("new-user").init()];
+    users.iter().for_each(|user| builders.iter().for_each(|builder| user.employ(builder)));
+    builders.iter_mut().chain(&mut users).for_each(Node::start);
+
+    let packages = users.each_ref().map(|user| {
+        let package = net.define(&format!(r#"mk "for-{}" {{ }} "echo ${{words}} > $out""#, user.name()));
+        user.submit_with(&package, &["--closure", "--wait", "--timeout", "100s"]).ok();
+        package
+    });
+    for package in &packages {
+        let [old, new] = users.each_ref().map(|user| user.await_status(&package.out, "accepted"));
+        assert_eq!((&old["cas"], votes(&old, "signer")), (&new["cas"], votes(&new, "signer")));
+    }
+
+    // Each user is left with the other release's builder, for the bytes and for a retraction.
+    for (index, (user, package)) in users.iter().zip(&packages).enumerate() {
+        user.await_status(&net.sample("words").out, "accepted");
+        builders[index].stop();
+        net.store(&format!("laptop-{index}")).install(user, &package.out).ok();
+        builders[1 - index].attest(&["retract", &package.out]).ok();
+        user.await_status(&package.out, "pending");
+        builders[index].start();
+    }
+}
+
+#[test]
+#[ignore = "needs the released binary"]
+fn the_homes_of_the_release_open_whole_and_their_logs_go_on() {
+    let net = net();
+    let (mut builder, mut user) =
+        (released_builder(&net, "alice"), net.node("user").program(released()).init());
+    user.employ(&builder);
+    user.quorum(1);
+    builder.start();
+    user.start();
+    let (words, later) = (net.sample("words"), net.define(r#"mk "later" { } "echo > $out""#));
+    user.submit(&words).ok();
+    user.attest(&["cache", "pin", &words.out]).ok();
+    let proof = net.path().join("proof").display().to_string();
+    user.attest(&["proof", "export", &words.out, "-o", &proof]).ok();
+    let state = |node: &Node| {
+        let (result, caches) =
+            (node.query(&words.out), node.attest(&["cache", "stats", "--json"]).ok().json());
+        let [id, trust] =
+            [&["id", "--json"][..], &["trust", "show", "--json"]].map(|it| node.attest(it).ok().json());
+        [
+            id,
+            trust["rules"].clone(),
+            result["status"].clone(),
+            result["cas"].clone(),
+            caches["nar"]["pinned"].clone(),
+        ]
+    };
+    let (before, entries) = (state(&user), own_entries(&builder));
+
+    // A follower that is not upgraded would convict a builder whose log did not go on as it was.
+    upgrade(&mut builder);
+    assert_eq!(own_entries(&builder), entries);
+    user.submit(&later).ok();
+
+    builder.stop();
+    upgrade(&mut user);
+    assert_eq!(state(&user), before);
+    assert_eq!(user.status(&later.out), "accepted");
+    net.store("laptop").install(&user, &words.out).ok();
+    user.attest(&["proof", "verify", &proof]).ok().prints("accepted");
+    for node in [&builder, &user] {
+        node.attest(&["db", "verify"]).ok().prints("match their checkpoints");
+    }
+}
+
+#[test]
+#[ignore = "needs the released binary"]
+fn the_released_commands_work_on_a_node_of_today() {
+    let net = net();
+    let words = net.sample("words");
+    let mut node = net.node("alice").builder().init();
+    node.trust(node.key());
+    node.quorum(1);
+    node.start();
+    node.use_program(released());
+    node.submit(&words).ok();
+    for command in ["query", "audit", "diff", "log", "fetch", "cache pin", "cache unpin", "rebuild"] {
+        node.attest(&Vec::from_iter(command.split(' ').chain([&*words.out]))).ok();
+    }
+    for command in ["status", "jobs", "jobs cancel --all", "cache stats", "cache reset", "gc", "db verify"] {
+        node.attest(&Vec::from_iter(command.split(' '))).ok();
+    }
+    node.attest(&["retract", &words.out]).ok().prints("Retracted 1 attestation");
+}
+
+fn released() -> String {
+    env::var("ATTEST_RELEASED").must("find the released binary; run scripts/check-release")
+}
+
+fn released_builder(net: &Net, name: &str) -> Node {
+    net.node(name).program(released()).builder().init()
+}
+
+fn upgrade(node: &mut Node) {
+    node.stop();
+    node.use_program(env!("CARGO_BIN_EXE_attest"));
+    node.start();
+}
