@@ -11,7 +11,7 @@ mod fixed;
 mod flake;
 pub(crate) mod inputs;
 pub(crate) mod job;
-pub(crate) mod jobs;
+pub(crate) mod job_list;
 mod patterns;
 pub(crate) mod plan;
 pub(crate) mod private_store;
@@ -33,7 +33,7 @@ use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub use self::jobs::{JobReport, JobSource, JobState};
+pub use self::job_list::{JobReport, JobSource, JobState};
 pub(crate) use self::{
     backlog::Preview, checked::Builds, context::Context, patterns::excludes, queue::Watch,
 };

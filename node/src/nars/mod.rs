@@ -9,7 +9,7 @@ mod disk_cache;
 mod fetcher;
 pub(crate) mod mirror;
 mod nar;
-mod packed;
+mod outgoing;
 mod prefetch;
 mod sources;
 mod upkeep;
@@ -27,7 +27,7 @@ pub(crate) use self::{
     build_archive::BuildArchive,
     fetcher::{Fetcher, check_count, check_size},
     nar::Nar,
-    packed::Outgoing,
+    outgoing::Outgoing,
     sources::{Unrewritable, is_canonical, receive},
 };
 use self::{disk_cache::DiskCache, prefetch::Prefetch};

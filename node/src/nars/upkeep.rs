@@ -4,7 +4,7 @@ use std::{collections::HashSet, time::Duration};
 
 use attest_protocol::log::Hash;
 
-use super::{Nars, packed};
+use super::{Nars, outgoing};
 use crate::{base::CacheStats, home::config};
 
 impl Nars {
@@ -16,7 +16,7 @@ impl Nars {
     /// Blocks.
     pub(crate) fn configure(&self, config: &config::Cache) {
         self.disk_cache.items.lock().configure(config.nar_budget.0, config.nar_threshold.get());
-        self.packed.lock().configure(packed::BUDGET.min(config.nar_budget.0), packed::THRESHOLD);
+        self.packed.lock().configure(outgoing::BUDGET.min(config.nar_budget.0), outgoing::THRESHOLD);
     }
 
     pub(crate) fn reset(&self) {

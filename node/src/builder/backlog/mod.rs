@@ -2,15 +2,13 @@
 
 mod hook;
 mod idle;
+mod ranking;
 pub(crate) mod release;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::{Result, ensure};
-use attest_protocol::{
-    nix::StorePath,
-    trust::{Evidence, Status},
-};
+use attest_protocol::{nix::StorePath, trust::Evidence};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
@@ -127,14 +125,6 @@ impl Deferred {
         }
         Ok(false)
     }
-
-    /// How many more operators its quorum needs under this node's policy. None once it is accepted.
-    fn missing(&self, parts: &Parts) -> Option<u64> {
-        parts.logs.read(|trust, db| {
-            let verdict = trust.verdict(self.outputs.first()?, db).ok()?;
-            (verdict.status() != Status::Accepted).then(|| verdict.missing())
-        })
-    }
 }
 
 /// A part of the backlog, for the web page.
@@ -149,17 +139,6 @@ pub(crate) struct Preview {
 impl Items<'_> {
     pub(super) fn all(&self) -> Result<Vec<Deferred>> {
         Ok(self.parts.logs.db().list(&[]).collect::<Result<_, _>>()?)
-    }
-
-    /// Everything in the order of its turn, with the votes that it lacks. The hook's come first,
-    /// before the garbage collector takes them; then those closest to a quorum; the accepted last.
-    pub(super) fn ranked(self) -> Result<Vec<(Deferred, Option<u64>)>> {
-        let (parts, all) = (self.parts, self.all()?);
-        drop(self);
-        let mut ranked: Vec<_> = all.into_iter().map(|item| (item.missing(parts), item)).collect();
-        ranked
-            .sort_by_key(|(missing, item)| (item.release.is_some(), missing.unwrap_or(u64::MAX), item.order));
-        Ok(ranked.into_iter().map(|(missing, item)| (item, missing)).collect())
     }
 
     pub(super) fn get(&self, drv: &StorePath) -> Result<Option<Deferred>> {

@@ -12,7 +12,7 @@ use crate::{
     builder::{
         Builder, NO_BUILDER,
         backlog::{Backlog, release},
-        jobs,
+        job_list,
     },
     calls::{self, AnyCall, BytesFollow, Caches, Call},
     db::DatabaseReport,
@@ -93,7 +93,9 @@ impl Answerer {
             AnyCall::Progress(call) => self.blocking(call, |it, call| it.requests.progress(call.0)).await,
 
             AnyCall::Rebuild(call) => self.blocking(call, Self::rebuild).await,
-            AnyCall::Jobs(call) => self.blocking(call, |it, _| jobs::list(it.builder()?, &it.backlog)).await,
+            AnyCall::Jobs(call) => {
+                self.blocking(call, |it, _| job_list::list(it.builder()?, &it.backlog)).await
+            }
             AnyCall::CancelJobs(call) => self.blocking(call, Self::cancel_jobs).await,
             AnyCall::CheckSandbox(call) => self.blocking(call, |it, _| it.builder()?.check_sandbox()).await,
 
@@ -228,7 +230,7 @@ impl Answerer {
     }
 
     fn cancel_jobs(&self, call: calls::CancelJobs) -> Result<Vec<StorePath>> {
-        jobs::cancel(self.builder()?, &self.backlog, call.0.as_deref()).map(Vec::from_iter)
+        job_list::cancel(self.builder()?, &self.backlog, call.0.as_deref()).map(Vec::from_iter)
     }
 
     fn sign_checked(&self, call: calls::SignChecked) -> Result<usize> {
