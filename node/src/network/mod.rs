@@ -28,10 +28,9 @@ pub(crate) use self::{
     exchange::{Exchange, Refusal, pack},
 };
 use self::{driver::Driver, streams::Opener};
-pub(crate) use crate::home::Address;
 use crate::{
     base::{Metrics, limits},
-    home::Config,
+    home::{Address, Config},
 };
 
 /// What an attest node calls itself in libp2p's identify.

@@ -190,9 +190,8 @@ impl Answerer {
     }
 
     fn submit(&self, call: calls::Submit) -> Result<(Hash, Vec<StorePath>)> {
-        let drvs = self.reporter.derivations_of(&call.targets)?;
-        let request = self.requests.submit(&drvs, call.closure, Duration::from_secs(call.seconds))?;
-        Ok((request, self.requests.derivations(request)))
+        let calls::Submit { targets, closure, seconds } = call;
+        self.submit_flakes(calls::SubmitFlakes { targets, flakes: Vec::new(), closure, seconds })
     }
 
     fn submit_flakes(&self, call: calls::SubmitFlakes) -> Result<(Hash, Vec<StorePath>)> {
