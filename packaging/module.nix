@@ -9,15 +9,16 @@ let
   attest = "${cfg.package}/bin/attest --home ${home}";
 
   hasPeers = cfg.openFirewall || cfg.settings.network.peers or [ ] != [ ];
-  host = if cfg.setup && !hasPeers then "127.0.0.1" else "0.0.0.0";
+  hosts = if cfg.setup && !hasPeers then [ "ip4/127.0.0.1" ] else [ "ip4/0.0.0.0" "ip6/::" ];
   hasOwnUser = cfg.user == "attest";
 
   settings = lib.recursiveUpdate {
     version = 1;
-    network.listen = [
-      "/ip4/${host}/tcp/${toString cfg.port}"
-      "/ip4/${host}/udp/${toString cfg.port}/quic-v1"
-    ];
+    network.listen = builtins.concatMap (host: [
+      "/${host}/tcp/${toString cfg.port}"
+      "/${host}/udp/${toString cfg.port}/quic-v1"
+    ]) hosts;
+    network.share = "attested";
     http.listen = "127.0.0.1:7340";
     builder.enabled = cfg.setup;
     keys = builtins.mapAttrs (name: _: "/run/credentials/attest.service/${name}") cfg.keyFiles;

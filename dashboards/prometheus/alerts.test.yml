@@ -55,6 +55,22 @@ tests:
         eval_time: 20m
         exp_alerts: []
 
+  - name: a log that stays set aside alerts, and a short catch-up does not
+    interval: 1m
+    input_series:
+      - series: attest_log_set_aside{instance="a", signer="stuck"}
+        values: 1x40
+      - series: attest_log_set_aside{instance="a", signer="quick"}
+        values: 0x30 1x10
+    alert_rule_test:
+      - alertname: AttestLogSetAside
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, signer: stuck}
+            exp_annotations:
+              summary: The votes of stuck are set aside at a
+              description: Its log lacks its end, or is older than `max_age`. See `attest status`.
+
   - name: a newly disputed evaluation alerts
     interval: 1m
     input_series:

@@ -70,6 +70,16 @@ groups:
           summary: "{{ $labels.instance }} lacks entries that its peers have, and is not catching up"
           description: It may be missing a retraction. See `attest status`.
 
+      # A long catch-up sets a log aside too, and nothing is served on its votes meanwhile.
+      - alert: AttestLogSetAside
+        expr: attest_log_set_aside == 1
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The votes of {{ $labels.signer }} are set aside at {{ $labels.instance }}"
+          description: Its log lacks its end, or is older than `max_age`. See `attest status`.
+
       # A node that needs only its own builds and caches has no use for a peer.
       - alert: AttestNoPeers
         expr: attest_peers == 0 unless attest_self_sufficient == 1

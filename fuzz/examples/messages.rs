@@ -6,11 +6,12 @@ use std::sync::LazyLock;
 use attest_fuzz::{KEYS, log};
 use attest_protocol::{
     decode, encode,
-    log::{Admission, Log, Page},
+    log::{Admission, Log, Page, Timestamp},
     record::Succession,
     request::{Card, Request},
+    sync::Extent,
     trust::{MemoryLog, Proof},
-    wire::{Ask, News, Reply},
+    wire::{Ask, Detailed, News, Reply},
 };
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -24,6 +25,18 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         assert!(request.check(u64::MAX).is_err());
     }
     stable::<Ask>(data);
+    stable::<Timestamp>(data);
+    if let Some(Detailed::Tips(tips)) = stable::<Detailed>(data) {
+        for checkpoint in tips
+            .iter()
+            .filter_map(|tip| tip.verify().ok()?.checkpoint)
+            .filter(|it| it.signer() == KEYS[0].id())
+        {
+            let mut extent = Extent::default();
+            extent.update(&*HELD, Some(&checkpoint)).unwrap();
+            assert!(!extent.is_forked(), "an honest signer is set aside for good");
+        }
+    }
     stable::<News>(data);
     match stable::<Reply>(data) {
         Some(Reply::Page(page)) => admit(page),

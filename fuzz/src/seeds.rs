@@ -6,7 +6,7 @@ use attest_node::fuzz::{CACHE, CALLS, HOME, MACHINE, NIX, WEB};
 use attest_protocol::{
     Signed, encode,
     flake::{Attribute, Reference},
-    log::{Fork, Hash, Log},
+    log::{Fork, Hash, Log, Timestamp},
     nix::{
         ContentAddress, Digest, NarHash, NarInfo,
         nar::{Event, Writer},
@@ -18,7 +18,7 @@ use attest_protocol::{
     request::{Card, Request, Stage, Update},
     sync::Tip,
     trust::Proof,
-    wire::{Ask, News, Reply},
+    wire::{Ask, Detailed, DetailedTip, News, Reply, Vouched},
 };
 
 use crate::{KEYS, SEPARATOR, log, path, policy_text};
@@ -26,7 +26,9 @@ use crate::{KEYS, SEPARATOR, log, path, policy_text};
 /// Each target's name, with its seeds.
 pub fn all() -> impl Iterator<Item = (&'static str, Vec<Vec<u8>>)> {
     let of_node = [NIX, HOME, WEB, CACHE, CALLS, MACHINE].map(|target| (target.name, (target.seeds)()));
-    [("entries", entries()), ("messages", messages()), ("nar", nar()), ("text", text())].into_iter().chain(of_node)
+    [("entries", entries()), ("messages", messages()), ("nar", nar()), ("text", text())]
+        .into_iter()
+        .chain(of_node)
 }
 
 fn mapping(n: u8) -> Mapping {
@@ -106,7 +108,15 @@ fn messages() -> Vec<Vec<u8>> {
     let request = Request::new(vec![drv.clone()], vec![1], 2, 3);
     let tip = Tip { signer: KEYS[0].id(), size: 1, root: Some(Hash([1; 32])), convicted: false };
     let stage = Stage::Failed { reason: "r".into(), log_tail: "\x1b[1mt".into() };
+    let head = log(&KEYS[0], 0, 7).head().unwrap().clone();
+    let vouched = Vouched {
+        checkpoint: Some(head.checkpoint().clone()),
+        timestamp: Some(Timestamp::sign(&KEYS[0], &head, 1)),
+    };
+    let asking = DetailedTip::asking(tip.clone(), 1, 0);
     vec![
+        encode(&Detailed::Tips(vec![asking.answer(tip.clone(), vouched, 1), asking])),
+        encode(&Detailed::Page { signer: KEYS[0].id(), start: 1, bytes: Some(9) }),
         encode(&card),
         encode(&request),
         encode(&Ask::Tips(vec![tip])),

@@ -3,23 +3,24 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
+use attest_protocol::SecretKey;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::{
     runtime::{self, Handle, Runtime},
-    signal::unix::{SignalKind, signal},
-    sync::Notify,
+    signal::unix::{Signal, SignalKind, signal},
+    sync::{Notify, watch},
 };
 
 use crate::{
-    base::{Metrics, files},
+    base::{Metrics, blocking, files, systemd::notify},
     builder::{
         self, Builder,
         backlog::{self, Backlog},
     },
     db::{self, Db},
-    home::{Home, Keys, Settings},
-    logs::{Logs, OwnLog},
+    home::{Config, Home, Keys, Settings},
+    logs::{self, Logs, OwnLog},
     nars::{self, BuildArchive, Nars},
     network::Network,
     nix::{About, Nix},
@@ -28,8 +29,8 @@ use crate::{
         BinaryCache, Reloader, StatusReader, binary_cache,
         control::{self, Control},
         http,
-        peers::{self, Listener, Sync},
-        web,
+        peers::{self, Admission, Listener, Sync},
+        starting, web,
     },
     verdicts::{Catalog, Reporter, Sweeper, Voters},
 };
@@ -48,6 +49,7 @@ enum End {
 pub fn run(home: &Home) -> Result<()> {
     let _lock = home.lock()?;
     allow_more_files();
+    let mut repair = false;
     loop {
         let nix = Nix::new(home.config()?.nix.store.as_deref())?;
         let about = nix.about()?;
@@ -59,24 +61,54 @@ pub fn run(home: &Home) -> Result<()> {
             .enable_all()
             .build()
             .context("cannot start threads")?;
-        let end = runtime.block_on(serve(home, nix.clone(), about, http.handle()));
+        let end = runtime.block_on(serve(home, repair, nix.clone(), about, http.handle()));
         if matches!(end, Ok(End::Stop)) {
             tracing::info!("stopping");
             notify(&[NotifyState::Stopping]);
         }
         nix.stop();
         [http, runtime].into_iter().for_each(|runtime| runtime.shutdown_timeout(STOP_WITHIN));
-        match end? {
-            End::Stop => return Ok(()),
-            End::Repair => {
-                tracing::warn!("repairing the database");
-                db::repair(&home.data("db"))?;
-            }
+        match end {
+            Ok(End::Stop) => return Ok(()),
+            Ok(End::Repair) => {}
+            // The marks say what a repair leaves out, and that is set aside until peers have returned it.
+            Err(_) if !repair && db::suspicion().is_some() => {}
+            Err(error) => return Err(error),
         }
+        let damage = db::suspicion().map(|what| format!(" ({what})")).unwrap_or_default();
+        tracing::warn!(
+            "the database is damaged{damage}; repairing it, and keeping the old one as data/db.damaged-*"
+        );
+        repair = true;
     }
 }
 
-async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result<End> {
+/// Opens the database, which may take long. `None` means that the node is to stop.
+async fn open_database(
+    home: &Home,
+    config: &Config,
+    repair: bool,
+    signals: &mut [Signal; 3],
+) -> Result<Option<Db>> {
+    let ((state, work), ours) = (watch::channel("opening its database".to_owned()), home.clone());
+    let open = blocking(move || {
+        // It fails once the node has stopped waiting, and so ends the work.
+        let watch = |text| Ok(state.send(text)?);
+        if repair {
+            logs::repair(&ours, &watch)?;
+        }
+        Db::open(&ours.data("db"), &watch)
+    });
+    let [terminate, interrupt, _] = signals;
+    tokio::select! {
+    db = open => db.map(Some),
+    failed = starting::stand_in(home, config.http.listen, work) => failed.map(|_| None),
+    _ = terminate.recv() => Ok(None),
+    _ = interrupt.recv() => Ok(None),
+    }
+}
+
+async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Handle) -> Result<End> {
     let mut signals =
         [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?];
     let (config, policy, keys) = (home.config()?, home.policy_in_force()?, Keys::load(home)?);
@@ -87,11 +119,15 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     files::make_private(&scratch)?;
 
     let metrics = Arc::new(Metrics::new()?);
-    let logs = Arc::new(Logs::new(Db::open(&home.data("db"))?, metrics.clone(), policy)?);
+    let own_keys = home.retired_keys()?.iter().chain([&keys.signing]).map(SecretKey::id).collect();
+    let Some(db) = open_database(home, &config, repair, &mut signals).await? else { return Ok(End::Stop) };
+    let logs = Arc::new(Logs::new(home, db, metrics.clone(), policy, own_keys)?);
+    tokio::spawn(logs.clone().watch_time());
     let (network, inbox) = Network::start(keys.network, &config, metrics.clone())?;
     let listener = for_http.spawn(http::bind(config.http.listen)).await??;
-    let own = Arc::new(OwnLog::open(home, keys.signing, logs.clone(), network.clone())?);
     let settings = Arc::new(Settings::new(config.clone()));
+    let own = Arc::new(OwnLog::open(home, keys.signing, logs.clone(), network.clone(), settings.clone())?);
+    tokio::spawn(own.clone().tend());
     let reloader = Arc::new(Reloader::new(home.clone(), settings.clone(), logs.clone(), network.clone()));
 
     let voters = Arc::new(Voters::new(logs.clone(), nix.clone(), settings.clone(), &metrics)?);
@@ -177,7 +213,16 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         settings: settings.clone(),
     };
     tokio::spawn(gossip.run(inbox.gossip));
+    let admission = Admission {
+        network: network.clone(),
+        logs: logs.clone(),
+        settings: settings.clone(),
+        metrics: metrics.clone(),
+        is_private: config.network.private,
+    };
     let answerer = peers::Answerer {
+        admission,
+        settings: settings.clone(),
         network: network.clone(),
         logs: logs.clone(),
         sync,
@@ -191,7 +236,7 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     tokio::spawn(peers::dispatch(inbox.events, Arc::new(answerer)));
 
     tokio::spawn(peers::presence::advertise(network.clone(), requests.clone()));
-    if config.network.discovery {
+    if config.network.discovery && !config.network.private {
         tokio::spawn(peers::presence::remember(network.clone(), home.data("peers")));
     }
 
@@ -229,13 +274,14 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
     let control =
         Control { home: home.clone(), reloader: reloader.clone(), answerer, repair: repair.clone() };
     let control = tokio::spawn(control::serve(control::bind(home)?, Arc::new(control)));
+    let damage = logs.clone().await_damage();
     let shown =
         web::Parts { logs, own, reporter, voters, status, requests, builder, backlog, settings, metrics };
     let http = for_http.spawn(async move { http::serve(listener, binary_cache, web::routes(shown)?).await });
     tracing::info!("{} is running; its binary cache is http://{}", identity.name, identity.http);
     identity.addresses.iter().for_each(|address| tracing::info!("peers can dial {address}"));
 
-    notify(&[NotifyState::Ready]);
+    notify(&[NotifyState::Ready, NotifyState::Status("")]);
 
     let [terminate, interrupt, hangup] = &mut signals;
     let follow_settings = async {
@@ -255,13 +301,14 @@ async fn serve(home: &Home, nix: Nix, about: About, for_http: &Handle) -> Result
         }
     };
     tokio::select! {
-        _ = terminate.recv() => Ok(End::Stop),
-        _ = interrupt.recv() => Ok(End::Stop),
-        () = repair.notified() => Ok(End::Repair),
-        () = follow_settings => Ok(End::Stop),
-        ended = control => ended?.map(|()| End::Stop).context("the control socket failed"),
-        ended = http => ended?.map(|()| End::Stop).context("the HTTP server failed"),
-    }
+            _ = terminate.recv() => Ok(End::Stop),
+            _ = interrupt.recv() => Ok(End::Stop),
+            () = repair.notified() => Ok(End::Repair),
+    () = damage => Ok(End::Repair),
+            () = follow_settings => Ok(End::Stop),
+            ended = control => ended?.map(|()| End::Stop).context("the control socket failed"),
+            ended = http => ended?.map(|()| End::Stop).context("the HTTP server failed"),
+        }
 }
 
 /// The usual 1,024 are fewer than the database's files and the connections together.
@@ -272,12 +319,5 @@ fn allow_more_files() {
         && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
     {
         tracing::warn!("cannot raise the limit on open files: {error}");
-    }
-}
-
-/// Tells systemd, if it started this process.
-fn notify(states: &[NotifyState]) {
-    if let Err(error) = sd_notify::notify(states) {
-        tracing::warn!("cannot write to NOTIFY_SOCKET: {error}");
     }
 }

@@ -56,6 +56,10 @@ impl<T: Statement> Signed<T> {
         self.signer
     }
 
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// The hash of the whole envelope.
     pub fn id(&self) -> Hash {
         Hash(blake3::hash(&self.bytes).into())

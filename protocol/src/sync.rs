@@ -5,10 +5,21 @@
 //! proves itself; a claim that yields nothing is forgotten. One page of a log is in flight at a
 //! time, and the peers that claim more take turns, so a slow or lying one only delays.
 
+mod extent;
+mod freshness;
+mod guard;
+mod page_size;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::{
+    extent::Extent,
+    freshness::{Doubt, Freshness},
+    guard::{Guard, Objection},
+    page_size::PageSize,
+};
 use crate::{KeyId, log::Hash};
 
 /// Milliseconds between comparisons with one peer. Gossip normally gets there first.
@@ -37,6 +48,11 @@ pub trait Holdings {
     fn root_at(&self, signer: KeyId, size: u64) -> Option<Hash>;
     /// Whether we would store more of this log.
     fn has_room(&self, signer: KeyId) -> bool;
+
+    /// Whether a log without room should still be fetched from, to get a checkpoint that shows it to be longer.
+    fn wants_checkpoint(&self, _signer: KeyId) -> bool {
+        false
+    }
 }
 
 /// Something that happened, with peers of type `P`.
@@ -169,6 +185,11 @@ impl<P: Ord + Copy> Syncer<P> {
         self.claims.get(&signer).is_some_and(|claims| claims.contains_key(&peer))
     }
 
+    /// The logs that have yet to be fetched from, each with a peer that claims something of it.
+    pub fn claims(&self) -> impl Iterator<Item = (KeyId, P)> {
+        self.claims.iter().flat_map(|(signer, claims)| claims.keys().map(|peer| (*signer, *peer)))
+    }
+
     fn compare_all(&mut self, now: u64) {
         self.peers.values_mut().for_each(|state| state.compare_at = now);
     }
@@ -204,7 +225,8 @@ impl<P: Ord + Copy> Syncer<P> {
 /// Where to fetch from, if a peer's tip promises more entries, a conviction or a contradiction.
 fn wanted_from(theirs: &Tip, ours: &impl Holdings) -> Option<u64> {
     let tip = ours.tip(theirs.signer).filter(|tip| !tip.convicted)?;
-    if theirs.convicted || (theirs.size > tip.size && ours.has_room(tip.signer)) {
+    let is_wanted = || ours.has_room(tip.signer) || ours.wants_checkpoint(tip.signer);
+    if theirs.convicted || (theirs.size > tip.size && is_wanted()) {
         return Some(tip.size);
     }
     let claimed = theirs.root?;

@@ -3,8 +3,11 @@
 //! A direct exchange is one stream: an [`Ask`], then one or more [`Reply`]s, each a 4-byte
 //! big-endian length and that much DAG-CBOR. Gossip carries [`News`].
 
+mod detailed;
+
 use serde::{Deserialize, Serialize};
 
+pub use self::detailed::{Detailed, DetailedTip, Vouched};
 use crate::{
     KeyId, Signed,
     codec::bounded,

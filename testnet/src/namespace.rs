@@ -65,14 +65,17 @@ impl Namespace {
         self.shell("nft delete table ip partition").ok();
     }
 
+    /// A command whose arguments run as this namespace's root.
+    pub fn command(&self) -> Command {
+        let mut command = Command::new("nsenter");
+        command.args(self.entry());
+        command
+    }
+
     /// Runs a shell script as this namespace's root.
     #[track_caller]
     pub fn shell(&self, script: &str) -> Ran {
-        run(Command::new("nsenter").args(self.entry()).args([
-            "sh",
-            "-ec",
-            &format!("PATH=$PATH:/usr/sbin; {script}"),
-        ]))
+        run(self.command().args(["sh", "-ec", &format!("PATH=$PATH:/usr/sbin; {script}")]))
     }
 
     pub(crate) fn address(&self) -> Option<Ipv4Addr> {

@@ -71,6 +71,7 @@ impl Net {
             nix,
             address,
             builder: false,
+            default_listen: false,
             home: None,
             wrapper: Vec::new(),
         }
@@ -121,6 +122,7 @@ pub struct NodeSpec<'a> {
     nix: NixVersion,
     address: Ipv4Addr,
     builder: bool,
+    default_listen: bool,
     home: Option<PathBuf>,
     wrapper: Vec<String>,
 }
@@ -139,6 +141,11 @@ impl NodeSpec<'_> {
     /// It runs this `attest` binary, and not the network's.
     pub fn program(self, attest: impl Into<PathBuf>) -> Self {
         Self { attest: attest.into(), ..self }
+    }
+
+    /// It listens where `attest init` chooses, so it must be [inside](Self::inside) a network of its own.
+    pub fn default_listen(self) -> Self {
+        Self { default_listen: true, ..self }
     }
 
     /// It keeps its home here.
@@ -160,7 +167,9 @@ impl NodeSpec<'_> {
         let mut node = Node::new(self.attest, home, store, self.wrapper);
         let (listen, http) = (format!("/ip4/{}/tcp/0", self.address), format!("{}:0", self.address));
         let mut init = node.command(&["init", "--name", &self.name, "--nix-store", &node.store.uri()]);
-        run(init.args(["--listen", &listen, "--http", &http]).args(self.builder.then_some("--builder"))).ok();
+        assert!(!self.default_listen || !self.address.is_loopback(), "it would listen on the whole machine");
+        init.args(["--listen", &listen].into_iter().filter(|_| !self.default_listen));
+        run(init.args(["--http", &http]).args(self.builder.then_some("--builder"))).ok();
         node.reload_id();
         node
     }

@@ -170,6 +170,12 @@ impl Node {
         self.end(Signal::TERM).ok();
     }
 
+    /// Waits for a process that ends by itself.
+    #[track_caller]
+    pub fn finish(&mut self) -> Ran {
+        self.process.take().must("find a started node").finish()
+    }
+
     /// `kill -9`.
     #[track_caller]
     pub fn kill(&mut self) {
@@ -267,6 +273,25 @@ impl Node {
     #[track_caller]
     pub fn http(&self, method: &str, path: &str) -> Response {
         Response::fetch(method, &format!("{}/{path}", self.url())).must(&format!("{method} /{path}"))
+    }
+
+    /// The same for a `GET` while it may be restarting.
+    pub fn try_get(&self, path: &str) -> Option<Response> {
+        Response::fetch("GET", &format!("{}/{path}", self.url())).ok()
+    }
+
+    /// The problems that `attest status` names, one a line.
+    #[track_caller]
+    pub fn problems(&self) -> String {
+        let status = self.attest(&["status", "--json"]).ok().json();
+        let lines = status["problems"].as_array().must("find the problems").iter().filter_map(Value::as_str);
+        lines.map(|line| format!("{line}\n")).collect()
+    }
+
+    /// Waits until `attest status` names a problem with these words.
+    #[track_caller]
+    pub fn await_problem(&self, words: &str) {
+        wait_until(&format!("{} has the problem `{words}`", self.name()), || self.problems().contains(words));
     }
 
     /// The narinfo of a store path, or `None` for a 404.

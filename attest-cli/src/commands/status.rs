@@ -44,6 +44,7 @@ fn print_status(status: &NodeStatus) {
     let width = status.peers.iter().map(|peer| name(&peer.key).len()).max().unwrap_or(0);
     for peer in &status.peers {
         let state = match (peer.connected, peer.builder) {
+            (true, true) if !peer.gets_requests => style("stranger ").dim(),
             (true, true) => style("builder  ").green(),
             (true, false) => style("connected").green(),
             (false, _) => style("away     ").yellow(),

@@ -61,8 +61,13 @@ pub(crate) fn run(client: &Client, args: &Args) -> Result<Exit> {
     note!("Submitted {}.", Vec::from_iter(parts).join(" and "));
     if !args.wait {
         let status = client.status()?;
-        if status.builder.is_none() && !status.peers.iter().any(|peer| peer.builder) {
-            print::warn("no builder is connected; the request stays open for those that come");
+        if status.builder.is_none() && !status.peers.iter().any(|peer| peer.gets_requests) {
+            print::warn(match status.peers.iter().any(|peer| peer.builder) {
+                true => {
+                    "no connected builder is one that you follow or added as a peer, so none gets the request; see `attest trust add`"
+                }
+                false => "no builder is connected; the request stays open for those that come",
+            });
         }
         match args.format.json {
             true => print::json(

@@ -1,5 +1,7 @@
 //! How a policy and its voters are shown.
 
+use std::time::Duration;
+
 use attest_node::reports::{SignerStatus, TrustReport};
 use console::style;
 
@@ -20,6 +22,12 @@ pub(crate) fn print_rules(trust: &TrustReport) {
             None => say!("    {}", style("this quorum cannot be reached").yellow()),
         }
     }
+    trust.max_age.iter().for_each(|age| {
+        say!(
+            "  a log that is older than {} is set aside",
+            humantime::format_duration(Duration::from_secs(*age))
+        )
+    });
     if trust.deep {
         say!("  only deeply accepted outputs are served");
     } else if trust.serves_unconfirmed {
@@ -41,6 +49,8 @@ pub(crate) fn print_trust(trust: &TrustReport) {
     for signer in &trust.signers {
         let notes = [
             signer.entries.map(|entries| count(entries, "entry")),
+            signer.age.map(|age| format!("as of {} ago", roughly(age))),
+            signer.set_aside.map(|_| style("set aside").yellow().to_string()),
             signer.until.map(|until| format!("trusted for its first {}", count(until, "entry"))),
             signer.keep.map(|keep| format!("revoked, keeping {}", count(keep, "entry"))),
             signer.predecessor.as_ref().map(|old| format!("successor of {old}")),
@@ -61,5 +71,14 @@ pub(crate) fn print_trust(trust: &TrustReport) {
     for cache in &trust.caches {
         let barred = if cache.votes { "" } else { "  (has no vote)" };
         say!("  {:width$}  {}  {}{barred}", cache.operator, cache.url, cache.key);
+    }
+}
+
+fn roughly(seconds: u64) -> String {
+    match seconds {
+        ..120 => format!("{seconds} s"),
+        120..7200 => format!("{} min", seconds / 60),
+        7200..172_800 => format!("{} h", seconds / 3600),
+        _ => format!("{} days", seconds / 86_400),
     }
 }

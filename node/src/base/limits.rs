@@ -3,6 +3,8 @@
 
 use std::time::Duration;
 
+/// Peers that are connected and have yet to be given a place. One more is closed.
+pub(crate) const ARRIVALS: usize = 32;
 /// Exchanges that one peer may have open with us. One more is refused.
 pub(crate) const EXCHANGES_PER_PEER: usize = 32;
 /// Pages and requests' closures being sent, to one peer and to all. More wait.
@@ -32,16 +34,17 @@ pub(crate) const GOSSIP_QUEUE: usize = 256;
 pub(crate) const STRIKES: u32 = 3;
 /// How long a peer or a mirror may stay silent.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
-/// The slowest transfer that is not passed over, in bytes a second.
-pub(crate) const SLOWEST_TRANSFER: u64 = 32 << 10;
+/// The slowest transfer that is not passed over, in bytes a second. Eight pages and eight NARs may share
+/// a link of 16 kB/s.
+pub(crate) const SLOWEST_TRANSFER: u64 = 900;
+/// How long an exchange may wait behind others on its connection. A slow link's buffers hold minutes.
+pub(crate) const QUEUEING: Duration = Duration::from_secs(600);
 /// The largest zstd window of a peer, as a power of two: 8 MiB, which is level 19's.
 pub(crate) const ZSTD_WINDOW_LOG: u32 = 23;
 /// Paths in a request's closure. A NixOS system's has about 20,000.
 pub(crate) const CLOSURE_PATHS: usize = 100_000;
 /// References in all of a request's closure. A NixOS system's has about 200,000.
 pub(crate) const CLOSURE_REFERENCES: usize = 1_000_000;
-/// Builders among whom the slowest transfer's rate may be shared, while a closure is listed.
-pub(crate) const LISTINGS_AT_ONCE: u32 = 4;
 /// Bytes in a `.drv` file. The largest in nixpkgs have a few MB.
 pub(crate) const DERIVATION_BYTES: u64 = 32 << 20;
 /// Requests that a node has open, and that a builder remembers. The oldest finished one gives way.

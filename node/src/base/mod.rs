@@ -7,6 +7,7 @@ mod metrics;
 pub(crate) mod pipe;
 mod port;
 mod random;
+pub(crate) mod systemd;
 mod thread_pool;
 mod tiered_cache;
 

@@ -63,13 +63,30 @@ impl ThreadPool {
         if state.working < self.size && (state.jobs.len() > PILE * state.working || is_stuck) {
             state.working += 1;
             drop(state);
-            let state = self.state.clone();
-            tokio::task::spawn_blocking(move || {
-                while let Some(job) = next(&state) {
-                    drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(job)));
-                }
-            });
+            let worker = Worker(Some(self.state.clone()));
+            tokio::task::spawn_blocking(move || worker.run());
         }
+    }
+}
+
+/// It has the state until it starts.
+struct Worker(Option<Arc<Mutex<State>>>);
+
+impl Worker {
+    fn run(mut self) {
+        let Some(state) = self.0.take() else { return };
+        while let Some(job) = next(&state) {
+            drop(std::panic::catch_unwind(std::panic::AssertUnwindSafe(job)));
+        }
+    }
+}
+
+impl Drop for Worker {
+    /// A runtime that stops drops it unstarted. The jobs hold the pool's owner, and would keep that, and
+    /// with it the database, open for ever.
+    fn drop(&mut self) {
+        let jobs = self.0.take().map(|state| std::mem::take(&mut state.lock().jobs));
+        drop(jobs);
     }
 }
 
@@ -79,4 +96,19 @@ fn next(state: &Mutex<State>) -> Option<Job> {
     state.moved = Some(Instant::now());
     state.working -= usize::from(job.is_none());
     job
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_job_that_a_stopped_runtime_never_starts_lets_go_of_its_owner() {
+        let (pool, runtime) = (Arc::new(ThreadPool::new()), tokio::runtime::Runtime::new().unwrap());
+        let (owner, handle) = (pool.clone(), runtime.handle().clone());
+        drop(runtime);
+        let _inside = handle.enter();
+        pool.add(Box::new(move || drop(owner)));
+        assert_eq!(Arc::strong_count(&pool), 1);
+    }
 }

@@ -46,7 +46,10 @@ pub struct PeerStatus {
     pub key: Option<PublicKey>,
     /// Whether it takes builds.
     pub builder: bool,
-    /// Why it is not connected.
+    /// Whether it is offered this node's requests.
+    #[serde(default)]
+    pub gets_requests: bool,
+    /// Why it is not connected, or why catching up from it last failed.
     pub problem: Option<String>,
 }
 

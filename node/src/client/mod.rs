@@ -40,8 +40,9 @@ pub use self::{
 };
 use crate::{
     calls::{self, Answer, BytesFollow, Call, NodeStatus, with_socket},
-    db::{self, DatabaseReport},
+    db::DatabaseReport,
     home::Home,
+    logs,
     nix::Nix,
     requests::Progress,
     verdicts::{Audit, CacheDifference, Difference, Exception, OutputReport},
@@ -175,7 +176,7 @@ impl Client {
         match self.call(calls::VerifyDatabase) {
             Err(error) if error.is::<NotRunning>() => {
                 let _lock = self.home.lock()?;
-                db::repair(&self.home.data("db"))
+                logs::repair(&self.home, &|_| Ok(()))
             }
             other => other,
         }

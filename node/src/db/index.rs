@@ -8,18 +8,16 @@
 
 use std::{collections::BTreeSet, ops::Bound, sync::Arc};
 
-use anyhow::Result;
 use attest_protocol::{
     KeyId, ReadError,
-    limits::{PAGE_BYTES, VOTES_PER_SIGNER},
-    log::Log,
+    limits::VOTES_PER_SIGNER,
     nix::Digest,
     record::{Entry, Revocation},
     trust::{CacheSignature, Computed, Evidence, Ration, Standing, Vote},
 };
 use fjall::Keyspace;
 
-use super::{Db, Row, damaged, logs::entry_key, read_error, write_error};
+use super::{Db, Row, damaged, logs::entry_key, read_error};
 use crate::base::limits;
 
 /// What a path is to the entries that name it.
@@ -208,39 +206,10 @@ impl Db {
         }
         // In order, they go into the database's sorted memory several times faster.
         rows.sort_unstable_by(|a, b| a.1.cmp(&b.1));
+        rows.dedup_by(|a, b| a.1 == b.1);
         // What takes trust away is written first, so that no reader sees a vote without it.
         recalls.append(&mut rows);
         Ok(recalls)
-    }
-
-    pub(super) fn reindex(&self) -> Result<()> {
-        let logs: Vec<_> = self.states.read().by_slot.clone().into_iter().collect();
-        if logs.is_empty() {
-            return Ok(());
-        }
-        tracing::info!("indexing the stored logs");
-        [&self.names, &self.recalls, &self.evaluations]
-            .iter()
-            .try_for_each(|index| index.clear())
-            .map_err(write_error)?;
-        for (slot, signer) in logs {
-            let (log, mut start) = (self.log(signer), 0);
-            while start < log.size() {
-                let entries = log.entries(start..log.size(), PAGE_BYTES)?;
-                anyhow::ensure!(!entries.is_empty(), damaged("an entry is missing"));
-                let rows = self.index_rows(slot, (start..).zip(entries.iter().map(Vec::as_slice)))?;
-                self.commit(|batch| {
-                    rows.into_iter().for_each(|(to, key, value)| batch.insert(to, key, value))
-                })?;
-                start += entries.len() as u64;
-            }
-            let beyond = self.entries.range(entry_key(slot, start)..=entry_key(slot, u64::MAX)).map(|row| {
-                let (key, bytes) = row.into_inner().map_err(read_error)?;
-                Ok((place(&key)?.1, bytes.to_vec()))
-            });
-            self.keep_withdrawals(signer, &beyond.collect::<Result<_, ReadError>>()?)?;
-        }
-        Ok(())
     }
 }
 

@@ -33,6 +33,13 @@ impl Db {
         StoredLog { db: self, state: self.state(signer) }
     }
 
+    /// The signers of all stored logs, in order.
+    pub(crate) fn signers(&self) -> Vec<KeyId> {
+        let mut signers: Vec<KeyId> = self.states.read().by_signer.keys().copied().collect();
+        signers.sort();
+        signers
+    }
+
     /// Appends to a log. The caller keeps writers of logs apart.
     pub(crate) fn append(&self, extension: &Extension) -> Result<()> {
         let head = extension.head();
@@ -49,7 +56,9 @@ impl Db {
     /// Keeps the proof that a signer forked. The caller keeps writers of logs apart.
     pub(crate) fn convict(&self, fork: &Fork) -> Result<()> {
         let state = State { fork: Some(fork.clone()), ..self.state_to_change(fork.signer()) };
-        let saved = self.commit(|batch| batch.insert(&self.logs, fork.signer().0, encode(&state)));
+        let counts = self.counts_with(&[], self.state(fork.signer()).is_none().into())?;
+        let saved =
+            self.commit_counted(counts, |batch| batch.insert(&self.logs, fork.signer().0, encode(&state)));
         // A full disk must not keep a cheat's votes alive.
         self.remember(fork.signer(), state);
         saved
@@ -78,7 +87,8 @@ impl Db {
     ) -> Result<()> {
         // A reader that meets an index row must be able to name its slot.
         self.states.write().by_slot.insert(state.slot, signer);
-        self.commit(|batch| {
+        let counts = self.counts_with(&rows, self.state(signer).is_none().into())?;
+        self.commit_counted(counts, |batch| {
             for (position, entry) in entries {
                 batch.insert(&self.entries, entry_key(state.slot, position), entry);
             }

@@ -3,6 +3,7 @@
 //! | Keyspace | Key | Value |
 //! |---|---|---|
 //! | `meta` | `format`, `index` | version |
+//! | `meta` | `indexing`, `rows` | see `reindex` and `row_counts` |
 //! | `logs` | signer | its slot, head, size in bytes and fork |
 //! | `entries` | slot, position | the original bytes |
 //! | `nodes` | slot, level, index | a tree hash |
@@ -15,35 +16,51 @@
 //! big-endian and values are DAG-CBOR. An append is one synced batch.
 
 mod computed;
+mod damage;
 pub(crate) mod derived;
 mod evaluations;
 mod index;
 mod logs;
+mod manifests;
 mod records;
+mod reindex;
 mod repair;
+mod row_counts;
 pub(crate) mod signatures;
 
 use std::{
     collections::HashMap,
     fmt::Display,
+    fs::{self, File},
     io::ErrorKind,
+    panic::catch_unwind,
     path::Path,
     sync::{Arc, OnceLock},
+    thread,
+    time::{Duration, Instant},
 };
 
-use anyhow::{Result, anyhow, bail};
-use attest_protocol::{KeyId, ReadError, decode};
+use anyhow::{Context, Result, anyhow, bail};
+use attest_protocol::{KeyId, decode};
 use fjall::{
     Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, OwnedWriteBatch, PersistMode,
     config::{CompressionPolicy, FilterPolicy, PartitioningPolicy, RestartIntervalPolicy},
 };
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
-use self::logs::State;
 pub use self::repair::{DatabaseReport, LogReport};
-pub(crate) use self::{evaluations::searchable, index::Name, records::Record, repair::repair};
+use self::{damage::read_error, logs::State, row_counts::RowCounts};
+pub(crate) use self::{
+    damage::{clear_suspicion, damaged, suspicion},
+    evaluations::searchable,
+    index::{Found, Name},
+    records::Record,
+    repair::repair,
+};
 
 type Row<'a> = (&'a Keyspace, Vec<u8>, Vec<u8>);
+/// Hears how long work on the database is going, and stops that work by returning an error.
+pub(crate) type Watch<'a> = &'a dyn Fn(String) -> Result<()>;
 
 /// The layout of all but the indexes. A change needs a migration.
 const FORMAT: u8 = 1;
@@ -56,6 +73,9 @@ const MEMTABLE_BYTES: u64 = 16 << 20;
 const JOURNAL_BYTES: u64 = 100 << 20;
 /// fjall's first worker spins while a compaction waits for one of the others, so there must be enough.
 const WORKERS: usize = 4;
+const KEYSPACES: usize = 9;
+/// Before a repair, the last thread of the node that ran may still be closing the database.
+const CLOSES_WITHIN: Duration = Duration::from_secs(10);
 
 pub(crate) struct Db {
     fjall: Database,
@@ -69,6 +89,9 @@ pub(crate) struct Db {
     evaluations: Keyspace,
     derived: Keyspace,
     states: RwLock<States>,
+    row_counts: Mutex<RowCounts>,
+    /// fjall deletes a keyspace that it cannot make out, and says nothing.
+    lacked_keyspace: bool,
     failure: OnceLock<String>,
 }
 
@@ -80,21 +103,38 @@ struct States {
 }
 
 impl Db {
-    pub(crate) fn open(folder: &Path) -> Result<Self> {
+    /// Fails, and raises the [`suspicion`], if anything is seen to be missing.
+    pub(crate) fn open(folder: &Path, watch: Watch) -> Result<Self> {
+        clear_suspicion();
         let db = Self::open_unread(folder)?;
         for row in db.logs.iter() {
             let (key, value) = row.into_inner().map_err(read_error)?;
             let signer = KeyId((*key).try_into().map_err(|_| damaged("a log's key"))?);
             db.remember(signer, decode(&value).map_err(|_| damaged("a log's head"))?);
         }
-        if db.meta.get("index").map_err(read_error)?.as_deref() != Some(&[INDEX]) {
-            db.reindex()?;
-            db.commit(|batch| batch.insert(&db.meta, "index", [INDEX]))?;
+        if let Some(loss) = db.losses()?.first() {
+            bail!(damaged(loss));
         }
+        db.reindex(watch)?;
+        db.count_rows_once()?;
         Ok(db)
     }
 
     fn open_unread(folder: &Path) -> Result<Self> {
+        // A repair that was cut short between its two renames has left the whole new database.
+        if !folder.exists() && folder.with_extension("new").exists() {
+            fs::rename(folder.with_extension("new"), folder)
+                .context("cannot finish repairing the database")?;
+        }
+        // The file holds nothing, and without it fjall would take the whole database for lost.
+        drop(File::create_new(folder.join("lock")));
+        manifests::check(folder)?;
+        // fjall asserts what it expects of its files.
+        catch_unwind(|| Self::open_keyspaces(folder))
+            .unwrap_or_else(|_| Err(damaged("it does not open").into()))
+    }
+
+    fn open_keyspaces(folder: &Path) -> Result<Self> {
         let explain = |error| {
             let unavailable = |cause: &dyn Display| {
                 anyhow!(Unavailable(format!("cannot open the database in {}: {cause}", folder.display())))
@@ -102,15 +142,29 @@ impl Db {
             match error {
                 fjall::Error::Locked => unavailable(&"another process has it open"),
                 fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error))
-                    if error.raw_os_error().is_some() && error.kind() != ErrorKind::NotFound =>
+                    if error.raw_os_error().is_some()
+                        && !matches!(
+                            error.kind(),
+                            ErrorKind::NotFound | ErrorKind::AlreadyExists | ErrorKind::InvalidInput
+                        ) =>
                 {
                     unavailable(&error)
                 }
                 other => read_error(other).into(),
             }
         };
-        let builder = Database::builder(folder).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
-        let fjall = builder.worker_threads(WORKERS).open().map_err(explain)?;
+        let start = Instant::now();
+        let fjall = loop {
+            let builder =
+                Database::builder(folder).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
+            match builder.worker_threads(WORKERS).open() {
+                Err(fjall::Error::Locked) if start.elapsed() < CLOSES_WITHIN => {
+                    thread::sleep(Duration::from_millis(50))
+                }
+                opened => break opened.map_err(explain)?,
+            }
+        };
+        let found = fjall.keyspace_count();
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
         let keyspace = |name| fjall.keyspace(name, options).map_err(explain);
         // The large keyspaces are only scanned, or read where a row is known to be, so filters would
@@ -128,7 +182,7 @@ impl Db {
             fjall.keyspace("entries", || large().with_kv_separation(Some(apart))).map_err(explain)?;
         let names =
             fjall.keyspace("names", || large().max_memtable_size(2 * MEMTABLE_BYTES)).map_err(explain)?;
-        let db = Self {
+        let mut db = Self {
             meta: keyspace("meta")?,
             logs: keyspace("logs")?,
             entries,
@@ -139,11 +193,13 @@ impl Db {
             evaluations: keyspace("evaluations")?,
             derived: keyspace("derived")?,
             states: RwLock::default(),
+            row_counts: Mutex::default(),
+            lacked_keyspace: false,
             failure: OnceLock::new(),
             fjall,
         };
         match db.meta.get("format").map_err(read_error)?.as_deref() {
-            Some([FORMAT]) => {}
+            Some([FORMAT]) => db.lacked_keyspace = found < KEYSPACES,
             Some(_) => {
                 bail!(Unavailable("the database was written by a later release; upgrade attest".into()))
             }
@@ -185,14 +241,6 @@ impl Db {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct Unavailable(String);
-
-fn damaged(what: &str) -> ReadError {
-    ReadError(format!("the database is damaged ({what}); run `attest db verify`"))
-}
-
-fn read_error(error: fjall::Error) -> ReadError {
-    damaged(&error.to_string())
-}
 
 fn write_error(error: fjall::Error) -> anyhow::Error {
     // fjall refuses all writes after a failed one, because the journal's end is then unknown.

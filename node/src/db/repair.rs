@@ -16,7 +16,7 @@ use attest_protocol::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Db, Unavailable,
+    Db, Unavailable, Watch, damage,
     index::{place, recall_key},
     logs::{StoredLog, entry_key},
 };
@@ -45,6 +45,14 @@ pub struct LogReport {
 }
 
 impl DatabaseReport {
+    /// Notes that a log should hold at least so many entries.
+    pub(crate) fn expect(&mut self, signer: KeyId, size: u64) {
+        match self.logs.iter_mut().find(|log| log.signer == signer) {
+            Some(log) => log.size = size.max(log.size),
+            None => self.logs.extend((size > 0).then_some(LogReport { signer, size, sound: 0 })),
+        }
+    }
+
     /// Whether anything needs repair.
     pub fn is_damaged(&self) -> bool {
         !self.problems.is_empty() || self.logs.iter().any(|log| log.sound < log.size)
@@ -69,18 +77,17 @@ impl Db {
             report.logs.push(LogReport { signer, size: log.size(), sound });
         }
         let indexes = [&self.names, &self.recalls, &self.evaluations, &self.derived];
-        for keyspace in [&self.logs, &self.nodes, &self.records].into_iter().chain(indexes) {
-            if keyspace.iter().any(|row| row.key().is_err()) {
+        for keyspace in [&self.meta, &self.logs, &self.nodes, &self.records].into_iter().chain(indexes) {
+            // A scan reads no filters. The largest table has none.
+            let is_found = |key| keyspace.name() == self.names.name() || keyspace.contains_key(key).is_ok();
+            if keyspace.iter().any(|row| !row.key().is_ok_and(is_found)) {
                 report.problems.push(format!("the table `{}` is unreadable", keyspace.name()));
             }
         }
+        if !report.is_damaged() && damage::is_certain() {
+            report.problems.push("a block of a table fails its checksum".to_owned());
+        }
         report
-    }
-
-    fn signers(&self) -> Vec<KeyId> {
-        let mut signers: Vec<KeyId> = self.states.read().by_signer.keys().copied().collect();
-        signers.sort();
-        signers
     }
 
     /// The entries from `start` on that take trust away. Where only an index row is left of one, an
@@ -113,10 +120,17 @@ impl Db {
         found
     }
 
-    fn copy_sound_parts(&self, to: &Self) -> Result<()> {
+    fn copy_sound_parts(&self, to: &Self, watch: Watch) -> Result<()> {
         for signer in self.signers() {
             let log = self.log(signer);
             for page in sound_pages(&log) {
+                if page.range().start > 4 * PAGE_ENTRIES as u64 {
+                    watch(format!(
+                        "repairing the database: {} of {} entries of a log",
+                        page.range().start,
+                        log.size()
+                    ))?;
+                }
                 if let Admission::Extends(extension) = to.log(signer).admit(page)? {
                     to.append(&extension)?;
                 }
@@ -131,8 +145,9 @@ impl Db {
     }
 }
 
-/// Checks a closed database. A damaged one is set aside, and replaced by what is sound of it.
-pub(crate) fn repair(folder: &Path) -> Result<DatabaseReport> {
+/// Checks a closed database, which should hold so many entries of these logs. A damaged one is kept
+/// under another name, and replaced by what is sound of it.
+pub(crate) fn repair(folder: &Path, held: &[(KeyId, u64)], watch: Watch) -> Result<DatabaseReport> {
     let mut problems = Vec::new();
     let old = match Db::open_unread(folder) {
         Ok(old) => Some(old),
@@ -147,18 +162,22 @@ pub(crate) fn repair(folder: &Path) -> Result<DatabaseReport> {
                 None => problems.push("a log's head is unreadable".to_owned()),
             }
         }
+        problems
+            .extend(old.losses().unwrap_or_else(|_| vec!["the counts of rows are unreadable".to_owned()]));
         report = old.verify();
     } else {
         problems.push("the database does not open".to_owned());
     }
     report.problems.append(&mut problems);
+    held.iter().for_each(|(signer, size)| report.expect(*signer, *size));
     if report.is_damaged() {
         let fresh = folder.with_extension("new");
         files::remove_tree(&fresh)?;
-        let new = Db::open(&fresh)?;
-        old.map_or(Ok(()), |old| old.copy_sound_parts(&new))?;
+        let new = Db::open(&fresh, watch)?;
+        old.map_or(Ok(()), |old| old.copy_sound_parts(&new, watch))?;
         drop(new);
-        fs::rename(folder, folder.with_extension(format!("damaged-{}", clock::now())))
+        let mut names = (clock::now()..).map(|time| folder.with_extension(format!("damaged-{time}")));
+        fs::rename(folder, names.find(|name| !name.exists()).unwrap_or_default())
             .and_then(|()| fs::rename(&fresh, folder))
             .with_context(|| format!("cannot replace {}", folder.display()))?;
     }

@@ -20,7 +20,12 @@ use super::{
     cache_url::CacheUrl,
 };
 
-pub(super) const DEFAULT_LISTEN: [&str; 2] = ["/ip4/0.0.0.0/tcp/7341", "/ip4/0.0.0.0/udp/7341/quic-v1"];
+pub(super) const DEFAULT_LISTEN: [&str; 4] = [
+    "/ip4/0.0.0.0/tcp/7341",
+    "/ip4/0.0.0.0/udp/7341/quic-v1",
+    "/ip6/::/tcp/7341",
+    "/ip6/::/udp/7341/quic-v1",
+];
 pub(super) const DEFAULT_HTTP: &str = "127.0.0.1:7340";
 /// An item enters on its fourth request: one install asks once or twice, so that is a second user.
 const THRESHOLD: NonZeroU32 = NonZeroU32::MIN.saturating_add(3);
@@ -62,6 +67,26 @@ pub(crate) struct Network {
     pub mdns: bool,
     pub relays: Vec<RelayAddress>,
     pub serve_relay: bool,
+    pub share: Share,
+    pub offer_to: OfferTo,
+    pub private: bool,
+    pub members: Vec<PublicKey>,
+}
+
+/// Which outputs peers may fetch.
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Share {
+    Attested,
+    Accepted,
+}
+
+/// Which builders are offered this node's requests.
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum OfferTo {
+    Known,
+    All,
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize)]
@@ -140,6 +165,8 @@ pub(crate) struct Limits {
     pub connections: u32,
     #[serde(deserialize_with = "duration")]
     pub ban: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub restore_wait: Duration,
     pub signer_disk: ByteSize,
     pub closure_size: ByteSize,
     pub nar_size: ByteSize,
@@ -162,6 +189,11 @@ impl Config {
         self.allow.iter().find(|allow| allow.key.id() == key)
     }
 
+    /// Whether a key is one of those that a private network lists.
+    pub(crate) fn is_member(&self, key: KeyId) -> bool {
+        self.network.members.iter().any(|member| member.id() == key)
+    }
+
     /// The first setting that differs and that a running node cannot take up.
     pub(crate) fn needs_restart(&self, new: &Self) -> Option<&'static str> {
         let changes = [
@@ -172,6 +204,7 @@ impl Config {
             (self.network.mdns != new.network.mdns, "network.mdns"),
             (self.network.relays != new.network.relays, "network.relays"),
             (self.network.serve_relay != new.network.serve_relay, "network.serve_relay"),
+            (self.network.private != new.network.private, "network.private"),
             (self.keys != new.keys, "keys"),
             (self.http != new.http, "http.listen"),
             (self.builder.enabled != new.builder.enabled, "builder.enabled"),
@@ -196,6 +229,11 @@ impl Default for Network {
             mdns: false,
             relays: Vec::new(),
             serve_relay: false,
+            // What a home that does not say has always done. `init` writes the other.
+            share: Share::Accepted,
+            offer_to: OfferTo::Known,
+            private: false,
+            members: Vec::new(),
         }
     }
 }
@@ -263,6 +301,8 @@ impl Default for Limits {
         Self {
             connections: 256,
             ban: Duration::from_secs(600),
+            // Followers redial within 5 s, and discovery looks for a signer at least this often.
+            restore_wait: Duration::from_secs(120),
             // Some 40 million attestations.
             signer_disk: ByteSize::gib(64),
             closure_size: ByteSize::gib(16),

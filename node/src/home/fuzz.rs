@@ -5,8 +5,10 @@
 use std::sync::LazyLock;
 
 use attest_protocol::{
-    PublicKey, SecretKey, text,
-    trust::{Ledger, Policy, Trust},
+    PublicKey, SecretKey, decode, encode,
+    log::{Extension, Timestamp},
+    text,
+    trust::{Ledger, MemoryLog, Policy, Trust},
 };
 use libp2p::identity::Keypair;
 
@@ -17,7 +19,13 @@ use super::{
     edit::{self, Edit},
     sign_mark::read_mark,
 };
-use crate::{client::Invite, fuzz::Target, serve::peers::presence, upstream::read_cache_info};
+use crate::{
+    client::Invite,
+    fuzz::Target,
+    logs::marks::{self, Mark},
+    serve::peers::presence,
+    upstream::read_cache_info,
+};
 
 pub(crate) const TARGET: Target = Target { name: "home", seeds, run };
 
@@ -26,6 +34,10 @@ const PEER: &str = "/dns/h/udp/1/quic-v1/p2p/12D3KooWK99VoVxNE7XzyBwXEzW7xhK7Gpv
 static KEY: LazyLock<PublicKey> = LazyLock::new(|| SecretKey::from_seed("k", [1; 32]).unwrap().public());
 
 fn run(data: &[u8]) -> bool {
+    // Mutation would never make a checksum, so a mark's body is also read bare.
+    if matches!(marks::parse(KEY.id(), data), Ok(Some(_))) || decode::<Mark>(data).is_ok() {
+        return true;
+    }
     let Ok(text) = text::decode_file(data) else { return false };
     [
         config(&text).is_some(),
@@ -105,7 +117,9 @@ fn seeds() -> Vec<Vec<u8>> {
              [flakes]\nmemory = '1 GB'\n[[allow]]\nkey = '{key}'\n"
         ),
         format!("network = {{ peers = ['{PEER}'] }} # a\nallow = [{{ key = '{key}' }}]\n"),
-        format!("quorum = 1\nfollow = ['{key}']\nsigner = [{{ key = '{key}', until = 2 }}]\n"),
+        format!(
+            "quorum = 1\nmax_age = '1d 2h'\nfollow = ['{key}']\nsigner = [{{ key = '{key}', until = 2 }}]\n"
+        ),
         format!("quorum = 1\npeers = ['{PEER}']\n[[signer]]\nkey = '{key}'\noperator = 'o'\nuntil = 2\n"),
         format!("{PEER}/p2p-circuit/p2p/{}", PEER.rsplit('/').next().unwrap()),
         "/ip4/10.0.0.1/tcp/1".into(),
@@ -118,5 +132,13 @@ fn seeds() -> Vec<Vec<u8>> {
         format!("1 2-3 {} 00004\n", key.id()),
         format!("attest peers 1\n{PEER}\n"),
     ];
-    seeds.map(String::into_bytes).into()
+    let mark = mark();
+    [seeds.map(String::into_bytes).into(), vec![marks::to_bytes(key.id(), &mark), encode(&mark)]].concat()
+}
+
+fn mark() -> Mark {
+    let (key, mut mark) = (SecretKey::from_seed("k", [1; 32]).unwrap(), Mark::default());
+    let head = Extension::sign(&key, None, vec![vec![0]]).unwrap().head();
+    mark.extent.update(&MemoryLog::default(), Some(head.checkpoint())).unwrap();
+    Mark { timestamp: Some(Timestamp::sign(&key, &head, 1)), ..mark }
 }

@@ -133,6 +133,8 @@ version = 1
 [network]
 listen = {listen}
 peers = []
+# With \"accepted\", peers also get what others built, and so can learn what is installed here.
+share = \"attested\"
 # discovery = true
 # mdns = false
 

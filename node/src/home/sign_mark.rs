@@ -51,10 +51,22 @@ impl SignMark {
     /// Notes that this home is the live one, and that the key has signed `size` entries.
     pub(crate) fn record(&mut self, key: KeyId, size: u64) -> Result<()> {
         (self.restored, self.signed) = (false, Some((key, size)));
-        // In place and of one length, so that the inode stays and a full disk cannot tear it.
+        self.write()
+    }
+
+    /// Notes that this home is a copy, though the file is the one that it wrote.
+    pub(crate) fn doubt(&mut self) -> Result<()> {
+        self.restored = true;
+        self.write()
+    }
+
+    /// In place and of one length, so that the inode stays and a full disk cannot tear it.
+    fn write(&self) -> Result<()> {
+        let (key, size) = self.signed.unwrap_or((KeyId([0; 32]), 0));
         let write = || {
             let file = File::options().create(true).write(true).truncate(false).open(&self.path)?;
-            let line = format!("1 {} {key} {size:020}\n", identity(&file)?);
+            let identity = if self.restored { "copy".to_owned() } else { identity(&file)? };
+            let line = format!("1 {identity} {key} {size:020}\n");
             file.write_all_at(line.as_bytes(), 0).and_then(|()| file.set_len(line.len() as u64))
         };
         write().with_context(|| format!("cannot write {}", self.path.display()))

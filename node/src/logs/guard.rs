@@ -1,63 +1,92 @@
-//! Keeps an honest signer from forking its own log after a restore from backup.
+//! When this node's key may sign, so that it never forks its own log.
 //!
-//! The [`SignMark`] shows a home that is a copy, and a database that was rolled back alone holds
-//! fewer entries than it says. In both cases signing waits
-//! until peers have had the chance to return the lost tail. A snapshot of a whole file system
-//! shows neither sign, so signing always waits a moment for the peers that are in reach.
+//! The [`SignMark`] shows a home that is a copy, and the protocol's guard then has it wait. A database that
+//! was rolled back alone holds fewer entries than the marks say. A snapshot of a whole file system shows
+//! neither sign, so signing always waits a moment for the peers that are in reach, and one of those with
+//! more of the log is a sign too.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use attest_protocol::KeyId;
+use anyhow::Result;
+use attest_protocol::{
+    KeyId,
+    sync::{self, Extent, Objection},
+};
 
 use crate::home::{Home, SignMark};
 
 /// How long peers may hold up signing when nothing shows a restore. A liar could do so for ever.
 const BRIEF: Duration = Duration::from_secs(5);
-/// How long a restored signer waits for configured peers that do not answer.
-const LONG: Duration = Duration::from_secs(120);
+const WAY_OUT: &str = "connect a peer that follows it, or run `attest db resume` if none has more";
 
 /// How far our own log has been compared with peers' copies.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Checked {
     /// Every configured peer has been dialled once, and every connected peer compared.
     pub reachable: bool,
-    /// Every configured or connected peer has said what it holds.
-    pub all: bool,
-    /// Some peer that follows our log has been compared.
+    /// Some connected peer follows our log.
     pub follower: bool,
-    /// A peer claims entries of ours that we have not fetched yet.
+    /// A connected peer claims entries of ours that we have not fetched yet.
     pub owed: bool,
 }
 
 pub(super) struct Guard {
     pub mark: SignMark,
-    started: Instant,
+    pub rule: sync::Guard,
 }
 
 impl Guard {
     pub(super) fn open(home: &Home) -> Self {
-        Self { mark: SignMark::open(home), started: Instant::now() }
+        let mark = SignMark::open(home);
+        Self { rule: sync::Guard::new(mark.is_restored()), mark }
     }
 
-    /// Why the key may not sign yet, if its log holds `size` entries and signing has waited so long.
+    /// Treats this home as restored, also at its next start.
+    pub(super) fn doubt(&mut self) {
+        self.rule.doubt();
+        if let Err(error) = self.mark.doubt() {
+            tracing::warn!("{error:#}");
+        }
+    }
+
+    /// Notes that this home is the live one, and that the key has signed `size` entries.
+    pub(super) fn release(&mut self, key: KeyId, size: u64) -> Result<()> {
+        self.rule.release();
+        self.mark.record(key, size)
+    }
+
+    /// Why the key may not sign yet, if signing has `waited` so long and a restored node is to `wait` so long.
     pub(super) fn objection(
         &self,
-        key: KeyId,
-        size: u64,
+        (key, extent): (KeyId, &Extent),
         peers: Checked,
         waited: Duration,
+        wait: Duration,
     ) -> Option<String> {
-        const WAY_OUT: &str = "connect a peer that follows it, or run `attest db resume` if none has more";
-        let signed = self.mark.signed_by(key);
-        let asked_all = peers.all || (peers.reachable && self.started.elapsed() > LONG);
-        if size < signed {
-            Some(format!("this node signed {signed} entries and its log holds only {size}; {WAY_OUT}"))
-        } else if self.mark.is_restored() && !(peers.follower && asked_all && !peers.owed) {
-            Some(format!("this home was restored or moved, so its log may lack its end; {WAY_OUT}"))
-        } else if (peers.owed || !peers.reachable) && waited < BRIEF {
-            Some("comparing this node's log with its peers' copies".to_owned())
-        } else {
-            None
-        }
+        let (held, signed) = (extent.held(), self.mark.signed_by(key));
+        let lacks = (held < signed).then_some(Objection::Lacks(signed.max(extent.known())));
+        let restored = "this home was restored or moved, so its log may lack its end";
+        Some(match lacks.or(self.rule.objection(key, extent, wait.as_millis() as u64)) {
+            Some(Objection::Lacks(known)) if extent.largest().is_some() => {
+                format!(
+                    "this node signed {known} entries and its log holds only {held}; connect a peer that has the rest"
+                )
+            }
+            Some(Objection::Lacks(known)) => {
+                format!("this node signed {known} entries and its log holds only {held}; {WAY_OUT}")
+            }
+            Some(Objection::Waits(left)) => format!(
+                "{restored}; it waits up to {} s more for other followers to dial in",
+                left.div_ceil(1000).next_multiple_of(10)
+            ),
+            Some(Objection::Claimed(size)) => {
+                format!("{restored}, and a peer claimed {size} entries; {WAY_OUT}")
+            }
+            Some(_) => format!("{restored}; {WAY_OUT}"),
+            None if (peers.owed || !peers.reachable) && waited < BRIEF => {
+                "comparing this node's log with its peers' copies".to_owned()
+            }
+            None => return None,
+        })
     }
 }

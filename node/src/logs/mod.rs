@@ -2,12 +2,17 @@
 //! and every verdict is read here.
 
 mod guard;
+mod lengths;
+pub(crate) mod marks;
 mod own;
+mod repair;
 pub(crate) mod retract;
+mod set_aside;
+mod waking;
 
 use std::sync::{
     Arc,
-    atomic::{AtomicU64, Ordering},
+    atomic::{AtomicBool, AtomicU64, Ordering},
 };
 
 use anyhow::Result;
@@ -21,10 +26,12 @@ use attest_protocol::{
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-pub(crate) use self::{guard::Checked, own::OwnLog};
+pub(crate) use self::{guard::Checked, own::OwnLog, repair::repair};
+use self::{marks::Marks, set_aside::Doubts, waking::Waking};
 use crate::{
     base::{Metrics, clock},
     db::{Db, signatures::Barred},
+    home::Home,
 };
 
 pub(crate) struct Logs {
@@ -41,6 +48,15 @@ pub(crate) struct Logs {
     changes: AtomicU64,
     /// Tells of changes to the set of followed logs.
     followed: watch::Sender<()>,
+    marks: Marks,
+    doubts: Mutex<Doubts>,
+    /// The uptime at which a grace ends or a log grows too old.
+    judge_at: AtomicU64,
+    /// Whether peers had been heard when all logs were last judged.
+    judged_awake: AtomicBool,
+    /// A peer has shown a checkpoint of ours that this home did not know of, so it was restored.
+    has_seen_lost_own: AtomicBool,
+    pub waking: Waking,
 }
 
 /// What became of a page.
@@ -56,17 +72,33 @@ pub(crate) enum Admitted {
 }
 
 impl Logs {
-    pub(crate) fn new(db: Db, metrics: Arc<Metrics>, policy: Policy) -> Result<Self> {
-        Ok(Self {
+    /// `own` are this node's signing keys, past and present.
+    pub(crate) fn new(
+        home: &Home,
+        db: Db,
+        metrics: Arc<Metrics>,
+        policy: Policy,
+        own: Vec<KeyId>,
+    ) -> Result<Self> {
+        let logs = Self {
             trust: RwLock::new(trust_under(policy, &db)?),
-            own: RwLock::default(),
+            own: RwLock::new(own),
             writing: Mutex::default(),
             signer_disk: AtomicU64::new(u64::MAX),
             changes: AtomicU64::new(0),
             followed: watch::Sender::new(()),
+            marks: Marks::open(home)?,
+            doubts: Mutex::default(),
+            judge_at: AtomicU64::new(u64::MAX),
+            judged_awake: AtomicBool::new(false),
+            has_seen_lost_own: AtomicBool::new(false),
+            waking: Waking::new(),
             db,
             metrics,
-        })
+        };
+        logs.compare_marks()?;
+        logs.change_trust(None, || Ok(()))?;
+        Ok(logs)
     }
 
     /// Reads verdicts. The trust stays as it is until `read` returns.
@@ -136,7 +168,11 @@ impl Logs {
         if !self.follows(signer) || log.fork().is_some() {
             return Ok(Admitted::Unwanted);
         }
-        Ok(match log.admit(page)? {
+        let checkpoint = page.checkpoint().clone();
+        let admission = log.admit(page)?;
+        // Before the entries, so that no verdict counts them while the end of their log is missing.
+        self.observe(signer, Some(&checkpoint))?;
+        let admitted = match admission {
             Admission::Extends(_) if !self.has_room(signer) => Admitted::Unwanted,
             Admission::Extends(extension) => {
                 self.append(&extension)?;
@@ -147,9 +183,10 @@ impl Logs {
             Admission::Gap => Admitted::Gap,
             Admission::Forks(fork) => {
                 drop(writing);
-                self.convict(&fork).map(|_| Admitted::Forked(fork))?
+                return self.convict(&fork).map(|_| Admitted::Forked(fork));
             }
-        })
+        };
+        self.save_mark(signer).map(|()| admitted)
     }
 
     /// Voids a signer's votes. Returns whether that is news.
@@ -159,12 +196,14 @@ impl Logs {
         if news {
             tracing::error!("{} signed two histories; its votes no longer count", fork.signer());
             self.metrics.convictions.inc();
+            self.marks.change(fork.signer(), |mark| mark.fork = Some(fork.clone()));
+            self.marks.save(fork.signer());
             self.change_trust(None, || self.db.convict(fork))?;
         }
         Ok(news)
     }
 
-    /// The caller holds `writing`.
+    /// The caller holds `writing`, and then saves the mark.
     fn append(&self, extension: &Extension) -> Result<()> {
         // First, so that the synced append takes these notes to disk with it.
         self.note_differing(extension)?;
@@ -174,8 +213,9 @@ impl Logs {
             self.db.append(extension)?;
             self.changes.fetch_add(1, Ordering::SeqCst);
         }
+        let observed = self.observe(extension.page().signer(), None);
         self.metrics.entries.inc_by(extension.entries().count() as u64);
-        Ok(())
+        observed
     }
 
     /// Notes the new builds that differ from what a cache signed. Each may turn into a contradiction.
@@ -208,7 +248,7 @@ impl Logs {
     }
 
     fn change_trust(&self, policy: Option<Policy>, write: impl FnOnce() -> Result<()>) -> Result<()> {
-        let mut trust = self.trust.write();
+        let (mut doubts, mut trust) = (self.doubts.lock(), self.trust.write());
         let written = write();
         let remade = trust_under(policy.unwrap_or_else(|| trust.policy().clone()), &self.db);
         let (new, read) = match remade {
@@ -217,6 +257,7 @@ impl Logs {
             Err(error) => (Trust::new(Policy::parse("")?, &self.db)?, Err(error)),
         };
         *trust = new;
+        self.judge_new(&mut trust, &mut doubts);
         self.changes.fetch_add(1, Ordering::SeqCst);
         self.followed.send_replace(());
         written.and(read)
@@ -247,5 +288,9 @@ impl Holdings for Logs {
 
     fn has_room(&self, signer: KeyId) -> bool {
         self.is_own(signer) || self.db.log(signer).bytes() < self.signer_disk.load(Ordering::Relaxed)
+    }
+
+    fn wants_checkpoint(&self, signer: KeyId) -> bool {
+        self.extent(signer).largest().is_none()
     }
 }

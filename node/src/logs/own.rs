@@ -1,15 +1,16 @@
 //! This node's own log: the one place that signs entries.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
     KeyId, PublicKey, SecretKey, Signed, encode, limits,
-    log::{Extension, Log, Page},
+    log::{Extension, Log, Page, Timestamp},
     record::{Entry, Retraction, Revocation, Succession},
+    sync::Tip,
     trust::Evidence,
     wire::News,
 };
@@ -20,12 +21,20 @@ use super::{
     Logs,
     guard::{Checked, Guard},
 };
-use crate::{base::blocking, home::Home, network::Network};
+use crate::{
+    base::{blocking, clock},
+    home::{Home, Settings},
+    network::Network,
+};
+
+/// Seconds after which a signer that has signed nothing signs the time again.
+const TIMESTAMP_EVERY: u64 = 3600;
 
 pub(crate) struct OwnLog {
     home: Home,
     logs: Arc<Logs>,
     network: Network,
+    settings: Arc<Settings>,
     key: RwLock<SecretKey>,
     guard: Mutex<Guard>,
     /// Set by sync.
@@ -33,8 +42,13 @@ pub(crate) struct OwnLog {
 }
 
 impl OwnLog {
-    pub(crate) fn open(home: &Home, key: SecretKey, logs: Arc<Logs>, network: Network) -> Result<Self> {
-        *logs.own.write() = home.retired_keys()?.iter().chain([&key]).map(SecretKey::id).collect();
+    pub(crate) fn open(
+        home: &Home,
+        key: SecretKey,
+        logs: Arc<Logs>,
+        network: Network,
+        settings: Arc<Settings>,
+    ) -> Result<Self> {
         let own = Self {
             home: home.clone(),
             key: RwLock::new(key),
@@ -42,6 +56,7 @@ impl OwnLog {
             checked: watch::Sender::default(),
             logs,
             network,
+            settings,
         };
         own.finish_rotation().map(|()| own)
     }
@@ -64,13 +79,63 @@ impl OwnLog {
 
     /// Why it may not sign yet, after waiting so long.
     pub(crate) fn objection(&self, waited: Duration) -> Option<String> {
-        let key = self.key().id();
-        let checked = *self.checked.borrow();
-        let guard = self.guard.lock();
-        let log = self.logs.db.log(key);
-        let lacking = log.head().is_some_and(|head| head.size() < head.checkpoint().size());
-        let objection = guard.objection(key, log.size(), checked, waited);
-        objection.or(lacking.then(|| "fetching the rest of this node's own log from its peers".to_owned()))
+        self.objection_to(self.key().id(), waited)
+    }
+
+    fn objection_to(&self, key: KeyId, waited: Duration) -> Option<String> {
+        let (checked, wait) = (*self.checked.borrow(), self.settings.config().limits.restore_wait);
+        // Read first: whatever made it longer has raised the flag before.
+        let extent = self.logs.extent(key);
+        let mut guard = self.guard.lock();
+        if self.logs.has_seen_lost_own.swap(false, Ordering::SeqCst) {
+            guard.doubt();
+        }
+        guard.objection((key, &extent), checked, waited, wait)
+    }
+
+    /// Notes what a peer claims to hold of one of this node's logs.
+    pub(crate) fn note_claim(&self, tip: &Tip) {
+        self.guard.lock().rule.claim(tip.signer, tip.size);
+    }
+
+    /// Counts a restored node's wait, and signs the time. It runs for as long as the node does.
+    pub(crate) async fn tend(self: Arc<Self>) {
+        let (start, mut signed_at) = (Instant::now(), 0);
+        loop {
+            let has_follower = self.checked.borrow().follower;
+            self.guard.lock().rule.tick(clock::uptime(), has_follower);
+            let is_due =
+                clock::now().abs_diff(signed_at) >= TIMESTAMP_EVERY || self.guard.lock().mark.is_restored();
+            if self.objection(start.elapsed()).is_none() && is_due {
+                let own = self.clone();
+                signed_at = clock::now();
+                drop(
+                    blocking(move || own.sign_time()).await.inspect_err(|error| tracing::warn!("{error:#}")),
+                );
+            }
+            tokio::time::sleep(Duration::from_millis(500)).await;
+        }
+    }
+
+    /// Says of each of this node's logs that it has no more entries now. An earlier key can still retract,
+    /// so its log needs that too.
+    fn sign_time(&self) -> Result<()> {
+        let _writing = self.logs.writing.lock();
+        let current = self.key();
+        if self.objection(Duration::MAX).is_some() {
+            return Ok(());
+        }
+        if self.guard.lock().mark.is_restored() {
+            self.guard.lock().release(current.id(), self.logs.db.log(current.id()).size())?;
+        }
+        for key in self.home.retired_keys()?.into_iter().chain([current]) {
+            let log = self.logs.db.log(key.id());
+            if let Some(head) = log.head().filter(|_| self.objection_to(key.id(), Duration::MAX).is_none()) {
+                self.logs.keep_timestamp(Timestamp::sign(&key, head, clock::now()));
+                self.logs.save_mark(key.id())?;
+            }
+        }
+        Ok(())
     }
 
     /// Waits until it is safe to sign, and reports each new reason for a wait that is not brief.
@@ -86,9 +151,19 @@ impl OwnLog {
 
     /// Lets a restored signer sign on from what it holds, on its operator's word.
     pub(crate) fn resume(&self) -> Result<u64> {
-        let key = self.key().id();
-        let size = self.logs.db.log(key).size();
-        self.guard.lock().mark.record(key, size).map(|()| size)
+        let (_writing, key) = (self.logs.writing.lock(), self.key().id());
+        let extent = self.logs.extent(key);
+        if let Some(largest) = extent.largest() {
+            bail!(
+                "a checkpoint shows that this key signed {} entries, and its log holds only {}, so signing would fork it; connect a peer that has the rest, or make a new home and key",
+                largest.size(),
+                extent.held()
+            );
+        }
+        self.logs.has_seen_lost_own.store(false, Ordering::SeqCst);
+        let own = self.logs.own.read().clone();
+        own.into_iter().try_for_each(|key| self.logs.give_up_lost(key))?;
+        self.guard.lock().release(key, extent.held()).map(|()| extent.held())
     }
 
     /// Signs entries, saves them, and only then tells peers. Call [`Self::ready`] first.
@@ -147,7 +222,8 @@ impl OwnLog {
     pub(crate) fn retract(&self, signer: KeyId, retractions: Vec<Retraction>) -> Result<()> {
         let retired = self.home.retired_keys()?.into_iter().find(|key| key.id() == signer);
         if retired.is_some() {
-            let whole = self.logs.db.log(signer).head().is_some_and(|it| it.size() == it.checkpoint().size());
+            let extent = self.logs.extent(signer);
+            let whole = extent.held() == extent.known();
             let ended = !self.logs.db.standing(signer)?.revocations.is_empty();
             ensure!(whole && ended, "not signing yet: the log of this node's earlier key lacks its end");
         }
@@ -163,10 +239,12 @@ impl OwnLog {
         make: impl FnOnce(u64) -> Result<Vec<Entry>>,
     ) -> Result<u64> {
         let _writing = self.logs.writing.lock();
-        if let Some(reason) = self.objection(Duration::MAX) {
+        let (is_current, key) = (retired.is_none(), retired.unwrap_or_else(|| self.key()));
+        if let Some(reason) =
+            self.objection(Duration::MAX).or_else(|| self.objection_to(key.id(), Duration::MAX))
+        {
             bail!("not signing yet: {reason}");
         }
-        let (is_current, key) = (retired.is_none(), retired.unwrap_or_else(|| self.key()));
         let log = self.logs.db.log(key.id());
         let entries = make(log.size())?;
         let takes_away = |entry: &Entry| matches!(entry, Entry::Retraction(_) | Entry::Revocation(_));
@@ -176,8 +254,10 @@ impl OwnLog {
         let bytes = entries.iter().map(Entry::to_bytes).collect::<Result<_, _>>();
         let extension = Extension::sign(&key, log.head(), bytes.context("the entry would not be valid")?)?;
         self.logs.append(&extension)?;
+        self.logs.keep_timestamp(Timestamp::sign(&key, &extension.head(), clock::now()));
+        self.logs.save_mark(key.id())?;
         if is_current
-            && let Err(error) = self.guard.lock().mark.record(key.id(), log.size() + entries.len() as u64)
+            && let Err(error) = self.guard.lock().release(key.id(), log.size() + entries.len() as u64)
         {
             tracing::warn!("{error:#}");
         }

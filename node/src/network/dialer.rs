@@ -20,6 +20,8 @@ pub(super) struct Dialer(Vec<Target>);
 struct Target {
     state: Configured,
     dialling: Option<ConnectionId>,
+    /// Why one of the two turned the other away. It outlasts the next dial, which will succeed too.
+    refusal: Option<String>,
     last: Option<Instant>,
     wait: Duration,
 }
@@ -30,13 +32,32 @@ impl Dialer {
         for address in addresses {
             if !self.0.iter().any(|target| target.state.address == address) {
                 let state = Configured { peer: address.peer(), address, problem: None };
-                self.0.push(Target { state, dialling: None, last: None, wait: FIRST_WAIT });
+                self.0.push(Target { state, dialling: None, refusal: None, last: None, wait: FIRST_WAIT });
             }
         }
     }
 
     pub(super) fn states(&self) -> Vec<Configured> {
-        self.0.iter().map(|target| target.state.clone()).collect()
+        let state = |target: &Target| Configured {
+            problem: target.state.problem.clone().or(target.refusal.clone()),
+            ..target.state.clone()
+        };
+        self.0.iter().map(state).collect()
+    }
+
+    pub(super) fn note(&mut self, peer: PeerId, refusal: &Option<String>) {
+        self.0
+            .iter_mut()
+            .filter(|it| it.state.peer == Some(peer))
+            .for_each(|it| it.refusal.clone_from(refusal));
+    }
+
+    /// Forgets how dials went before the machine slept, since it may be on another network now.
+    pub(super) fn wake(&mut self) {
+        for target in &mut self.0 {
+            (target.state.problem, target.refusal, target.dialling) = (None, None, None);
+            (target.last, target.wait) = (None, FIRST_WAIT);
+        }
     }
 
     /// Dials those whose time has come.

@@ -12,7 +12,7 @@ use libp2p::{
     Multiaddr, Swarm,
     core::ConnectedPoint,
     gossipsub::{self, IdentTopic},
-    identify, mdns, ping, relay,
+    identify, mdns, relay,
     swarm::{SwarmEvent, dial_opts::DialOpts},
 };
 use tokio::sync::{mpsc, watch};
@@ -20,6 +20,8 @@ use tokio::sync::{mpsc, watch};
 use super::{
     Command, Gossip, Incoming, Network, Peer, Peers,
     dialer::Dialer,
+    links::Links,
+    liveness::Liveness,
     relays::Relays,
     swarm::{Behaviour, BehaviourEvent},
 };
@@ -29,6 +31,8 @@ pub(super) struct Driver {
     swarm: Swarm<Behaviour>,
     dialer: Dialer,
     relays: Relays,
+    links: Links,
+    liveness: Liveness,
     followed: BTreeSet<KeyId>,
     peers: watch::Sender<Peers>,
     incoming: mpsc::Sender<Incoming>,
@@ -45,10 +49,22 @@ impl Driver {
         gossip: mpsc::Sender<Gossip>,
     ) -> Self {
         let (peers, metrics) = (network.peers.clone(), network.metrics.clone());
-        let (dialer, followed) = Default::default();
-        let mut driver =
-            Self { swarm, dialer, relays: Relays::new(config), followed, peers, incoming, gossip, metrics };
-        drop(driver.swarm.behaviour_mut().gossip.subscribe(&IdentTopic::new(CALLS_TOPIC)));
+        let ((dialer, liveness, followed), links) = (Default::default(), network.links.clone());
+        let mut driver = Self {
+            swarm,
+            dialer,
+            relays: Relays::new(config),
+            links,
+            liveness,
+            followed,
+            peers,
+            incoming,
+            gossip,
+            metrics,
+        };
+        if !config.network.private {
+            drop(driver.swarm.behaviour_mut().gossip.subscribe(&IdentTopic::new(CALLS_TOPIC)));
+        }
         driver.obey(Command::Configure(config.network.peers.clone()));
         driver
     }
@@ -119,6 +135,22 @@ impl Driver {
                 );
             }
             Command::Spare(peer) => behaviour.discovery.spare(peer),
+            Command::Close(peer) => _ = self.swarm.disconnect_peer_id(peer),
+            Command::Refused(peer, reason) => {
+                let before = self.dialer.states();
+                self.dialer.note(peer, &reason);
+                if self.dialer.states() != before {
+                    self.publish(|_| {});
+                }
+            }
+            Command::Wake { number, close_all } => {
+                behaviour.discovery.hurry();
+                for connection in self.liveness.all().filter(|_| close_all) {
+                    self.swarm.close_connection(connection);
+                }
+                self.dialer.wake();
+                self.publish(|peers| peers.wake = number);
+            }
             Command::Advertise(card) => {
                 let now: Vec<Multiaddr> =
                     card.addresses.iter().filter_map(|text| text.parse().ok()).collect();
@@ -166,12 +198,11 @@ impl Driver {
                     self.metrics.dropped_gossip.inc();
                 }
             }
-            SwarmEvent::Behaviour(BehaviourEvent::Ping(ping::Event {
-                connection,
-                result: Err(failure),
-                ..
-            })) if !matches!(failure, ping::Failure::Unsupported) => {
-                self.swarm.close_connection(connection);
+            SwarmEvent::Behaviour(BehaviourEvent::Ping(ping)) => {
+                let is_dead = self.liveness.pinged(&ping, &self.links.of(ping.peer));
+                if is_dead {
+                    self.swarm.close_connection(ping.connection);
+                }
             }
             SwarmEvent::Behaviour(event) => self.overhear(event),
             SwarmEvent::ConnectionEstablished {
@@ -182,19 +213,33 @@ impl Driver {
                     ConnectedPoint::Listener { local_addr, .. } if endpoint.is_relayed() => local_addr,
                     _ => endpoint.get_remote_address(),
                 };
-                self.publish(|peers| {
-                    let new = || Peer { address: address.clone(), card: None };
-                    let known = peers.connected.entry(peer_id).or_insert_with(new);
-                    if !endpoint.is_relayed() {
-                        known.address = address.clone();
+                self.liveness.opened(connection_id, peer_id, &endpoint);
+                self.publish(|peers| match peers.get_mut(&peer_id) {
+                    Some(known) if !endpoint.is_relayed() => known.address = address.clone(),
+                    Some(_) => {}
+                    None => {
+                        let (address, link, is_inbound) =
+                            (address.clone(), self.links.of(peer_id), endpoint.is_listener());
+                        peers
+                            .arriving
+                            .insert(peer_id, Peer { address, card: None, is_inbound, link, problem: None });
                     }
                 });
                 return (num_established.get() == 1).then_some(Incoming::Connected(peer_id));
             }
-            SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
-                let mut card = None;
-                self.publish(|peers| card = peers.connected.remove(&peer_id).and_then(|peer| peer.card));
-                self.swarm.behaviour_mut().discovery.lost(card.map(|card| card.signer()));
+            SwarmEvent::ConnectionClosed { peer_id, connection_id, num_established, .. } => {
+                self.liveness.closed(connection_id);
+                if num_established > 0 {
+                    return None;
+                }
+                let mut gone = None;
+                self.publish(|peers| {
+                    gone = peers.connected.remove(&peer_id).or(peers.arriving.remove(&peer_id))
+                });
+                self.swarm
+                    .behaviour_mut()
+                    .discovery
+                    .lost(gone.and_then(|peer| peer.card).map(|card| card.signer()));
                 return Some(Incoming::Disconnected(peer_id));
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {

@@ -2,7 +2,8 @@
 
 use std::{
     io::{self, ErrorKind, Read, Write},
-    time::Duration,
+    pin::pin,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -10,17 +11,17 @@ use attest_protocol::{
     decode, encode,
     limits::{MESSAGE_BYTES, SHORT_REPLY_BYTES, TIP_BYTES},
     text,
-    wire::{self, Ask, Reply},
+    wire::{self, Ask, Detailed, Reply},
 };
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::{PeerId, Stream};
 use serde::{Serialize, de::DeserializeOwned};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::{sync::Semaphore, time::timeout};
 
-use super::Network;
+use super::{Network, patience::Patience};
 use crate::base::{
     blocking,
-    limits::{self, LISTINGS_AT_ONCE, PATIENCE, SLOWEST_TRANSFER, allowance},
+    limits::{self, PATIENCE, QUEUEING, allowance},
     pipe,
 };
 
@@ -33,9 +34,11 @@ pub(crate) struct Exchange {
     network: Network,
     /// The most bytes in a message from the peer.
     largest: usize,
-    /// When the peer's next reply is due. Each byte that it sends buys time, so that it cannot
-    /// string out an answer of many replies.
-    due: Instant,
+    patience: Patience,
+    /// Whether it is for more than a card or tips, so that the peer is not idle.
+    is_work: bool,
+    /// The slots of which it holds one, if it does.
+    slots: Option<&'static Semaphore>,
 }
 
 /// The peer said no, for this reason.
@@ -45,41 +48,90 @@ pub(crate) struct Refusal(pub String);
 
 impl Network {
     pub(crate) fn exchange(&self, peer: PeerId, stream: Stream) -> Exchange {
+        let patience = Patience::new(self.links.of(peer));
         Exchange {
             peer,
             stream,
             network: self.clone(),
             largest: MESSAGE_BYTES,
-            due: Instant::now() + PATIENCE,
+            patience,
+            is_work: false,
+            slots: None,
         }
+    }
+
+    /// Starts an exchange with a connected peer. Every peer may be asked at once, so only the few large
+    /// answers get much room.
+    pub(crate) async fn ask(&self, peer: PeerId, ask: &Ask) -> Result<Exchange> {
+        let largest = match ask {
+            Ask::Page { .. } | Ask::Closure(_) | Ask::Derivations(_) => MESSAGE_BYTES,
+            Ask::Tips(tips) => tips_reply_bytes(tips.len()),
+            _ => SHORT_REPLY_BYTES,
+        };
+        self.begin(peer, ask, largest, is_work(ask)).await
+    }
+
+    /// The same for an ask with its optional fields.
+    pub(crate) async fn ask_detailed(&self, peer: PeerId, ask: &Detailed) -> Result<Exchange> {
+        match ask {
+            Detailed::Tips(tips) => self.begin(peer, ask, tips_reply_bytes(tips.len()), false).await,
+            _ => self.begin(peer, ask, MESSAGE_BYTES, true).await,
+        }
+    }
+
+    async fn begin(
+        &self,
+        peer: PeerId,
+        ask: &impl Serialize,
+        largest: usize,
+        is_work: bool,
+    ) -> Result<Exchange> {
+        let opened = Patience::new(self.links.of(peer)).wait(self.open(peer)).await?;
+        let mut exchange = self.exchange(peer, opened.context("the peer is not connected")?);
+        (exchange.largest, exchange.is_work) = (largest, is_work);
+        let sent = exchange.send_counted(ask).await?;
+        // The ask may still lie in buffers on its way.
+        exchange.patience.renew(allowance(sent).min(QUEUEING));
+        Ok(exchange)
     }
 }
 
+fn tips_reply_bytes(tips: usize) -> usize {
+    SHORT_REPLY_BYTES + tips * TIP_BYTES
+}
+
+fn is_work(ask: &Ask) -> bool {
+    !matches!(ask, Ask::Card | Ask::Tips(_))
+}
+
 impl Exchange {
-    /// Sends the ask. Every peer may be asked at once, so only the few large answers get much room.
-    pub(super) async fn begin(mut self, ask: &Ask) -> Result<Self> {
-        self.largest = match ask {
-            Ask::Page { .. } | Ask::Closure(_) | Ask::Derivations(_) => MESSAGE_BYTES,
-            Ask::Tips(tips) => SHORT_REPLY_BYTES + tips.len() * TIP_BYTES,
-            _ => SHORT_REPLY_BYTES,
-        };
-        self.send(ask).await?;
-        self.due = Instant::now() + PATIENCE;
-        Ok(self)
+    /// Notes what the peer has asked.
+    pub(crate) fn answers(&mut self, ask: &Ask) {
+        self.is_work = is_work(ask);
+    }
+
+    /// Notes that it holds one of these slots. While they are all taken, its peer must keep reading.
+    pub(crate) fn holds(&mut self, slots: &'static Semaphore) {
+        self.slots = Some(slots);
     }
 
     pub(crate) async fn send(&mut self, message: &impl Serialize) -> Result<()> {
+        self.send_counted(message).await.map(drop)
+    }
+
+    async fn send_counted(&mut self, message: &impl Serialize) -> Result<u64> {
         let body = encode(message);
         // The length shares a packet with the start of the body, and a page is not copied for it.
         let (start, rest) = body.split_at(body.len().min(4096));
         self.write(&[&u32::try_from(body.len())?.to_be_bytes()[..], start].concat()).await?;
         self.write(rest).await?;
-        Ok(patiently(PATIENCE, self.stream.flush()).await?)
+        taken(self.slots, self.stream.flush()).await?;
+        Ok(body.len() as u64)
     }
 
     /// Ends our side. Dropping an exchange instead may lose what the peer has yet to read.
     pub(crate) async fn close(mut self) {
-        drop(patiently(PATIENCE, self.stream.close()).await);
+        drop(patiently(QUEUEING, self.stream.close()).await);
     }
 
     /// Waits until the peer drops the exchange. One that only closes its own side is still listening.
@@ -91,42 +143,56 @@ impl Exchange {
 
     /// The next reply. A refusal is an error of type [`Refusal`].
     pub(crate) async fn reply(&mut self) -> Result<Reply> {
-        self.reply_within(PATIENCE.min(self.due.saturating_duration_since(Instant::now()))).await
+        let message = self.message().await?;
+        self.read_reply(&message)
     }
 
+    /// The same for one that may take this long to begin.
     pub(crate) async fn reply_within(&mut self, wait: Duration) -> Result<Reply> {
-        let length = self.length(wait).await?;
-        match self.body(length).await?.context("the peer sent a reply of a later release")? {
+        self.patience.renew(wait);
+        self.reply().await
+    }
+
+    /// The bytes of the next message.
+    pub(crate) async fn message(&mut self) -> Result<Vec<u8>> {
+        let length = self.length().await?;
+        self.body(length).await
+    }
+
+    /// The reply in a message. A refusal is an error of type [`Refusal`].
+    pub(crate) fn read_reply(&self, message: &[u8]) -> Result<Reply> {
+        match self.decode(message)?.context("the peer sent a reply of a later release")? {
             Reply::Refused(reason) => Err(Refusal(text::one_line(&reason)).into()),
             reply => Ok(reply),
         }
     }
 
     /// The length of the next message.
-    pub(crate) async fn length(&mut self, wait: Duration) -> Result<usize> {
+    pub(crate) async fn length(&mut self) -> Result<usize> {
         let mut length = [0; 4];
-        patiently(wait, self.stream.read_exact(&mut length)).await.context("the peer did not answer")?;
+        self.read_exact(&mut length).await.context("the peer did not answer")?;
         match u32::from_be_bytes(length) as usize {
             length if length <= self.largest => Ok(length),
             _ => Err(self.blame(format!("a message is over the limit of {} bytes", self.largest))),
         }
     }
 
-    /// The message of that length, or `None` if it is of a kind that this release does not have.
-    pub(crate) async fn body<T: DeserializeOwned>(&mut self, length: usize) -> Result<Option<T>> {
+    /// The message of that length.
+    pub(crate) async fn body(&mut self, length: usize) -> Result<Vec<u8>> {
         let mut body = vec![0; length];
         // A peer that dies also cuts a message short, so that earns no strike.
-        let read = async {
-            for part in body.chunks_mut(SLOWEST_TRANSFER as usize) {
-                patiently(PATIENCE, self.stream.read_exact(part)).await?;
-            }
-            Ok(())
-        };
-        patiently(allowance(length as u64), read).await.context("a message is cut short")?;
-        // A requester lists its closure to all its builders at once, over one uplink.
-        self.due += (allowance(length as u64) - PATIENCE) * LISTINGS_AT_ONCE;
-        self.network.metrics.received_bytes.inc_by(4 + length as u64);
-        match decode(&body) {
+        self.read_exact(&mut body).await.context("a message is cut short")?;
+        Ok(body)
+    }
+
+    /// Gives the peer its time anew, after this node has kept it waiting.
+    pub(crate) fn resume(&mut self) {
+        self.patience.renew(PATIENCE);
+    }
+
+    /// What a message says, or `None` if it is of a kind that this release does not have.
+    pub(crate) fn decode<T: DeserializeOwned>(&self, message: &[u8]) -> Result<Option<T>> {
+        match decode(message) {
             Ok(message) => Ok(Some(message)),
             Err(error) if wire::is_unknown_kind(&error) => Ok(None),
             Err(error) => Err(self.blame(error)),
@@ -156,7 +222,7 @@ impl Exchange {
             }
             Ok(())
         };
-        Ok(patiently(allowance(size), all).await?)
+        Ok(patiently(QUEUEING + allowance(size), all).await?)
     }
 
     /// Replies with bytes that [`pack`] made.
@@ -181,25 +247,21 @@ impl Exchange {
             decoder.window_log_max(limits::ZSTD_WINDOW_LOG)?;
             read(&mut Unpacked { decoder, left: limit })
         });
-        let (stream, metrics) = (&mut self.stream, &self.network.metrics);
+        let exchange = &mut self;
         let pump = async move {
             // zstd adds under 1% to data that does not compress.
-            let (end, mut left) =
-                (Instant::now() + allowance(limit), limit.saturating_add(limit / 64 + 4096));
+            let mut left = limit.saturating_add(limit / 64 + 4096);
             let mut buffer = vec![0; pipe::CHUNK];
             loop {
-                let chunk =
-                    match timeout_at(end.min(Instant::now() + PATIENCE), stream.read(&mut buffer)).await {
-                        Ok(Ok(0)) => return,
-                        Ok(Ok(count)) if count as u64 > left => Err(too_long()),
-                        Ok(Ok(count)) => {
-                            left -= count as u64;
-                            metrics.received_bytes.inc_by(count as u64);
-                            Ok(bytes::Bytes::copy_from_slice(&buffer[..count]))
-                        }
-                        Ok(Err(error)) => Err(io::Error::new(ErrorKind::ConnectionAborted, error)),
-                        Err(_) => Err(io::Error::new(ErrorKind::TimedOut, "the peer is too slow")),
-                    };
+                let chunk = match exchange.read(&mut buffer).await {
+                    Ok(0) => return,
+                    Ok(count) if count as u64 > left => Err(too_long()),
+                    Ok(count) => {
+                        left -= count as u64;
+                        Ok(bytes::Bytes::copy_from_slice(&buffer[..count]))
+                    }
+                    Err(error) => Err(error),
+                };
                 let failed = chunk.is_err();
                 if chunks.send(chunk).await.is_err() || failed {
                     return;
@@ -215,9 +277,45 @@ impl Exchange {
         })
     }
 
-    async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+    async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.patience.wait(self.stream.read(buffer)).await?;
+        let count = read.map_err(|error| io::Error::new(ErrorKind::ConnectionAborted, error))?;
+        self.patience.received(count);
+        self.network.metrics.received_bytes.inc_by(count as u64);
+        self.note_work();
+        Ok(count)
+    }
+
+    async fn read_exact(&mut self, mut buffer: &mut [u8]) -> io::Result<()> {
+        while !buffer.is_empty() {
+            match self.read(buffer).await? {
+                0 => return Err(ErrorKind::UnexpectedEof.into()),
+                count => buffer = &mut buffer[count..],
+            }
+        }
+        Ok(())
+    }
+
+    async fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         self.network.metrics.sent_bytes.inc_by(bytes.len() as u64);
-        patiently(allowance(bytes.len() as u64), self.stream.write_all(bytes)).await
+        let limit = QUEUEING + allowance(bytes.len() as u64);
+        let all = async {
+            while !bytes.is_empty() {
+                match taken(self.slots, self.stream.write(bytes)).await? {
+                    0 => return Err(ErrorKind::WriteZero.into()),
+                    count => bytes = &bytes[count..],
+                }
+                self.note_work();
+            }
+            Ok(())
+        };
+        patiently(limit, all).await
+    }
+
+    fn note_work(&self) {
+        if self.is_work {
+            self.patience.link.note_work();
+        }
     }
 }
 
@@ -251,6 +349,21 @@ impl<R: Read> Read for Unpacked<R> {
 
 fn too_long() -> io::Error {
     io::Error::new(ErrorKind::InvalidData, "the peer sent more bytes than it should")
+}
+
+/// Waits for the peer to take more bytes. A writer learns of that only once in 128 KiB, which on a slow
+/// link is minutes. So it is cut off after 30 s only if its slot is needed.
+async fn taken<T>(slots: Option<&Semaphore>, write: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let (start, mut write, mut wait) = (Instant::now(), pin!(write), PATIENCE);
+    loop {
+        if let Ok(result) = timeout(wait, &mut write).await {
+            return result;
+        }
+        if start.elapsed() >= QUEUEING || slots.is_some_and(|slots| slots.available_permits() == 0) {
+            return Err(ErrorKind::TimedOut.into());
+        }
+        wait = Duration::from_secs(1);
+    }
 }
 
 async fn patiently<T>(wait: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {

@@ -4,30 +4,39 @@ mod dialer;
 mod discovery;
 mod driver;
 mod exchange;
+mod links;
+mod liveness;
+mod patience;
 mod relays;
+mod resolver;
 mod streams;
 mod swarm;
 
-use std::{collections::BTreeMap, fmt::Display, sync::Arc, time::Duration};
-
-use anyhow::{Context, Result};
-use attest_protocol::{
-    KeyId, Signed,
-    request::Card,
-    wire::{Ask, News},
+use std::{
+    collections::BTreeMap,
+    fmt::Display,
+    sync::Arc,
+    time::{Duration, Instant},
 };
+
+use anyhow::Result;
+use attest_protocol::{KeyId, Signed, request::Card, wire::News};
 use libp2p::{
     Multiaddr, PeerId, Stream,
     gossipsub::{MessageAcceptance, MessageId, TopicHash},
     identity::Keypair,
 };
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 pub(crate) use self::{
     discovery::CARD_LIFE,
     exchange::{Exchange, Refusal, pack},
 };
-use self::{driver::Driver, streams::Opener};
+use self::{
+    driver::Driver,
+    links::{Link, Links},
+    streams::Opener,
+};
 use crate::{
     base::{Metrics, limits},
     home::{Address, Config},
@@ -47,6 +56,9 @@ pub(crate) struct Network {
     id: PeerId,
     commands: mpsc::Sender<Command>,
     peers: watch::Sender<Peers>,
+    links: Links,
+    /// In a private network, tells of news. Gossip cannot be kept from a peer, so there is none.
+    untold: Option<Arc<Notify>>,
     metrics: Arc<Metrics>,
 }
 
@@ -73,17 +85,43 @@ pub(crate) struct Gossip {
 /// Who is connected, and how the configured peers are doing.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Peers {
+    /// Those that have been given a place.
     pub connected: BTreeMap<PeerId, Peer>,
+    /// Those that have yet to be given one, or are being turned away. They are asked only for their card.
+    pub arriving: BTreeMap<PeerId, Peer>,
     pub configured: Vec<Configured>,
+    /// The number of the last wake that `configured` has taken in.
+    pub wake: u64,
+    /// When a peer last found no place.
+    pub full_at: Option<Instant>,
+}
+
+impl Peers {
+    pub(crate) fn get(&self, peer: &PeerId) -> Option<&Peer> {
+        self.connected.get(peer).or(self.arriving.get(peer))
+    }
+
+    pub(crate) fn is_configured(&self, peer: PeerId) -> bool {
+        self.configured.iter().any(|it| it.peer == Some(peer))
+    }
+
+    fn get_mut(&mut self, peer: &PeerId) -> Option<&mut Peer> {
+        self.connected.get_mut(peer).or(self.arriving.get_mut(peer))
+    }
 }
 
 #[derive(Debug, Clone)]
 pub(crate) struct Peer {
     pub address: Multiaddr,
     pub card: Option<Signed<Card>>,
+    /// Whether it dialled this node, and not the other way.
+    pub is_inbound: bool,
+    pub link: Arc<Link>,
+    /// Why catching up from it last failed.
+    pub problem: Option<String>,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Configured {
     pub address: Address,
     /// From the address, or from whoever answered there.
@@ -100,6 +138,9 @@ enum Command {
     Configure(Vec<Address>),
     Dial(PeerId, Vec<Multiaddr>),
     Spare(PeerId),
+    Close(PeerId),
+    Refused(PeerId, Option<String>),
+    Wake { number: u64, close_all: bool },
     Strike(PeerId, String),
     Advertise(Box<Signed<Card>>),
     Introduce(Vec<Address>),
@@ -110,11 +151,12 @@ impl Network {
     /// Listens, and runs the swarm on a task of its own.
     pub(crate) fn start(key: Keypair, config: &Config, metrics: Arc<Metrics>) -> Result<(Self, Inbox)> {
         let peers = watch::Sender::default();
-        let swarm = swarm::listening(key, config, peers.subscribe())?;
+        let (links, untold) = (Links::default(), config.network.private.then(Arc::default));
+        let swarm = swarm::listening(key, config, peers.subscribe(), &links)?;
         let (commands, queued) = mpsc::channel(COMMANDS);
         let (incoming, events) = mpsc::channel(COMMANDS);
         let (heard, gossip) = mpsc::channel(limits::GOSSIP_QUEUE);
-        let network = Self { id: *swarm.local_peer_id(), commands, peers, metrics };
+        let network = Self { id: *swarm.local_peer_id(), commands, peers, links, untold, metrics };
         let driver = Driver::new(swarm, &network, config, incoming, heard);
         tokio::spawn(driver.run(queued));
         Ok((network, Inbox { events, gossip }))
@@ -130,8 +172,44 @@ impl Network {
 
     pub(crate) fn set_card(&self, peer: PeerId, card: Signed<Card>) {
         self.peers.send_modify(|peers| {
-            peers.connected.entry(peer).and_modify(|known| known.card = Some(card));
+            peers.get_mut(&peer).into_iter().for_each(|it| it.card = Some(card.clone()))
         });
+    }
+
+    /// Says why catching up from a peer failed, or that it works again.
+    pub(crate) fn set_problem(&self, peer: PeerId, problem: Option<String>) {
+        self.peers.send_if_modified(|peers| {
+            peers
+                .get_mut(&peer)
+                .is_some_and(|known| std::mem::replace(&mut known.problem, problem.clone()) != problem)
+        });
+    }
+
+    /// Says why a peer and this node do not keep their connection, or that they do.
+    pub(crate) async fn set_refusal(&self, peer: PeerId, reason: Option<String>) {
+        if self.peers.borrow().is_configured(peer) {
+            self.send(Command::Refused(peer, reason)).await;
+        }
+    }
+
+    /// Changes who has a place, in one step.
+    pub(crate) fn change_places<T>(&self, change: impl FnOnce(&mut Peers) -> T) -> Option<T> {
+        let mut result = None;
+        self.peers.send_modify(|peers| {
+            result = Some(change(peers));
+            self.metrics.peers.set(peers.connected.len() as i64);
+        });
+        result
+    }
+
+    pub(crate) async fn close(&self, peer: PeerId) {
+        self.send(Command::Close(peer)).await;
+    }
+
+    /// Dials the configured peers anew, after the machine slept for so long.
+    pub(crate) async fn wake(&self, number: u64, slept: Duration) {
+        // By then every peer has closed its end, and waiting to find that out would only delay the news.
+        self.send(Command::Wake { number, close_all: slept > limits::PATIENCE }).await;
     }
 
     /// The connected peers, those that run one of `signers` first.
@@ -163,16 +241,26 @@ impl Network {
         running(&peers.borrow(), &away)
     }
 
-    /// Starts an exchange with a connected peer.
-    pub(crate) async fn ask(&self, peer: PeerId, ask: &Ask) -> Result<Exchange> {
+    async fn open(&self, peer: PeerId) -> Option<Stream> {
         let (opener, opened) = oneshot::channel();
         self.send(Command::Open(peer, opener)).await;
-        self.exchange(peer, opened.await.ok().context("the peer is not connected")?).begin(ask).await
+        opened.await.ok()
     }
 
     /// Gossips, if anyone listens. What is lost here, sync brings.
     pub(crate) fn announce(&self, news: News) {
-        drop(self.commands.try_send(Command::Announce(Box::new(news))));
+        match &self.untold {
+            Some(untold) => untold.notify_one(),
+            None => drop(self.commands.try_send(Command::Announce(Box::new(news)))),
+        }
+    }
+
+    /// Waits for news that is not gossiped, so that peers learn of it only by comparing.
+    pub(crate) async fn untold_news(&self) {
+        match &self.untold {
+            Some(untold) => untold.notified().await,
+            None => std::future::pending().await,
+        }
     }
 
     /// Counts invalid data against a peer, and returns the reason as an error.
@@ -189,7 +277,9 @@ impl Network {
 
     /// Listens for news of exactly these logs.
     pub(crate) async fn follow(&self, signers: Vec<KeyId>) {
-        self.send(Command::Follow(signers)).await;
+        if self.untold.is_none() {
+            self.send(Command::Follow(signers)).await;
+        }
     }
 
     /// Stays connected to exactly these addresses.

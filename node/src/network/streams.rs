@@ -122,7 +122,7 @@ pub(super) struct Handler(VecDeque<ConnectionHandlerEvent<Upgrade, Opener, Strea
 
 fn upgrade<T>(info: T) -> SubstreamProtocol<Upgrade, T> {
     SubstreamProtocol::new(ReadyUpgrade::new(StreamProtocol::new(PROTOCOL)), info)
-        .with_timeout(limits::PATIENCE)
+        .with_timeout(limits::QUEUEING)
 }
 
 impl ConnectionHandler for Handler {

@@ -2,30 +2,43 @@
 //! and discovery.
 
 use std::{
-    net::{TcpListener, UdpSocket},
+    io,
+    net::{Ipv6Addr, SocketAddr},
     time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow};
 use attest_protocol::limits::SIGNERS;
 use libp2p::{
-    PeerId, Swarm, SwarmBuilder,
+    PeerId, Swarm, SwarmBuilder, Transport,
     connection_limits::{self, ConnectionLimits},
-    dcutr, dns,
+    core::{muxing::StreamMuxerBox, upgrade::Version},
+    dcutr,
     gossipsub::{self, AllowAllSubscriptionFilter, IdentityTransform, MaxCountSubscriptionFilter},
     identify,
     identity::Keypair,
-    mdns, noise, ping, relay,
+    mdns, noise, ping, quic, relay,
     swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
     tcp, yamux,
 };
+use rustix::io::Errno;
+use socket2::{Domain, Socket, Type};
 use tokio::sync::watch;
 
-use super::{IDENTITY, Peers, discovery::Discovery, streams::Streams};
+use super::{
+    IDENTITY, Peers,
+    discovery::Discovery,
+    links::{CountedNoise, Links},
+    resolver::Resolving,
+    streams::Streams,
+};
 use crate::{
     base::{cannot_listen, limits::GOSSIP_FRAME},
     home::{Config, dialable},
 };
+
+/// Milliseconds without a packet after which a QUIC connection is dead, about as over TCP.
+const QUIC_SILENCE: u32 = 25_000;
 
 type Filter = MaxCountSubscriptionFilter<AllowAllSubscriptionFilter>;
 
@@ -47,42 +60,58 @@ pub(super) fn listening(
     key: Keypair,
     config: &Config,
     peers: watch::Receiver<Peers>,
+    links: &Links,
 ) -> Result<Swarm<Behaviour>> {
     let mdns = config.network.mdns.then(|| mdns::Behaviour::new(Default::default(), key.public().into()));
     let mdns = mdns.transpose().context("cannot start mDNS; set `network.mdns` to false")?;
     let behaviour = |key: &Keypair, relayed| Ok(behaviour(key, config, peers, mdns, relayed)?);
-    let transports = || {
-        let builder = SwarmBuilder::with_existing_identity(key.clone()).with_tokio();
-        builder.with_tcp(tcp::Config::new().nodelay(true), noise::Config::new, yamux::Config::default)
-    };
-    // A machine with no resolver still reaches peers by IP address.
-    let mut swarm = match transports()?.with_quic().with_dns() {
-        Ok(builder) => builder
-            .with_relay_client(noise::Config::new, yamux::Config::default)?
-            .with_behaviour(behaviour)?
-            .build(),
-        Err(_) => {
-            let no_servers = dns::ResolverConfig::from_parts(None, Vec::new(), Vec::new());
-            let builder = transports()?.with_quic().with_dns_config(no_servers, dns::ResolverOpts::default());
-            builder
-                .with_relay_client(noise::Config::new, yamux::Config::default)?
-                .with_behaviour(behaviour)?
-                .build()
-        }
-    };
+    let noise = |key: &Keypair| noise::Config::new(key).map(|noise| CountedNoise(noise, links.clone()));
+    let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+        .upgrade(Version::V1Lazy)
+        .authenticate(noise(&key)?)
+        .multiplex(yamux::Config::default())
+        .boxed();
+    let mut quic = quic::Config::new(&key);
+    quic.max_idle_timeout = QUIC_SILENCE;
+    let quic = quic::tokio::Transport::new(quic).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let direct = Resolving::new(tcp.or_transport(quic).map(|either, _| either.into_inner()).boxed());
+    let mut swarm = SwarmBuilder::with_existing_identity(key)
+        .with_tokio()
+        .with_other_transport(|_| direct)?
+        .with_relay_client(noise, yamux::Config::default)?
+        .with_behaviour(behaviour)?
+        .build();
     for address in &config.network.listen {
         let socket = address.socket()?;
-        // libp2p shares ports, so it would not notice another node on this one.
-        let free = if address.is_quic() {
-            UdpSocket::bind(socket).map(drop)
-        } else {
-            TcpListener::bind(socket).map(drop)
-        };
-        free.map_err(|error| cannot_listen(address, "network.listen", &error))?;
-        swarm.listen_on(address.0.clone()).with_context(|| format!("cannot listen on {address}"))?;
+        match try_port(socket, address.is_quic()) {
+            Ok(()) => drop(
+                swarm.listen_on(address.0.clone()).with_context(|| format!("cannot listen on {address}"))?,
+            ),
+            // A new home listens on IPv6 too, and must start on a machine that has it turned off.
+            Err(error) if socket.ip() == Ipv6Addr::UNSPECIFIED && lacks_ipv6(&error) => {
+                tracing::info!("not listening on {address}, since this machine has no IPv6");
+            }
+            Err(error) => return Err(cannot_listen(address, "network.listen", &error)),
+        }
     }
     dialable(config, *swarm.local_peer_id()).into_iter().for_each(|at| swarm.add_external_address(at));
     Ok(swarm)
+}
+
+/// libp2p shares ports, so it would not notice another node on this one.
+fn try_port(address: SocketAddr, is_udp: bool) -> io::Result<()> {
+    let socket =
+        Socket::new(Domain::for_address(address), if is_udp { Type::DGRAM } else { Type::STREAM }, None)?;
+    // As in libp2p, so that IPv4 and IPv6 can have the same port.
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_reuse_address(!is_udp)?;
+    socket.bind(&address.into())
+}
+
+fn lacks_ipv6(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::AFNOSUPPORT | Errno::ADDRNOTAVAIL))
 }
 
 fn behaviour(
@@ -112,18 +141,17 @@ fn behaviour(
         max_subscriptions_per_request: SIGNERS + 1,
     };
     let anonymous = gossipsub::MessageAuthenticity::Anonymous;
+    // Whether a peer gets a place depends on who it is, so `serve::peers` decides that.
     let connections = config.limits.connections;
     let limits = ConnectionLimits::default()
         .with_max_pending_incoming(Some(connections.max(16)))
-        .with_max_established_incoming(Some(connections))
-        .with_max_established_outgoing(Some(connections))
         .with_max_established_per_peer(Some(8));
     // Peers hear the addresses on our card, and only discovery decides which of theirs to dial.
     let identify = identify::Config::new(IDENTITY.into(), key.public())
         .with_hide_listen_addrs(true)
         .with_cache_size(0)
         .with_agent_version(concat!("attest/", env!("CARGO_PKG_VERSION")).into());
-    // The second miss closes a connection, so a partition is noticed within half a minute.
+    // The second miss closes a silent connection, so a partition is noticed within half a minute.
     let ping =
         ping::Config::new().with_interval(Duration::from_secs(5)).with_timeout(Duration::from_secs(10));
     let id = key.public().to_peer_id();

@@ -7,7 +7,7 @@ use attest_protocol::{
 };
 use libp2p::PeerId;
 
-use super::Requests;
+use super::{LentTo, Requests};
 use crate::contents;
 
 impl Requests {
@@ -24,7 +24,8 @@ impl Requests {
         path: StorePath,
     ) -> Result<Option<PathInfo>> {
         let (nix, logs) = (&self.parts.nix, &self.parts.logs);
-        let Some(made) = self.open.lock().get(&request).map(|open| open.made.clone()) else {
+        let made = self.open.lock().get(&request).map(|open| open.made.clone());
+        let Some(made) = made.filter(|_| self.is_offered_to(peer)) else {
             return Ok(None);
         };
         let sent = logs.db().get::<PathInfo>(&[&request.0[..], &drv.digest().0].concat())?;
@@ -41,7 +42,7 @@ impl Requests {
         if address.is_none_or(|address| address.path(info.path.name(), &[]).as_ref() != Some(&info.path)) {
             return Ok(None);
         }
-        self.lent.lock().put(info.path.clone(), info.clone());
+        self.lent.lock().get_or_insert(info.path.clone(), || (info.clone(), LentTo::Builders));
         Ok(Some(info))
     }
 }

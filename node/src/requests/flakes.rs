@@ -11,7 +11,7 @@ use attest_protocol::{
     trust::{Evidence, Status, Trust},
 };
 
-use super::Requests;
+use super::{LentTo, Requests};
 use crate::{
     base::limits,
     contents,
@@ -46,7 +46,7 @@ impl Requests {
         );
         for info in &mut closure {
             info.ca = contents::own_address(info, &nix.real(&info.path));
-            self.lent.lock().put(info.path.clone(), info.clone());
+            self.lent.lock().put(info.path.clone(), (info.clone(), LentTo::Anyone));
         }
         Ok(closure)
     }
@@ -102,7 +102,7 @@ pub(super) fn awaited<'a>(
 }
 
 /// Whether every evaluation that a job asks for is accepted, and every output that they name.
-fn is_accepted(trust: &Trust, db: &Db, job: &Job) -> Result<bool> {
+pub(super) fn is_accepted(trust: &Trust, db: &Db, job: &Job) -> Result<bool> {
     for answer in trust.answers(&job.question, db)? {
         let Some(outcome) = answer.outcome else { return Ok(false) };
         for out in outcome.package().into_iter().flat_map(|package| package.outputs.values()) {

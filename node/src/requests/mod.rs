@@ -1,6 +1,7 @@
-//! This node's own build requests: making them, offering them to every builder that connects
-//! until they expire, and hearing how they go.
+//! This node's own build requests: making them, offering them to builders for as long as an
+//! answer is needed, and hearing how they go.
 
+mod audience;
 mod demand;
 mod fixed;
 mod flakes;
@@ -13,7 +14,7 @@ use std::{
     num::NonZeroUsize,
     path::PathBuf,
     sync::Arc,
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
 use anyhow::{Result, bail, ensure};
@@ -23,7 +24,6 @@ use attest_protocol::{
     log::Hash,
     nix::{PathInfo, StorePath},
     request::{Card, Job, Request, Stage},
-    trust::Status,
     wire::Ask,
 };
 use libp2p::PeerId;
@@ -67,9 +67,17 @@ pub(crate) struct Requests {
     /// Keeps two follow-ups from asking for the same derivations.
     following: Mutex<()>,
     /// The fixed outputs and the paths of evaluated derivations that were lately listed to a peer.
-    lent: Mutex<LruCache<StorePath, PathInfo>>,
+    lent: Mutex<LruCache<StorePath, (PathInfo, LentTo)>>,
     /// Wakes when a request is made.
     made: watch::Sender<()>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum LentTo {
+    /// It belongs to an evaluation that this node attested.
+    Anyone,
+    /// A request needs it.
+    Builders,
 }
 
 /// A request, by its id, with the known outputs of each of its derivations.
@@ -99,11 +107,21 @@ struct Open {
     derivers: Option<Arc<Derivers>>,
     /// The paths of that closure that the caches have been asked about.
     consulted: Arc<Consulted>,
+    /// Unless it is from an earlier run.
+    made_at: Option<Instant>,
+    is_done: bool,
 }
 
 impl Open {
-    fn new(made: Made) -> Self {
-        Self { made: Arc::new(made), builders: BTreeMap::new(), derivers: None, consulted: Arc::default() }
+    fn new(made: Made, made_at: Option<Instant>) -> Self {
+        Self {
+            made: Arc::new(made),
+            builders: BTreeMap::new(),
+            derivers: None,
+            consulted: Arc::default(),
+            made_at,
+            is_done: false,
+        }
     }
 }
 
@@ -121,7 +139,7 @@ impl Requests {
         let mut open = HashMap::new();
         for made in parts.logs.db().list::<Made>(&[]) {
             let made = made?;
-            open.insert(made.request.id(), Open::new(made));
+            open.insert(made.request.id(), Open::new(made, None));
         }
         files::make_private(&parts.roots)?;
         files::remove_all_but(
@@ -136,7 +154,7 @@ impl Requests {
             lent,
             made: watch::Sender::new(()),
         });
-        tokio::spawn(requests.clone().attend());
+        tokio::spawn(requests.clone().attend(Instant::now()));
         Ok(requests)
     }
 
@@ -235,7 +253,7 @@ impl Requests {
                 voters.consult(&outs).inspect_err(|error| tracing::warn!("{error:#}"))
             });
         }
-        self.open.lock().insert(id, Open::new(made));
+        self.open.lock().insert(id, Open::new(made, Some(Instant::now())));
         self.made.send_replace(());
         Ok(id)
     }
@@ -251,20 +269,9 @@ impl Requests {
     }
 
     /// What an open request needs. Blocks.
-    pub(crate) fn closure(&self, request: Hash) -> Result<Option<Vec<PathInfo>>> {
+    fn closure(&self, request: Hash) -> Result<Option<Vec<PathInfo>>> {
         let is_open = self.open.lock().contains_key(&request);
         Ok(is_open.then(|| self.parts.logs.db().list(&request.0).collect()).transpose()?)
-    }
-
-    /// A path, if an open request needs it or it has been lent. Blocks.
-    pub(crate) fn needed(&self, path: &StorePath) -> Option<PathInfo> {
-        if let Some(info) = self.lent.lock().peek(path) {
-            return Some(info.clone());
-        }
-        let get = |made: &Arc<Made>| {
-            self.parts.logs.db().get(&[&made.request.id().0[..], &path.digest().0].concat())
-        };
-        self.all().iter().rev().find_map(|made| get(made).ok()?.filter(|info: &PathInfo| info.path == *path))
     }
 
     /// The open requests, oldest first.
@@ -279,18 +286,8 @@ impl Requests {
         if self.count() < limits::REQUESTS {
             return Ok(());
         }
-        let decided = |made: &Arc<Made>| {
-            self.parts.logs.read(|trust, db| {
-                let status = |out| trust.verdict(out, db).map(|verdict| verdict.status());
-                made.request.flakes.is_empty()
-                    && made
-                        .outputs
-                        .iter()
-                        .flatten()
-                        .all(|out| matches!(status(out), Ok(Status::Accepted | Status::Disputed)))
-            }) || self.progress(made.request.id()).is_ok_and(|progress| progress.settled)
-        };
-        match self.all().into_iter().find(decided) {
+        let is_decided = |made: &Made| made.request.flakes.is_empty() && self.is_decided(made);
+        match self.all().into_iter().find(|made| is_decided(made) || self.is_settled(made)) {
             Some(made) => self.close(made.request.id()),
             None => bail!(
                 "{} requests are still open, which is the limit; wait for some to finish",

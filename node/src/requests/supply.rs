@@ -1,7 +1,8 @@
 //! Getting requests to builders, and their reports back.
 
 use std::{
-    collections::HashSet,
+    collections::{HashMap, HashSet},
+    convert::Infallible,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -19,12 +20,14 @@ use tokio::time::{sleep, timeout};
 use super::{Heard, Requests};
 use crate::{
     base::{blocking, clock},
-    network::Refusal,
+    network::{Peers, Refusal},
 };
 
 /// How soon an offer is made again after it broke off, and after it was refused.
 const RETRY: Duration = Duration::from_secs(1);
 const RETRY_REFUSED: Duration = Duration::from_secs(10);
+/// The wait doubles with each refusal, up to this.
+const SLOWEST_RETRIES: Duration = Duration::from_secs(600);
 /// How often new votes are looked at for what runtime closures still need.
 const FOLLOW_EVERY: Duration = Duration::from_millis(500);
 /// Calls start a second apart, and slow to this.
@@ -58,17 +61,17 @@ fn texts(stage: &mut Stage) -> Vec<&mut String> {
 impl Requests {
     /// While requests are open: calls builders, feeds this node's own, follows runtime closures up, and
     /// closes what has expired.
-    pub(super) async fn attend(self: Arc<Self>) {
+    pub(super) async fn attend(self: Arc<Self>, started: Instant) {
         let call = async {
             let (mut made, mut wait) = (self.made.subscribe(), RETRY);
             loop {
                 let this = self.clone();
-                blocking(move || {
+                let is_awaited = blocking(move || {
                     let expired = this.all().into_iter().filter(|made| made.request.expires <= clock::now());
                     expired.for_each(|made| drop(this.close(made.request.id())));
-                })
-                .await;
-                if self.count() > 0 {
+                    this.all().iter().rev().any(|made| this.is_awaited(made))
+                });
+                if is_awaited.await {
                     self.parts.network.announce(News::Call(self.card()));
                 }
                 let woken = timeout(wait, made.changed()).await.is_ok();
@@ -77,7 +80,7 @@ impl Requests {
         };
         let own = async {
             if self.parts.builder.is_some() {
-                self.supply(self.parts.network.id()).await;
+                self.supply(self.parts.network.id(), started).await;
             }
         };
         let follow = async {
@@ -97,8 +100,24 @@ impl Requests {
         tokio::join!(call, own, follow);
     }
 
-    /// Offers a builder every open request and records what it reports, until this is dropped.
-    pub(crate) async fn supply(&self, builder: PeerId) {
+    /// Supplies a peer for as long as it is a builder that gets this node's requests, until this is dropped.
+    pub(crate) async fn supply_peer(self: &Arc<Self>, peer: PeerId) -> Infallible {
+        let (connected, mut peers) = (Instant::now(), self.parts.network.peers());
+        let is_builder =
+            |peers: &Peers| peers.get(&peer).and_then(|it| it.card.as_ref()).is_some_and(|card| card.builder);
+        loop {
+            drop(peers.wait_for(is_builder).await);
+            if self.is_offered_to(peer) {
+                self.supply(peer, connected).await;
+            }
+            // The settings or the policy may come to name it.
+            sleep(RETRY).await;
+        }
+    }
+
+    /// Offers open requests to a builder that has been there `since`, and records what it reports. It ends
+    /// when that builder is no longer one to get them.
+    async fn supply(self: &Arc<Self>, builder: PeerId, since: Instant) {
         let listen = async {
             loop {
                 let mut made = self.made.subscribe();
@@ -111,32 +130,48 @@ impl Requests {
                 sleep(RETRY).await;
             }
         };
-        tokio::join!(self.offer_all(builder), listen);
+        tokio::select! { () = self.offer_all(builder, since) => {}, () = listen => {} }
     }
 
-    async fn offer_all(&self, builder: PeerId) {
-        let (mut taken, mut made) = (HashSet::new(), self.made.subscribe());
+    async fn offer_all(self: &Arc<Self>, builder: PeerId, since: Instant) {
+        let (mut finished, mut refused, mut made) = (HashSet::new(), HashMap::new(), self.made.subscribe());
         loop {
             let (open, mut wait) = (self.all(), Duration::from_secs(3600));
             let ids: HashSet<_> = open.iter().map(|made| made.request.id()).collect();
-            taken.retain(|id| ids.contains(id));
-            for request in open.iter().map(|made| &made.request) {
-                if taken.contains(&request.id()) {
+            finished.retain(|id| ids.contains(id));
+            refused.retain(|id, _| ids.contains(id) && !finished.contains(id));
+            if !self.is_offered_to(builder) {
+                return;
+            }
+            for made in open {
+                let (id, this) = (made.request.id(), self.clone());
+                let last: Option<(Instant, Duration)> = refused.get(&id).copied();
+                if let Some(left) = last.and_then(|(at, pause)| pause.checked_sub(at.elapsed())) {
+                    wait = wait.min(left);
                     continue;
                 }
-                match self.offer(builder, request).await.map_err(anyhow::Error::downcast) {
-                    Ok(()) => drop(taken.insert(request.id())),
+                if finished.contains(&id) {
+                    continue;
+                }
+                let (is_new, request) = (last.is_none() && self.is_made_since(id, since), made.clone());
+                if !is_new && blocking(move || this.is_done(&request)).await {
+                    finished.insert(id);
+                    continue;
+                }
+                match self.offer(builder, &made.request).await.map_err(anyhow::Error::downcast) {
+                    Ok(()) => drop(finished.insert(id)),
                     Err(Ok(Refusal(reason))) => {
-                        wait = wait.min(RETRY_REFUSED);
-                        let id = request.id();
-                        for drv in request.derivations.iter().cloned() {
+                        let pause = last.map_or(RETRY_REFUSED, |(_, pause)| SLOWEST_RETRIES.min(pause * 2));
+                        refused.insert(id, (Instant::now(), pause));
+                        wait = wait.min(pause);
+                        for drv in made.request.derivations.iter().cloned() {
                             self.record(
                                 builder,
                                 Update { request: id, drv, stage: Stage::Refused(reason.clone()) },
                             );
                         }
                     }
-                    Err(Err(_)) => wait = RETRY,
+                    Err(Err(_)) => wait = wait.min(RETRY),
                 }
             }
             drop(timeout(wait, made.changed()).await);
@@ -190,7 +225,7 @@ impl Requests {
         }
     }
 
-    pub(super) fn key_of(&self, peer: PeerId) -> Option<attest_protocol::PublicKey> {
+    pub(crate) fn key_of(&self, peer: PeerId) -> Option<attest_protocol::PublicKey> {
         if peer == self.parts.network.id() {
             return Some(self.parts.own.key().public());
         }

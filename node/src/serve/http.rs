@@ -9,6 +9,7 @@ use hyper::{
     service::{Service, service_fn},
 };
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use socket2::SockRef;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::{
@@ -34,6 +35,8 @@ pub(crate) async fn serve(listener: TcpListener, cache: Arc<BinaryCache>, pages:
 
 async fn attend(connection: TcpStream, cache: Arc<BinaryCache>, routes: Router) {
     drop(connection.set_nodelay(true));
+    // A client that stops reading would hold a NAR's slot for ever. Only the kernel sees each byte that it takes.
+    drop(SockRef::from(&connection).set_tcp_user_timeout(Some(limits::PATIENCE)));
     let (cache, routes) = (&cache, &TowerToHyperService::new(routes));
     let answer = service_fn(|request: hyper::Request<_>| async move {
         match BinaryCache::asked(&request) {

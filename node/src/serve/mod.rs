@@ -6,6 +6,7 @@ pub(crate) mod control;
 pub(crate) mod http;
 pub(crate) mod peers;
 mod reload;
+pub(crate) mod starting;
 mod status;
 pub(crate) mod web;
 

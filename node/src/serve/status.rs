@@ -9,15 +9,18 @@ use super::binary_cache::BinaryCache;
 use crate::{
     builder::Builder,
     calls::{BuilderStatus, NodeStatus, PeerStatus},
+    db,
     home::{Home, Settings},
     logs::{Logs, OwnLog},
-    network::Network,
+    network::{Network, Peers},
     requests::Requests,
-    verdicts::{CacheStatus, TrustReport, Voters},
+    verdicts::{CacheStatus, SignerStatus, TrustReport, Voters},
 };
 
 /// Contradicted paths that get a line of their own among the problems.
 const NAMED: usize = 10;
+/// How long it counts as a problem that a peer found no place.
+const FULL_FOR: Duration = Duration::from_secs(600);
 
 pub(crate) struct StatusReader {
     pub home: Home,
@@ -37,12 +40,13 @@ impl StatusReader {
     pub(crate) fn read(&self) -> Result<NodeStatus> {
         let (logs, config, known) =
             (&self.logs, self.settings.config(), self.network.peers().borrow().clone());
-        let connected = known.connected.values().map(|peer| PeerStatus {
+        let connected = known.connected.iter().map(|(id, peer)| PeerStatus {
             address: peer.address.to_string(),
             connected: true,
             key: peer.card.as_ref().map(|card| card.key.clone()),
             builder: peer.card.as_ref().is_some_and(|card| card.builder),
-            problem: None,
+            gets_requests: self.requests.is_offered_to(*id),
+            problem: peer.problem.clone(),
         });
         let away = known
             .configured
@@ -53,12 +57,16 @@ impl StatusReader {
             connected: false,
             key: None,
             builder: false,
+            gets_requests: false,
             problem: peer.problem.clone(),
         });
-        let mut trust = logs.read(|trust, db| TrustReport::new(trust, Some(db)));
+        let mut trust = logs.read(|trust, _| TrustReport::new(trust, Some(logs)));
         let mut problems = Vec::from_iter(self.own.ended().map(str::to_owned));
         problems.extend(self.own.objection(Duration::MAX).map(|reason| format!("not signing yet: {reason}")));
         problems.extend(logs.db().failure());
+        problems.extend(db::suspicion().map(|what| format!("the database may be damaged ({what}); the node checks and repairs it by itself, or run `attest db verify`")));
+        problems.extend(trust.signers.iter().filter_map(SignerStatus::set_aside_problem));
+        problems.extend(peer_problems(&known));
         problems.extend(trust.doubled.iter().cloned());
         let contradicted = self.voters.contradicted()?.to_vec();
         problems.extend(self.cache_problems(&mut trust.caches, &contradicted));
@@ -124,4 +132,24 @@ impl StatusReader {
         }
         problems
     }
+}
+
+/// Anyone can be a peer that fails, so only the configured ones count.
+fn peer_problems(peers: &Peers) -> Vec<String> {
+    let configured = peers.connected.iter().filter(|(id, _)| peers.is_configured(**id));
+    let failing = configured.filter_map(|(_, peer)| {
+        Some(format!(
+            "cannot catch up from {}: {}; the node tries again",
+            peer.address,
+            peer.problem.as_ref()?
+        ))
+    });
+    let full = peers.full_at.filter(|at| at.elapsed() < FULL_FOR);
+    failing
+        .chain(
+            full.map(|_| {
+                "the node is full, and has turned a peer away; raise `limits.connections`".to_owned()
+            }),
+        )
+        .collect()
 }

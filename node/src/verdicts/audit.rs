@@ -124,6 +124,7 @@ impl Reporter {
                     })
                     .filter(|(why, vote)| match why {
                         Discount::Untrusted => !self.logs.follows(vote.signer()),
+                        Discount::SetAside => false,
                         _ => true,
                     })
                     .map(|(why, vote)| format!("{}: {why}", spell(trust, vote.signer())))

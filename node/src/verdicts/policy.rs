@@ -2,11 +2,12 @@
 
 use attest_protocol::{
     KeyId, PublicKey,
+    sync::Doubt,
     trust::{Ledger, Policy, Trust},
 };
 use serde::{Deserialize, Serialize};
 
-use crate::db::Db;
+use crate::logs::Logs;
 
 /// A policy as it applies.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -26,6 +27,8 @@ pub struct TrustReport {
     /// Whether a path without a quorum is served on a cache's signature, unless it is contradicted.
     #[serde(default)]
     pub serves_unconfirmed: bool,
+    /// The seconds after which a log without a newer signed time is set aside.
+    pub max_age: Option<u64>,
 }
 
 /// One key of a binary cache.
@@ -80,6 +83,12 @@ pub struct SignerStatus {
     pub convicted: bool,
     /// The key that it took over from.
     pub predecessor: Option<PublicKey>,
+    /// The fewest entries that its log is known to have, if a running node was asked.
+    pub known_entries: Option<u64>,
+    /// Seconds since it last signed the time with a checkpoint that is held.
+    pub age: Option<u64>,
+    /// Why its votes are set aside.
+    pub set_aside: Option<Doubt>,
 }
 
 impl TrustReport {
@@ -88,7 +97,7 @@ impl TrustReport {
         Ok(Self::new(&Trust::new(policy, &Ledger::default())?, None))
     }
 
-    pub(crate) fn new(trust: &Trust, db: Option<&Db>) -> Self {
+    pub(crate) fn new(trust: &Trust, logs: Option<&Logs>) -> Self {
         let able = trust.able_operators();
         let rules = trust.policy().rules().map(|rule| RuleReport {
             package: rule.package().map(attest_protocol::text::one_line),
@@ -100,7 +109,10 @@ impl TrustReport {
         let signers = trust.signers().map(|signer| SignerStatus {
             key: signer.key.clone(),
             operator: signer.operator.clone(),
-            entries: db.map(|db| db.log(signer.key.id()).size()),
+            entries: logs.map(|logs| logs.db().log(signer.key.id()).size()),
+            known_entries: logs.map(|logs| logs.extent(signer.key.id()).known()),
+            age: logs.and_then(|logs| logs.age(signer.key.id())),
+            set_aside: signer.set_aside,
             until: signer.until,
             keep: signer.keep,
             convicted: signer.convicted,
@@ -135,7 +147,24 @@ impl TrustReport {
             doubled: doubled.collect(),
             caches: caches.collect(),
             serves_unconfirmed: trust.policy().serves_unconfirmed(),
+            max_age: trust.policy().max_age().map(|age| age.as_secs()),
         }
+    }
+}
+
+impl SignerStatus {
+    /// Why its votes are set aside and what ends that, if it has any votes.
+    pub(crate) fn set_aside_problem(&self) -> Option<String> {
+        let (key, held, known) = (&self.key, self.entries.unwrap_or(0), self.known_entries.unwrap_or(0));
+        let why = match self.operator.as_ref().and(self.set_aside)? {
+Doubt::Lost => format!("the database lost part of it, and has {held} of {known} entries, so what the rest could oppose is not served either; connect a peer that has it, or go on without the rest with `attest trust add {key} --until {held}`"),
+Doubt::Forked => format!("its checkpoints are of two histories; run `attest trust remove {key}`"),
+Doubt::Old if self.age.is_none() => "`max_age` is set, and no signed time of it has come; connect a peer that reaches its signer, which needs a current attest".to_owned(),
+Doubt::Old => "it is older than `max_age`; connect a peer that reaches its signer".to_owned(),
+Doubt::Predecessor => "the log of the key before it is set aside; see to that one".to_owned(),
+_ => format!("only {held} of its {known} entries are here, and the rest may take votes back; keep a peer connected that has it"),
+};
+        Some(format!("the log of {} is set aside, because {why}", key.name()))
     }
 }
 

@@ -40,7 +40,7 @@ impl Checkpoint {
         self.root
     }
 
-    pub(super) fn is_signed(&self) -> bool {
+    pub(crate) fn is_signed(&self) -> bool {
         self.signer.verifies(&[DOMAIN, &self.body()].concat(), &self.signature)
     }
 

@@ -10,11 +10,13 @@ mod fork;
 mod merkle;
 mod page;
 mod replica;
+mod timestamp;
 
 pub use checkpoint::Checkpoint;
 pub use fork::Fork;
 pub use merkle::Node;
 pub use page::{Head, Page, VerifiedPage};
 pub use replica::{Admission, Extension, Log, STORED_LEVEL};
+pub use timestamp::Timestamp;
 
 pub use crate::hash::Hash;

@@ -101,9 +101,17 @@ pub trait Log {
 
     /// A page of up to `count` entries from `start`, or `None` if the log does not reach there.
     fn page(&self, start: u64, count: usize) -> Result<Option<Page>, ReadError> {
+        self.page_within(start, count, limits::PAGE_BYTES)
+    }
+
+    /// The same with at most `bytes` of entries, or else with the first alone.
+    fn page_within(&self, start: u64, count: usize, bytes: usize) -> Result<Option<Page>, ReadError> {
         let Some(head) = self.head().filter(|head| start <= head.size()) else { return Ok(None) };
         let end = head.size().min(start + count.min(limits::PAGE_ENTRIES) as u64);
-        let entries = self.entries(start..end, limits::PAGE_BYTES)?;
+        let mut entries = self.entries(start..end, bytes.min(limits::PAGE_BYTES))?;
+        if entries.is_empty() && start < end {
+            entries = self.entries(start..start + 1, limits::PAGE_BYTES)?;
+        }
         if entries.is_empty() && start < end {
             return Err(damaged());
         }

@@ -105,12 +105,22 @@ impl Trust {
         tallies.iter_mut().for_each(|tally| tally.sort_by_key(|(operator, _)| *operator));
         tallies
             .sort_by_cached_key(|tally| (rule.missing(&operators(tally)), Reverse(operators(tally).len())));
-        let quorums = tallies.iter().filter(|tally| rule.is_met(&operators(*tally))).count();
-        let dissent = operators(tallies.iter().skip(1).flatten()).len();
-        let status = match (tallies.len(), quorums) {
-            (0, _) => Status::Unknown,
-            (1, 0) => Status::Pending,
-            (_, 1) if rule.max_dissent().is_none_or(|limit| dissent <= limit as usize) => Status::Accepted,
+        let mut opposing =
+            Vec::from_iter(tallies.iter().map(|it| (&it[0].1.evaluation.outcome, operators(it))));
+        for (_, ballot) in uncounted.iter().filter(|(why, _)| *why == Discount::SetAside) {
+            let Some(operator) = self.aside_among(ballot.signer, &seats) else { continue };
+            match opposing.iter_mut().find(|(outcome, _)| **outcome == ballot.evaluation.outcome) {
+                Some((_, operators)) => _ = operators.insert(operator),
+                None => opposing.push((&ballot.evaluation.outcome, [operator].into())),
+            }
+        }
+        let rivals = opposing.iter().skip(1).map(|(_, operators)| operators.clone());
+        let wins = tallies.first().is_some_and(|first| rule.is_met(&operators(first)))
+            && rule.tolerates(rivals, &self.lost_among(&seats));
+        let status = match opposing.len() {
+            _ if wins => Status::Accepted,
+            0 => Status::Unknown,
+            1 => Status::Pending,
             _ => Status::Disputed,
         };
         Ok(EvaluationVerdict { status, rule, tallies, uncounted })

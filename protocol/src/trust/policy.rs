@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     num::NonZeroU32,
+    time::Duration,
 };
 
 use serde::Deserialize;
@@ -34,6 +35,7 @@ pub struct Policy {
     deep: bool,
     caches: Vec<CacheVoter>,
     unconfirmed: Unconfirmed,
+    max_age: Option<Duration>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
@@ -71,7 +73,8 @@ impl Policy {
             names.rule(None, group.quorum, std::slice::from_ref(&group.name), None)?;
         }
         let (follow, deep, unconfirmed) = (file.follow.clone(), file.deep, file.unconfirmed);
-        Ok(Self { signers, follow, main, packages, deep, caches, unconfirmed })
+        let max_age = file.max_age.as_ref().map(|age| checked_age(text, age)).transpose()?;
+        Ok(Self { signers, follow, main, packages, deep, caches, unconfirmed, max_age })
     }
 
     /// The rule for a store path's name: the first package rule that matches it, with or without
@@ -108,6 +111,11 @@ impl Policy {
         self.unconfirmed == Unconfirmed::Serve
     }
 
+    /// How old a log's signed time may be before a node sets the log aside.
+    pub fn max_age(&self) -> Option<Duration> {
+        self.max_age
+    }
+
     /// The keys of binary caches, in Nix's order of priority.
     pub fn caches(&self) -> &[CacheVoter] {
         &self.caches
@@ -127,6 +135,7 @@ struct File {
     quorum: Option<NonZeroU32>,
     members: Option<Vec<Spanned<String>>>,
     max_dissent: Option<u32>,
+    max_age: Option<Spanned<String>>,
     #[serde(default)]
     deep: bool,
     #[serde(default)]
@@ -245,6 +254,14 @@ fn checked_url(text: &str, url: &Spanned<String>) -> Result<(String, Option<u32>
     }
     let priority = query.split('&').find_map(|pair| pair.strip_prefix("priority=")?.parse().ok());
     Ok((base.trim_end_matches('/').to_owned(), priority))
+}
+
+fn checked_age(text: &str, age: &Spanned<String>) -> Result<Duration, FileError> {
+    let parsed = humantime::parse_duration(age.get_ref().trim()).ok();
+    let problem = "`max_age` is a time of a second or more, like \"12h\" or \"3d\"";
+    parsed
+        .filter(|age| (1..1 << 31).contains(&age.as_secs()))
+        .ok_or_else(|| FileError::at(text, age.span(), problem))
 }
 
 fn checked_name<'a>(text: &str, name: &'a Spanned<String>) -> Result<&'a str, FileError> {

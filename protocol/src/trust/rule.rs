@@ -65,6 +65,25 @@ impl Rule {
         quorum.saturating_sub(costs.len()) as u64 + costs.iter().take(quorum).sum::<u64>()
     }
 
+    /// Whether none of the rival results has a quorum, and their votes are within `max_dissent`. The
+    /// `lost` operators may have voted for any of them, or for yet another.
+    pub(super) fn tolerates<'a>(
+        &self,
+        rivals: impl IntoIterator<Item = BTreeSet<&'a str>>,
+        lost: &BTreeSet<&'a str>,
+    ) -> bool {
+        let mut dissent = lost.clone();
+        for mut rival in rivals {
+            rival.extend(lost);
+            if self.is_met(&rival) {
+                return false;
+            }
+            dissent.append(&mut rival);
+        }
+        (lost.is_empty() || !self.is_met(lost))
+            && self.max_dissent.is_none_or(|limit| dissent.len() <= limit as usize)
+    }
+
     /// How many of the `agreeing` operators, whichever they are, a quorum can lose and remain one.
     pub(super) fn spare(&self, agreeing: &BTreeSet<&str>) -> u64 {
         self.to_break(agreeing).saturating_sub(1)

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{CacheVoter, Evidence, Policy, Standing};
-use crate::{KeyId, PublicKey, ReadError, limits};
+use crate::{KeyId, PublicKey, ReadError, limits, sync::Doubt};
 
 /// Why a vote does not count.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,6 +24,8 @@ pub enum Discount {
     Revoked,
     /// Its signer took it back.
     Retracted,
+    /// Its log may lack news that takes it back. It supports nothing, and still opposes other results.
+    SetAside,
 }
 
 impl fmt::Display for Discount {
@@ -35,6 +37,7 @@ impl fmt::Display for Discount {
             Self::PastLimit => "past the trusted position",
             Self::Revoked => "key revoked",
             Self::Retracted => "retracted",
+            Self::SetAside => "its log is set aside; see `attest status`",
         })
     }
 }
@@ -57,6 +60,8 @@ pub struct Signer {
     pub predecessor: Option<KeyId>,
     /// The key that it handed over to.
     pub successor: Option<KeyId>,
+    /// Why its votes are set aside for now.
+    pub set_aside: Option<Doubt>,
 }
 
 impl Signer {
@@ -100,6 +105,8 @@ impl Signer {
 pub struct Trust {
     policy: Policy,
     signers: BTreeMap<KeyId, Signer>,
+    /// The operators of the logs that lost entries.
+    lost: BTreeSet<String>,
 }
 
 impl Trust {
@@ -113,6 +120,7 @@ impl Trust {
             convicted: false,
             predecessor,
             successor: None,
+            set_aside: None,
         };
         // Listed keys go first, so what the user wrote of a key beats what a rotation would give it.
         let voters = policy
@@ -134,7 +142,34 @@ impl Trust {
             }
             signers.insert(id, next);
         }
-        Ok(Self { policy, signers })
+        Ok(Self { policy, signers, lost: BTreeSet::new() })
+    }
+
+    /// Sets aside just these logs, and those that are followed only on the word of one that lacks its end.
+    pub fn set_aside(&mut self, doubts: &BTreeMap<KeyId, Doubt>) {
+        self.signers.iter_mut().for_each(|(id, signer)| signer.set_aside = doubts.get(id).copied());
+        for (&first, _) in doubts.iter().filter(|(_, doubt)| **doubt != Doubt::Old) {
+            let mut old = first;
+            while let Some(id) = self.signer(old).and_then(|signer| signer.successor)
+                && let Some(new) = self.signers.get_mut(&id).filter(|new| new.predecessor == Some(old))
+            {
+                new.set_aside.get_or_insert(Doubt::Predecessor);
+                old = id;
+            }
+        }
+        let lost = self.signers().filter(|signer| signer.set_aside == Some(Doubt::Lost));
+        self.lost = lost.filter_map(|signer| signer.operator.clone()).collect();
+    }
+
+    /// Those of these operators whose lost entries may have held a vote for any result.
+    pub(super) fn lost_among<'a>(&self, seats: &[&'a str]) -> BTreeSet<&'a str> {
+        seats.iter().copied().filter(|seat| self.lost.contains(*seat)).collect()
+    }
+
+    /// The operator of a key whose votes are set aside, if it is one of these.
+    pub(super) fn aside_among<'a>(&self, key: KeyId, seats: &[&'a str]) -> Option<&'a str> {
+        let operator = self.signer(key).filter(|signer| signer.set_aside.is_some())?.operator.as_deref()?;
+        seats.iter().copied().find(|seat| *seat == operator)
     }
 
     /// The policy as written.
@@ -184,6 +219,9 @@ impl Trust {
         }
         if evidence.retraction(key, position)?.is_some_and(|at| signer.until.is_none_or(|until| at < until)) {
             return Ok(Err(Discount::Retracted));
+        }
+        if signer.set_aside.is_some() {
+            return Ok(Err(Discount::SetAside));
         }
         Ok(signer.operator.as_deref().ok_or(Discount::Untrusted))
     }

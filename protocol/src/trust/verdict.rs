@@ -7,7 +7,7 @@ mod count;
 mod offer;
 pub(super) mod realisation;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub use self::offer::Offer;
 use super::{CacheSignature, CacheVoter, Discount, Rule, Vote};
@@ -82,6 +82,10 @@ pub struct Verdict<'a> {
     uncounted: Vec<(Discount, Vote)>,
     signatures: Vec<(&'a CacheVoter, CacheSignature)>,
     serves_unconfirmed: bool,
+    /// The results once more, with the votes that are set aside, if there are any.
+    with_set_aside: Option<Vec<Agreement<'a>>>,
+    /// The rule's operators whose logs lost entries.
+    lost: BTreeSet<&'a str>,
 }
 
 impl<'a> Verdict<'a> {
@@ -106,7 +110,17 @@ impl<'a> Verdict<'a> {
         let bytes = self.accepted_bytes()?.info();
         let mut met = (self.tallies.iter())
             .filter(|tally| tally.contents().has_bytes(bytes) && self.rule.is_met(&tally.operators()));
-        met.next().filter(|_| met.next().is_none())
+        let tally = met.next().filter(|_| met.next().is_none())?;
+        if self.with_set_aside.is_none() && self.lost.is_empty() {
+            return Some(tally);
+        }
+        let mut rivals = BTreeMap::<&Contents, BTreeSet<&str>>::new();
+        let builds =
+            self.opposing().iter().filter(|result| result.info.same_bytes(bytes)).flat_map(|it| &it.built);
+        for (operator, vote) in builds.filter(|(_, vote)| vote.contents() != tally.contents()) {
+            rivals.entry(vote.contents()).or_insert_with(|| self.lost.clone()).insert(operator);
+        }
+        (!rivals.values().any(|rival| self.rule.is_met(rival))).then_some(tally)
     }
 
     /// Every version of the bytes that has counted votes, the one closest to a quorum first.
@@ -145,12 +159,13 @@ impl<'a> Verdict<'a> {
 
     /// Whether other bytes than these have no quorum, and no more votes than `max_dissent` allows.
     fn is_unopposed(&self, bytes: Option<&PathInfo>) -> bool {
-        let others = || {
-            let other = |result: &&Agreement| !bytes.is_some_and(|bytes| bytes.same_bytes(&result.info));
-            self.results.iter().filter(other).map(Agreement::operators)
-        };
-        let dissent = || others().flatten().collect::<BTreeSet<_>>().len();
-        !others().any(|operators| self.rule.is_met(&operators))
-            && self.rule.max_dissent().is_none_or(|limit| dissent() <= limit as usize)
+        let other = |result: &&Agreement| !bytes.is_some_and(|bytes| bytes.same_bytes(&result.info));
+        self.rule.tolerates(self.opposing().iter().filter(other).map(Agreement::operators), &self.lost)
+    }
+
+    /// The results as they oppose each other. A vote that is set aside does that too, or a peer could
+    /// silence it by withholding a page.
+    fn opposing(&self) -> &[Agreement<'a>] {
+        self.with_set_aside.as_ref().unwrap_or(&self.results)
     }
 }

@@ -5,11 +5,12 @@ use attest_protocol::{
     nix::NarHash,
     record::{Entry, Evaluation, Outcome, Package},
     request::{Job, Request},
+    sync::Doubt,
     trust::Status,
 };
 use proptest::prelude::*;
 
-use crate::fixtures::{World, path, policy, refused, retraction, revocation, seeded, trust};
+use crate::fixtures::{World, key, path, policy, refused, retraction, revocation, seeded, trust};
 
 const REV: &str = "1111111111111111111111111111111111111111";
 const HASH: &str = "sha256-AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA%3D";
@@ -168,6 +169,7 @@ proptest! {
     fn evaluations_get_the_verdict_that_builds_get_from_the_same_votes(
         steps in prop::collection::vec((0..5usize, 0..6u8), 0..12),
         settings in prop::sample::select(vec!["quorum = 1", "quorum = 2", "quorum = 3", "max_dissent = 0"]),
+        doubts in prop::collection::btree_map(prop::sample::select(vec!["a", "b"]), prop::sample::select(vec![Doubt::Behind, Doubt::Lost]), 0..3),
     ) {
         let (mut builds, mut evaluations) = (World::default(), World::default());
         for (signer, step) in steps {
@@ -183,5 +185,11 @@ proptest! {
         }
         let policy = policy(settings, "a b c d");
         prop_assert_eq!(ask(&evaluations, &policy, "p")[0].0, builds.status(&policy, "p"));
+        let doubts = doubts.into_iter().map(|(name, doubt)| (key(name).id(), doubt)).collect();
+        let mut trust = trust(&policy, &builds.ledger);
+        trust.set_aside(&doubts);
+        let attribute = evaluation("packages.s.p", package("p")).attribute;
+        let evaluated = trust.evaluation(&locked(), &attribute, &evaluations.ledger).unwrap().status;
+        prop_assert_eq!(evaluated, trust.verdict(&path("p"), &builds.ledger).unwrap().status());
     }
 }

@@ -15,6 +15,7 @@ mod own_bytes;
 mod policy;
 mod proof;
 mod revocation;
+mod set_aside;
 mod specification;
 mod sync;
 mod vectors;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use attest_protocol::{
     SecretKey, Signed, decode, encode, limits,
-    log::{Extension, Fork, Log},
+    log::{Extension, Fork, Log, Timestamp},
     nix::{
         Digest, StorePath,
         cas::{self, Subject},
@@ -76,6 +76,7 @@ fn vectors() -> BTreeMap<&'static str, String> {
         ("revocation", revocation),
         ("root", checkpoint.root().0.into()),
         ("checkpoint", decode::<ByteBuf>(&encode(checkpoint)).unwrap().into_vec()),
+        ("timestamp", encode(&Timestamp::sign(&signer, log.head().unwrap(), 1_700_000_000))),
         ("ask", encode(&Ask::Page { signer: signer.id(), start: 1 })),
         ("reply", encode(&Reply::Page(page.clone()))),
         ("fork", encode(&fork)),

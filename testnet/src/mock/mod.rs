@@ -105,6 +105,12 @@ impl MockPeer {
         self.on_ask(move |ask| matches!(ask, Ask::Nar { .. }).then(|| answer.clone()));
     }
 
+    /// Says from now on that it is a builder, which refuses every request.
+    pub fn pose_as_builder(&self) {
+        let card = self.card(|card| card.builder = true);
+        self.state.lock().card = Some(card);
+    }
+
     /// The asks that it has answered.
     pub fn asks(&self) -> Vec<Ask> {
         self.state.lock().asks.clone()

@@ -3,6 +3,7 @@
 use attest_testnet::{Net, NixVersion, Node, Package, Store, run};
 use serde_json::Value;
 
+use crate::fixtures::nodes::await_peer;
 use crate::{net, votes};
 
 const FEATURE: &str = "extra-experimental-features = ca-derivations";
@@ -139,6 +140,8 @@ fn a_floating_output_that_was_already_there_is_rebuilt_and_can_be_disputed() {
 
     let other = node(&net, "other", NixVersion::System, true);
     user.employ(&other);
+    await_peer(&user, "other");
+    user.attest(&["submit", "-f", &file.file, "package.random"]).ok();
     attest_testnet::wait_until("it is disputed", || {
         user.attest(&["query", "-f", &file.file, "package.random"]).code == Some(4)
     });

@@ -102,9 +102,10 @@ fn the_http_port_takes_no_uploads() {
 }
 
 #[test]
-fn a_peer_gets_what_a_node_accepted_and_nothing_else_from_its_store() {
+fn a_node_that_shares_what_it_accepted_gives_a_peer_nothing_else_from_its_store() {
     let net = net();
     let user = easy_user(&net, "user");
+    user.set("network.share", "accepted");
     let (public, private) = (Claim::new("public", b"for all"), made_up_path("private").to_string());
     user.store.import(&public.out, &public.nar, &[]);
     user.store.import(&private, &file_nar(b"a secret"), &[]);

@@ -18,7 +18,7 @@ const MARK: &[u8] = b"the entry that will be damaged";
 fn a_running_node_repairs_a_damaged_log_from_a_peer() {
     let user = easy_user(&net(), "user");
     let (peer, log, last) = fill(&user, &[]);
-    damage_and_repair(&user).ok().prints("Repaired");
+    damage_and_repair(&user, "100s").ok().prints("Repaired");
     wait_until("the peer is connected", || peer.is_connected(&user));
     assert_eq!(peer.tip_at(&user, log.tip().signer), Some(log.tip()));
     assert_eq!(user.status(&last.out), "accepted");
@@ -34,25 +34,31 @@ fn a_retraction_from_beyond_the_damage_stays_in_force() {
     log.append(&Entry::Retraction(Retraction { position: 1, reason: String::new() }));
     peer.deliver(&user, &log);
     drop(peer);
-    damage_and_repair(&user).exits(3).says("from entry 16");
+    damage_and_repair(&user, "1s").exits(3).says("from entry 16");
 
     user.kill();
     user.start();
-    assert_eq!(claims.map(|claim| user.status(&claim.out)), ["accepted", "unknown"]);
+    assert_eq!(claims.map(|claim| user.status(&claim.out)), ["pending", "unknown"]);
 }
 
 #[test]
-fn a_database_that_does_not_open_is_set_aside_and_fetched_again() {
+fn a_database_that_does_not_open_is_kept_and_fetched_again_with_or_without_the_command() {
     let (mut user, claim) = (easy_user(&net(), "user"), Claim::new("tool", b""));
     let peer = MockPeer::vouching("signer", &user, &[&claim]);
     user.peer(&peer.address());
-    user.stop();
-    files(&user.home().join("data/db")).iter().for_each(|file| fs::write(file, "not a database").unwrap());
-
-    user.attest(&["node"]).refuses(&["attest db verify"]);
-    user.attest(&["db", "verify"]).exits(3).prints("start the node");
-    user.start();
-    user.await_status(&claim.out, "accepted");
+    for by_command in [true, false] {
+        user.stop();
+        files(&user.home().join("data/db"))
+            .iter()
+            .for_each(|file| fs::write(file, "not a database").unwrap());
+        if by_command {
+            user.attest(&["db", "verify"]).exits(3).prints("start the node");
+        }
+        user.start();
+        user.await_status(&claim.out, "accepted");
+    }
+    let names = fs::read_dir(user.home().join("data")).unwrap().map(|entry| entry.unwrap().file_name());
+    assert_eq!(names.filter(|name| name.to_string_lossy().starts_with("db.damaged-")).count(), 2);
 }
 
 /// Gives the node a log that is large enough to leave its journal for its tables.
@@ -68,12 +74,15 @@ fn fill(user: &Node, first: &[&Claim]) -> (MockPeer, MemoryLog, Claim) {
     (peer, log, last)
 }
 
-fn damage_and_repair(user: &Node) -> Ran {
+fn damage_and_repair(user: &Node, timeout: &str) -> Ran {
     let (table, at) = wait_for("the entry is in a table", || marked_table(user));
     fs::File::options().write(true).open(table).unwrap().write_all_at(b"!", at as u64).unwrap();
 
     // The node reads from memory until it has finished writing the table.
-    let verify = || Some(user.attest(&["db", "verify"])).filter(|ran| ran.stderr.contains("damaged"));
+    let verify = || {
+        Some(user.attest(&["db", "verify", "--timeout", timeout]))
+            .filter(|ran| ran.stderr.contains("damaged"))
+    };
     wait_for("the damage is found", verify)
 }
 

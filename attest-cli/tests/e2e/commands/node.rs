@@ -1,11 +1,20 @@
 //! What systemd, NixOS and packagers rely on.
 
-use std::{fs, os::unix::net::UnixDatagram, process::Command, time::Duration};
+use std::{
+    fs,
+    os::{
+        linux::net::SocketAddrExt,
+        unix::net::{SocketAddr, UnixDatagram},
+    },
+    process::Command,
+    time::Duration,
+};
 
-use attest_testnet::{Running, run, wait_until};
+use attest_testnet::{Claim, MockPeer, Running, run, wait_until};
 use serde_json::Value;
 
 use crate::{
+    easy_user,
     fixtures::nodes::{checkout, own_entries},
     net, signal,
 };
@@ -39,6 +48,33 @@ fn a_node_tells_systemd_when_it_is_ready_reloads_and_stops_and_logs_json() {
 }
 
 #[test]
+fn a_node_that_must_index_its_logs_is_ready_first_also_on_an_abstract_socket() {
+    let mut user = easy_user(&net(), "user");
+    let claims: Vec<_> = (0..20_000).map(|index| Claim::new(&format!("tool-{index}"), b"")).collect();
+    MockPeer::vouching("signer", &user, &Vec::from_iter(&claims));
+    user.stop();
+    // As a release with another layout would have left it.
+    let database = fjall::Database::builder(user.home().join("data/db")).open().unwrap();
+    database.keyspace("meta", Default::default).unwrap().insert("index", [0]).unwrap();
+    drop(database);
+
+    let name = user.home().display().to_string();
+    let systemd = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    systemd.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
+    let _node = Running::start(user.command(&["node"]).env("NOTIFY_SOCKET", format!("@{name}")));
+    let mut heard = std::iter::repeat_with(|| {
+        let mut bytes = [0; 2048];
+        let length = systemd.recv(&mut bytes).unwrap();
+        String::from_utf8_lossy(&bytes[..length]).into_owned()
+    });
+    assert!(heard.next().unwrap().starts_with("READY=1\nSTATUS=indexing the stored logs"));
+    assert_eq!(user.http("GET", "nix-cache-info").status, 200);
+    user.attest(&["status"]).refuses(&["indexing the stored logs"]);
+    heard.find(|message| message == "READY=1\nSTATUS=\n");
+    assert!(user.narinfo(&claims[19_999].out).is_some());
+}
+
+#[test]
 fn a_signing_key_from_a_file_is_used_and_waits_for_its_log_as_after_a_restore() {
     let net = net();
     let (user, [mut old]) = net.cluster();
@@ -47,6 +83,7 @@ fn a_signing_key_from_a_file_is_used_and_waits_for_its_log_as_after_a_restore() 
     old.stop();
     let mut new = net.node("new").builder().init();
     new.set("keys.signing", old.home().join("keys/signing.key").to_str().unwrap());
+    new.set("limits.restore_wait", "1s");
     new.reload_id();
     assert_eq!(new.key(), old.key());
     new.start();
@@ -71,6 +108,7 @@ fn a_backup_of_the_settings_and_keys_alone_brings_a_signer_back_with_its_log() {
     let follow = |line| {
         run(Command::new("sh").args(["-ec", line]).current_dir(net.path()).env("ATTEST_HOME", alice.home()))
     };
+    alice.set("limits.restore_wait", "1s");
     follow(backup).ok();
     let home = alice.home().to_owned();
     let restore =

@@ -8,19 +8,51 @@ use attest_protocol::{
 use attest_testnet::{Answer, Claim, MemoryLog, MockPeer, frame, wait_until, wait_until_held_at};
 
 use super::capped;
-use crate::net;
+use crate::{easy_user, fixtures::nodes::await_peer, net};
 
 #[test]
-fn a_connection_past_the_limit_is_closed_until_one_is_free() {
-    let node = capped(&net(), |node| node.set("limits.connections", 2));
-    let [first, second, third] = ["first", "second", "third"].map(MockPeer::start);
+fn a_full_node_says_so_and_makes_room_for_known_peers_and_at_the_cost_of_idle_strangers() {
+    let net = net();
+    let node = capped(&net, |node| {
+        node.set("limits.connections", 2);
+        // It would dial the newcomer, and it has as many places again for that.
+        node.set("network.discovery", false);
+    });
+    let [first, second, trusted] = ["first", "second", "trusted"].map(MockPeer::start);
     first.connect(&node);
     second.connect(&node);
-    assert!(!third.try_connect(&node));
+    let newcomer = easy_user(&net, "newcomer");
+    newcomer.peer(node.address());
+    wait_until("the newcomer is told why", || {
+        newcomer.attest(&["status"]).stdout.contains("the node is full")
+    });
+    assert!(node.problems().contains("raise `limits.connections`"));
 
-    drop(first);
-    wait_until("there is room again", || third.try_connect(&node));
+    node.trust(&trusted.key());
+    trusted.connect(&node);
+    wait_until("the idlest stranger has given way", || !first.is_connected(&node));
     assert!(second.is_connected(&node));
+    await_peer(&node, "newcomer");
+    wait_until("the other has given way", || !second.is_connected(&node));
+    assert!(trusted.is_connected(&node) && node.metric("attest_peers") == 2.0);
+    assert_eq!(node.metric("attest_turned_away_peers_total{reason=\"evicted\"}"), 2.0);
+}
+
+#[test]
+fn at_most_32_strangers_wait_for_a_place() {
+    let node = capped(&net(), |node| node.set("limits.connections", 0));
+    let mocks: Vec<_> = (0..33).map(|_| MockPeer::start("silent")).collect();
+    for mock in &mocks {
+        mock.on_ask(|_| Some(Answer::Stall(Vec::new())));
+        mock.try_connect(&node);
+    }
+    wait_until("the first is closed", || !mocks[0].is_connected(&node));
+    assert!(mocks[1..].iter().all(|mock| mock.is_connected(&node)));
+    assert_eq!(
+        node.metric("attest_turned_away_peers_total"),
+        0.0,
+        "the first was closed only for its silence"
+    );
 }
 
 #[test]

@@ -45,6 +45,7 @@ fn a_request_hears_16_strangers_and_keeps_128_kib_of_each_ones_reasons() {
         Reply::Update(Update { request, drv: drv.clone(), stage })
     };
     let updates = Answer::replies(&Vec::from_iter(drvs.iter().rev().map(failure)));
+    node.set("network.offer_to", "all");
     let mocks: Vec<_> = (0..18).map(|number| MockPeer::start(&format!("stranger-{number}"))).collect();
     for mock in &mocks {
         let (card, updates) = (Reply::Card(mock.card(|card| card.builder = true)), updates.clone());

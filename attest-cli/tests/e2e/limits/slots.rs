@@ -119,11 +119,41 @@ fn nix_is_sent_32_nars_at_once() {
     wait_until("it has its turn", || extra.peek(&mut [0]).is_ok());
 }
 
+#[test]
+fn clients_and_peers_that_stop_reading_lose_their_slots() {
+    let node = capped(&net(), |_| {});
+    let claim = stored(&node, 15 << 20);
+    let (url, info) =
+        (node.narinfo(&claim.out).unwrap().url().to_owned(), claim.attestation.outputs[0].info());
+    let stall = |_| {
+        let mut connection = TcpStream::connect(node.url().trim_start_matches("http://")).unwrap();
+        write!(connection, "GET /{url} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        connection.read_exact(&mut [0]).unwrap();
+        connection
+    };
+    let _clients: Vec<_> = (0..32).map(stall).collect();
+    let ask = Ask::Nar { path: info.path, nar_hash: info.nar_hash };
+    let [peers @ .., last] = [(); 5].map(|()| MockPeer::start("peer"));
+    let mut streams = Vec::new();
+    for peer in &peers {
+        peer.connect(&node);
+        for _ in 0..8 {
+            let mut stream = peer.send_and_stall(&node, &frame(&encode(&ask))).unwrap();
+            wait_until("it is answered", || peer.hears(&mut stream) == Some(true));
+            streams.push(stream);
+        }
+    }
+    assert!(download(&node, &claim).body == claim.nar);
+    last.connect(&node);
+    assert!(matches!(last.ask(&node, &ask)[..], [Reply::Bytes]));
+}
+
 /// An accepted path in the node's store, of bytes that do not compress.
 fn stored(node: &Node, size: usize) -> Claim {
     let mut block = vec![0; 1 << 20];
     StdRng::seed_from_u64(1).fill_bytes(&mut block);
     let claim = Claim::new("tool", &block.repeat(size >> 20));
+    node.set("network.share", "accepted");
     node.store.import(&claim.out, &claim.nar, &[]);
     MockPeer::vouching("signer", node, &[&claim]);
     claim

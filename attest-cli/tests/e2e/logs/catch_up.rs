@@ -36,6 +36,7 @@ fn a_newcomer_catches_up_from_a_node_that_signed_nothing_with_every_signer_offli
     let (user, mut builders) = net.cluster::<2>();
     let words = net.sample("words");
     user.submit(&words).ok();
+    user.set("network.share", "accepted");
     user.store.install(&user, &words.out).ok();
     builders.iter_mut().for_each(|builder| builder.kill());
 

@@ -1,6 +1,6 @@
 //! `kill -9` at random moments loses nothing that was announced, and forks no log.
 
-use std::{thread, time::Duration};
+use std::{ops::Range, thread, time::Duration};
 
 use attest_protocol::{
     decode,
@@ -21,9 +21,24 @@ const BATCH: usize = 16;
 
 #[test]
 fn two_hundred_kills_during_signing_and_catch_up_lose_no_announced_entry_and_fork_no_log() {
-    let cut_short: Vec<_> =
-        (0..HOMES).map(|seed| kill_again_and_again(StdRng::seed_from_u64(seed))).collect();
+    kill_in_homes(0..HOMES);
+}
+
+#[test]
+#[ignore = "takes minutes; scripts/soak runs it"]
+fn two_thousand_kills_lose_no_announced_entry_and_fork_no_log() {
+    kill_in_homes(HOMES..11 * HOMES);
+}
+
+fn kill_in_homes(seeds: Range<u64>) {
+    let cut_short: Vec<_> = seeds.map(|seed| kill_again_and_again(StdRng::seed_from_u64(seed))).collect();
     let midway = [0, 1].map(|work| cut_short.iter().map(|rounds| rounds[work]).sum::<usize>());
+    println!(
+        "{} kills: {} cut signing short, and {} catching up",
+        cut_short.len() * ROUNDS,
+        midway[0],
+        midway[1]
+    );
     assert!(midway.iter().all(|rounds| *rounds > 0), "no kill came in the midst of work: {midway:?}");
 }
 
@@ -38,6 +53,8 @@ fn kill_again_and_again(mut random: StdRng) -> [usize; 2] {
     own.extend(bytes(&claims));
     let (peer, signers) = (MockPeer::vouching("other", &node, &[]), [node.key_id(), other.tip().signer]);
     peer.deliver(&node, &own);
+    // Entries of its own from a peer make it wait as after a restore.
+    node.attest(&["db", "resume"]).ok();
     peer.subscribe(&log_topic(node.key_id()));
     let tips = |node: &Node| signers.map(|signer| peer.tip_at(node, signer).unwrap());
 
@@ -78,6 +95,7 @@ fn kill_again_and_again(mut random: StdRng) -> [usize; 2] {
     let gossiped: Vec<_> = peer.gossip_heard().iter().map(|news| checkpoint(news)).collect();
     assert!(!gossiped.is_empty() && gossiped.iter().all(|it| root(&own, it.size()) == Some(it.root())));
     node.attest(&["db", "verify"]).ok().prints("match their checkpoints");
+    assert!(!node.log().contains("database is damaged"), "a kill was taken for damage");
     cut_short
 }
 

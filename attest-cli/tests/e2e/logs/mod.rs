@@ -2,6 +2,8 @@
 
 mod catch_up;
 mod crashes;
+mod damage;
 mod equivocation;
 mod full_disk;
 mod restore;
+mod set_aside;

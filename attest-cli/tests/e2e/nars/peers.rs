@@ -114,6 +114,7 @@ fn once_nix_takes_a_nar_the_others_that_it_asked_about_are_fetched_once_and_judg
 fn a_nar_that_is_kept_compressed_reaches_peers_whole_and_only_while_it_is_accepted() {
     let net = net();
     let (claim, holder, user) = (claim(), easy_user(&net, "holder"), easy_user(&net, "user"));
+    holder.set("network.share", "accepted");
     holder.store.import(&claim.out, &claim.nar, &[]);
     let signers = [&holder, &user].map(|node| MockPeer::vouching("signer", node, &[&claim]));
     user.attest(&["cache", "set-budget", "nar", "0"]).ok();

@@ -2,5 +2,7 @@
 
 mod bad_messages;
 mod discovery;
+mod links;
 mod nat;
 mod partition;
+mod privacy;

@@ -87,9 +87,11 @@ fn the_homes_of_the_release_open_whole_and_their_logs_go_on() {
 fn the_released_commands_work_on_a_node_of_today() {
     let net = net();
     let words = net.sample("words");
-    let mut node = net.node("alice").builder().init();
+    // The release's commands read config.toml, so the home is one that it made.
+    let mut node = released_builder(&net, "alice");
     node.trust(node.key());
     node.quorum(1);
+    node.use_program(env!("CARGO_BIN_EXE_attest"));
     node.start();
     node.use_program(released());
     node.submit(&words).ok();

@@ -24,7 +24,8 @@ impl Home {
             return Ok(false);
         }
         let mut config: DocumentMut = files::read_text(&self.config_file())?.parse()?;
-        let addresses = listen.iter().map(|address| address.replace("/127.0.0.1/", "/0.0.0.0/"));
+        let on = |host| listen.iter().map(move |address| address.replace("/ip4/127.0.0.1/", host));
+        let addresses = on("/ip4/0.0.0.0/").chain(on("/ip6/::/"));
         config["network"]["listen"] = toml_edit::value(Array::from_iter(addresses));
         files::replace(&self.config_file(), config.to_string().as_bytes(), 0o644).map(|()| true)
     }

@@ -71,7 +71,7 @@ impl Discovery {
         let network = &config.network;
         let reachable = !network.listen.is_empty() || !network.relays.is_empty();
         Self {
-            kad: network.discovery.then(|| kademlia(id, reachable)).into(),
+            kad: (network.discovery && !network.private).then(|| kademlia(id, reachable)).into(),
             id,
             peers,
             bound: network.discovery_peers.into(),
@@ -115,7 +115,7 @@ impl Discovery {
         peer: PeerId,
         info: identify::Info,
     ) -> bool {
-        let from = self.peers.borrow().connected.get(&peer).map(|peer| Scope::of(&peer.address));
+        let from = self.peers.borrow().get(&peer).map(|peer| Scope::of(&peer.address));
         let addresses = usable(peer, info.listen_addrs, from.unwrap_or(Scope::Public));
         if let Some(kad) = self.kad.as_mut().filter(|_| info.protocols.contains(&PROTOCOL)) {
             // Replaced and not added to, so that a peer cannot grow its entry.
@@ -249,7 +249,7 @@ impl Discovery {
         }
     }
 
-    fn hurry(&mut self) {
+    pub(super) fn hurry(&mut self) {
         self.pause = FIRST_PAUSE;
         self.next_round = self.next_round.min(Instant::now() + FIRST_PAUSE);
     }

@@ -67,18 +67,22 @@ pub(crate) struct BinaryCache {
 /// All but narinfo, which [`BinaryCache::narinfo`] answers ahead of any router.
 pub(crate) fn routes(cache: Arc<BinaryCache>) -> Router {
     let by_hash = |State(cache): State<Arc<BinaryCache>>, Path(file): Path<String>| {
-        realisation(move || cache.realisation_by_hash(&file))
+        realisation(cache, move |cache| cache.realisation_by_hash(&file))
     };
     let by_derivation = |State(cache): State<Arc<BinaryCache>>, Path((drv, file)): Path<(String, String)>| {
-        realisation(move || cache.realisation_by_derivation(&drv, &file))
+        realisation(cache, move |cache| cache.realisation_by_derivation(&drv, &file))
     };
-    let headers = [("content-type", "text/x-nix-cache-info"), (NODE_HEADER, "1")];
-    Router::new()
-        .route("/nix-cache-info", get((headers, CACHE_INFO)))
+    describe(Router::new())
         .route("/nar/{file}", get(nar::send))
         .route("/realisations/{file}", get(by_hash))
         .route("/build-trace-v2/{drv}/{file}", get(by_derivation))
         .with_state(cache)
+}
+
+/// Adds the file that makes a server a binary cache.
+pub(super) fn describe<S: Clone + Send + Sync + 'static>(routes: Router<S>) -> Router<S> {
+    let headers = [("content-type", "text/x-nix-cache-info"), (NODE_HEADER, "1")];
+    routes.route("/nix-cache-info", get((headers, CACHE_INFO)))
 }
 
 impl BinaryCache {

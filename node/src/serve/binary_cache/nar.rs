@@ -28,6 +28,7 @@ pub(super) async fn send(
     // The signature behind that narinfo may have been forgotten since.
     cache.consult(digest, &headers, Voters::consult_by_hash).await;
     let current = async || look_up(&cache, digest).await.filter(|found| nar_name(found.info()) == file);
+    let generation = cache.parts.logs.generation();
     let Some(found) = current().await else { return not_found("not accepted") };
     let (asked, is_unconfirmed) = (headers, found.backing() == Backing::Cache);
     let headers = [
@@ -38,7 +39,6 @@ pub(super) async fn send(
         return (headers, Body::empty()).into_response();
     }
     let turn = cache.responses.clone().acquire_owned().await;
-    let generation = cache.parts.logs.generation();
     let nar = match cache.parts.nars.take(found.into_wanted()).await {
         Ok(nar) => nar,
         Err(error) => {
@@ -50,6 +50,7 @@ pub(super) async fn send(
             return not_found(&format!("{error:#}"));
         }
     };
+    cache.parts.logs.up_to_date().await;
     if cache.parts.logs.generation() != generation && current().await.is_none() {
         return not_found("not accepted");
     }
@@ -66,6 +67,7 @@ pub(super) async fn send(
 }
 
 async fn look_up(cache: &Arc<BinaryCache>, digest: Digest) -> Option<Servable> {
+    cache.parts.logs.up_to_date().await;
     let this = cache.clone();
     cache
         .readers

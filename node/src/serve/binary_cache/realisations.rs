@@ -1,5 +1,7 @@
 //! The files from which Nix learns the path of a floating output.
 
+use std::sync::Arc;
+
 use attest_protocol::nix::{NarHash, Realisation, STORE_DIR, StorePath};
 use axum::{
     http::header,
@@ -26,8 +28,12 @@ impl BinaryCache {
     }
 }
 
-pub(super) async fn realisation(find: impl FnOnce() -> Option<Vec<u8>> + Send + 'static) -> Response {
-    match blocking(find).await {
+pub(super) async fn realisation(
+    cache: Arc<BinaryCache>,
+    find: impl FnOnce(&BinaryCache) -> Option<Vec<u8>> + Send + 'static,
+) -> Response {
+    cache.parts.logs.up_to_date().await;
+    match blocking(move || find(&cache)).await {
         Some(json) => ([(header::CONTENT_TYPE, "application/json")], json).into_response(),
         None => not_found("not accepted"),
     }

@@ -49,6 +49,9 @@ pub(crate) struct Answerer {
 
 impl Answerer {
     pub(super) async fn answer(self: &Arc<Self>, call: AnyCall) -> Result<Reply> {
+        if reads_verdicts(&call) {
+            self.logs.up_to_date().await;
+        }
         match call {
             AnyCall::Reload(call) => self.blocking(call, |_, _| Ok(())).await,
             AnyCall::Status(call) => self.blocking(call, |it, _| it.status.read()).await,
@@ -156,9 +159,8 @@ impl Answerer {
     }
 
     fn verify_database(&self) -> Result<(DatabaseReport, Rest)> {
-        let report = self.logs.db().verify();
-        let rest = if report.is_damaged() { Rest::Repair } else { Rest::None };
-        Ok((report, rest))
+        let (report, needs_repair) = self.logs.verify();
+        Ok((report, if needs_repair { Rest::Repair } else { Rest::None }))
     }
 
     fn proof(&self, call: calls::Proof) -> Result<(BytesFollow, Rest)> {
@@ -267,4 +269,17 @@ impl Answerer {
     fn unpin(&self, call: calls::Unpin) -> Result<Caches> {
         self.binary_cache.unpin(&call.0).map(|()| self.binary_cache.stats())
     }
+}
+
+/// Whether a call's answer rests on verdicts, so that after a start or a wake it waits as Nix does.
+fn reads_verdicts(call: &AnyCall) -> bool {
+    use AnyCall::{
+        AcceptedEvaluations, Audit, CasOf, Evaluated, FlakeProof, Obtainable, PackageOutputs, Proof, Query,
+        Search, ServedClosure,
+    };
+    matches!(call, Query(_) | Audit(_) | Proof(_) | Obtainable(_) | ServedClosure(_) | CasOf(_))
+        || matches!(
+            call,
+            Evaluated(_) | PackageOutputs(_) | Search(_) | AcceptedEvaluations(_) | FlakeProof(_)
+        )
 }

@@ -42,6 +42,21 @@ pub(crate) struct Control {
     pub repair: Arc<Notify>,
 }
 
+/// Answers every call with an error, for a node that cannot take any yet.
+pub(super) async fn refuse_all(listener: UnixListener, reason: impl Fn() -> String) -> Result<()> {
+    let attend = |(mut connection, _): (UnixStream, _)| {
+        let answer = Answer::<()> { result: Err(reason()), warnings: Vec::new() };
+        async move {
+            if read_call(&mut connection).await.is_ok()
+                && let Ok(line) = serde_json::to_string(&answer)
+            {
+                drop(send(&mut connection, format!("{line}\n").as_bytes()).await);
+            }
+        }
+    };
+    accept::serve(CALLS, || listener.accept(), attend).await
+}
+
 pub(crate) async fn serve(listener: UnixListener, control: Arc<Control>) -> Result<()> {
     let attend = |(connection, _)| {
         let control = control.clone();
@@ -54,10 +69,14 @@ pub(crate) async fn serve(listener: UnixListener, control: Arc<Control>) -> Resu
     accept::serve(CALLS, || listener.accept(), attend).await
 }
 
-async fn attend(mut connection: UnixStream, control: &Control) -> Result<()> {
-    let mut line = Vec::new();
-    let mut reader = BufReader::new((&mut connection).take(limits::CALL_BYTES));
+async fn read_call(connection: &mut UnixStream) -> Result<Vec<u8>> {
+    let (mut line, mut reader) = (Vec::new(), BufReader::new(connection.take(limits::CALL_BYTES)));
     tokio::time::timeout(limits::PATIENCE, reader.read_until(b'\n', &mut line)).await??;
+    Ok(line)
+}
+
+async fn attend(mut connection: UnixStream, control: &Control) -> Result<()> {
+    let line = read_call(&mut connection).await?;
     // An edit made a moment ago holds for this very call.
     let warnings = control.reloader.reload().await;
     let reply = match AnyCall::parse(&line) {
@@ -76,17 +95,25 @@ async fn attend(mut connection: UnixStream, control: &Control) -> Result<()> {
     }
     let mut line = serde_json::to_vec(&Answer { result, warnings })?;
     line.push(b'\n');
-    let told = connection.write_all(&line).await;
+    let told = send(&mut connection, &line).await;
     match rest {
         Rest::None => {}
-        Rest::Bytes(bytes) => connection.write_all(&bytes).await?,
+        Rest::Bytes(bytes) => send(&mut connection, &bytes).await?,
         Rest::Nar(nar) => {
             let mut chunks = pipe::produce(|sink| nar.write(sink));
             while let Some(chunk) = chunks.recv().await {
-                connection.write_all(&chunk?).await?;
+                send(&mut connection, &chunk?).await?;
             }
         }
         Rest::Repair => control.repair.notify_one(),
     }
-    Ok(told?)
+    told
+}
+
+/// A caller that stops reading must not keep its place.
+async fn send(connection: &mut UnixStream, bytes: &[u8]) -> Result<()> {
+    for chunk in bytes.chunks(pipe::CHUNK) {
+        tokio::time::timeout(limits::PATIENCE, connection.write_all(chunk)).await??;
+    }
+    Ok(())
 }

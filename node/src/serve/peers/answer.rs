@@ -7,26 +7,24 @@ use std::{
 
 use anyhow::{Context, Result};
 use attest_protocol::{
-    KeyId,
-    limits::PAGE_ENTRIES,
+    KeyId, decode,
+    limits::{PAGE_BYTES, PAGE_ENTRIES, SHORT_REPLY_BYTES},
     log::Log,
     nix::{NarHash, PathInfo, StorePath},
     sync::{Event, Holdings},
-    wire::{Ask, PATHS_PER_REPLY, Reply},
+    wire::{Ask, Detailed, DetailedTip, PATHS_PER_REPLY, Reply},
 };
 use libp2p::{PeerId, Stream};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
-use super::sync::Sync;
+use super::{admission::Admission, sync::Sync};
 use crate::{
-    base::{
-        Metrics, blocking,
-        limits::{self, PATIENCE},
-    },
+    base::{Metrics, blocking, clock, limits},
     builder::Builder,
+    home::{Settings, config::Share},
     logs::Logs,
     nars::{BuildArchive, Nars, Outgoing},
-    network::{Exchange, Network, Refusal, UNKNOWN_ASK},
+    network::{Exchange, Network, Peers, Refusal, UNKNOWN_ASK},
     requests::Requests,
     verdicts::Catalog,
 };
@@ -40,6 +38,8 @@ const REFERENCES_PER_REPLY: usize = 8192;
 
 pub(crate) struct Answerer {
     pub network: Network,
+    pub admission: Admission,
+    pub settings: Arc<Settings>,
     pub logs: Arc<Logs>,
     pub sync: Sync,
     pub catalog: Arc<Catalog>,
@@ -52,6 +52,8 @@ pub(crate) struct Answerer {
 
 /// What one peer may keep busy.
 pub(super) struct Allowance {
+    /// Whether it has a place, or why not, once that is decided.
+    pub place: watch::Sender<Option<Result<(), &'static str>>>,
     exchanges: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
     large_asks: Semaphore,
@@ -64,7 +66,14 @@ impl Allowance {
         let exchanges = || Arc::new(Semaphore::new(limits::EXCHANGES_PER_PEER));
         let [large_asks, pages, uploads] =
             [limits::LARGE_ASKS, limits::PAGES, limits::UPLOADS].map(|(each, _)| Semaphore::new(each));
-        Self { exchanges: exchanges(), refusals: exchanges(), large_asks, pages, uploads }
+        Self {
+            place: watch::Sender::new(None),
+            exchanges: exchanges(),
+            refusals: exchanges(),
+            large_asks,
+            pages,
+            uploads,
+        }
     }
 
     /// Apart from pages, so that asks that never finish cannot hold up sync.
@@ -72,11 +81,13 @@ impl Allowance {
         Ok([self.large_asks.acquire().await?, ALL_LARGE_ASKS.acquire().await?])
     }
 
-    async fn page(&self) -> Result<[SemaphorePermit<'_>; 2]> {
+    async fn page(&self, exchange: &mut Exchange) -> Result<[SemaphorePermit<'_>; 2]> {
+        exchange.holds(&ALL_PAGES);
         Ok([self.pages.acquire().await?, ALL_PAGES.acquire().await?])
     }
 
-    async fn upload(&self) -> Result<[SemaphorePermit<'_>; 2]> {
+    async fn upload(&self, exchange: &mut Exchange) -> Result<[SemaphorePermit<'_>; 2]> {
+        exchange.holds(&ALL_UPLOADS);
         Ok([self.uploads.acquire().await?, ALL_UPLOADS.acquire().await?])
     }
 }
@@ -114,32 +125,62 @@ impl Answerer {
     }
 
     async fn answer(&self, peer: PeerId, exchange: &mut Exchange, allowance: &Allowance) -> Result<()> {
-        let length = exchange.length(PATIENCE).await?;
-        let room = if length > limits::SMALL_ASK_BYTES { Some(allowance.large_ask().await?) } else { None };
-        let ask = exchange.body(length).await?;
-        drop(room);
+        let length = exchange.length().await?;
+        let mut room = None;
+        if length > limits::SMALL_ASK_BYTES {
+            self.expect_place(peer, allowance).await?;
+            room = Some(allowance.large_ask().await?);
+            exchange.resume();
+        }
+        let message = exchange.body(length).await?;
+        let (ask, detailed) = (exchange.decode(&message)?, decode::<Detailed>(&message).ok());
+        drop((message, room));
+        ask.iter().for_each(|ask| exchange.answers(ask));
+        // Two nodes may each wait for the other's card before they give it a place.
+        if !matches!(ask, Some(Ask::Card)) {
+            self.expect_place(peer, allowance).await?;
+        }
+        // What a builder may have depends on its key, and one that comes back may ask before it has given that.
+        if matches!(ask, Some(Ask::Closure(_) | Ask::FixedOutput { .. })) {
+            let (mut peers, has_card) =
+                (self.network.peers(), |peers: &Peers| peers.get(&peer).is_none_or(|it| it.card.is_some()));
+            drop(tokio::time::timeout(limits::PATIENCE / 2, peers.wait_for(has_card)).await);
+        }
         let builder = || self.builder.as_ref().ok_or_else(|| refuse("this node is not a builder"));
         match ask {
             Some(Ask::Card) => exchange.send(&Reply::Card(self.requests.card())).await,
-            Some(Ask::Tips(mut theirs)) => {
-                theirs.sort_by_key(|tip| tip.signer);
-                theirs.dedup_by_key(|tip| tip.signer);
-                let ours = theirs.iter().filter_map(|tip| self.logs.tip(tip.signer)).collect();
+            Some(Ask::Tips(theirs)) => {
+                let ours = match detailed {
+                    Some(Detailed::Tips(detailed)) => tips(&self.logs, detailed),
+                    _ => tips(&self.logs, theirs.iter().cloned().map(DetailedTip::from).collect()),
+                };
                 self.sync.tell(Event::Tips(peer, theirs)).await;
-                exchange.send(&Reply::Tips(ours)).await
+                exchange.send(&Detailed::Tips(ours)).await
             }
             Some(Ask::Page { signer, start }) => {
-                let (_room, logs) = (allowance.page().await?, self.logs.clone());
-                exchange.send(&blocking(move || page(&logs, signer, start)).await?).await
+                let bytes = match detailed {
+                    Some(Detailed::Page { bytes: Some(bytes), .. }) => bytes.min(PAGE_BYTES as u64) as usize,
+                    _ => PAGE_BYTES,
+                };
+                let (_room, logs) = (allowance.page(exchange).await?, self.logs.clone());
+                exchange.send(&blocking(move || page(&logs, signer, start, bytes)).await?).await
             }
             Some(Ask::Nar { path, nar_hash }) => {
-                let _room = allowance.upload().await?;
-                self.send_nar(exchange, path, nar_hash).await
+                let _room = allowance.upload(exchange).await?;
+                self.send_nar(peer, exchange, path, nar_hash).await
             }
             Some(Ask::BuildLog(drv)) => {
-                let _room = allowance.upload().await?;
-                let mut log =
-                    self.archive.log(&drv).ok_or_else(|| refuse("this node has no log of that build"))?;
+                let _room = allowance.upload(exchange).await?;
+                let (catalog, archive) = (self.catalog.clone(), self.archive.clone());
+                let config = self.settings.config();
+                let is_requester =
+                    self.requests.key_of(peer).is_some_and(|key| config.allowed(key.id()).is_some());
+                let unattested = is_requester || config.network.share == Share::Accepted;
+                let log = blocking(move || {
+                    catalog.shares_log(&drv, unattested).then(|| archive.log(&drv)).flatten()
+                })
+                .await;
+                let mut log = log.ok_or_else(|| refuse("this node has no log of that build"))?;
                 let size = limits::BUILD_LOG_BYTES as u64;
                 exchange.send_bytes(size, move |sink| io::copy(&mut log, sink).map(drop)).await
             }
@@ -159,18 +200,18 @@ impl Answerer {
                 }
             }
             Some(Ask::Closure(request)) => {
-                let _room = allowance.page().await?;
+                let _room = allowance.page(exchange).await?;
                 let requests = self.requests.clone();
-                let closure = blocking(move || requests.closure(request)).await?;
+                let closure = blocking(move || requests.closure_for(peer, request)).await?;
                 send_paths(exchange, closure.ok_or_else(|| refuse("that request is not open"))?).await
             }
             Some(Ask::Derivations(drvs)) => {
                 // It starts Nix and reads files, so it must not take the place of a page.
-                let (_room, requests) = (allowance.upload().await?, self.requests.clone());
+                let (_room, requests) = (allowance.upload(exchange).await?, self.requests.clone());
                 send_paths(exchange, blocking(move || requests.lend(drvs)).await?).await
             }
             Some(Ask::FixedOutput { request, drv, path }) => {
-                let (_room, requests) = (allowance.upload().await?, self.requests.clone());
+                let (_room, requests) = (allowance.upload(exchange).await?, self.requests.clone());
                 send_paths(
                     exchange,
                     Vec::from_iter(blocking(move || requests.lend_fixed(peer, request, &drv, path)).await?),
@@ -181,11 +222,26 @@ impl Answerer {
         }
     }
 
-    async fn send_nar(&self, exchange: &mut Exchange, path: StorePath, hash: NarHash) -> Result<()> {
+    async fn expect_place(&self, peer: PeerId, allowance: &Allowance) -> Result<()> {
+        let place = *allowance.place.subscribe().wait_for(Option::is_some).await?;
+        Ok(place.unwrap_or(Ok(())).and_then(|()| self.admission.expect_member(peer)).map_err(refuse)?)
+    }
+
+    async fn send_nar(
+        &self,
+        peer: PeerId,
+        exchange: &mut Exchange,
+        path: StorePath,
+        hash: NarHash,
+    ) -> Result<()> {
         let (catalog, nars, requests) = (self.catalog.clone(), self.nars.clone(), self.requests.clone());
+        let share = self.settings.config().network.share;
         let find = move || {
-            let needed = || requests.needed(&path).filter(|info| info.nar_hash == hash);
-            catalog.shareable(&path, hash).or_else(needed).map_or(Ok(None), |info| nars.outgoing(&info))
+            let needed = || requests.needed(peer, &path).filter(|info| info.nar_hash == hash);
+            catalog
+                .shareable(&path, hash, share)
+                .or_else(needed)
+                .map_or(Ok(None), |info| nars.outgoing(&info))
         };
         // One reason for both, so that a peer cannot probe the rest of the store.
         match blocking(find).await?.ok_or_else(|| refuse("this node does not offer that NAR"))? {
@@ -210,12 +266,26 @@ async fn send_paths(exchange: &mut Exchange, closure: Vec<PathInfo>) -> Result<(
     exchange.send(&Reply::Done).await
 }
 
-fn page(logs: &Logs, signer: KeyId, start: u64) -> Result<Reply> {
+/// Our tips of the logs that both follow. What does not fit the reply goes in a later one.
+fn tips(logs: &Logs, mut theirs: Vec<DetailedTip>) -> Vec<DetailedTip> {
+    theirs.sort_by_key(|tip| tip.tip().signer);
+    theirs.dedup_by_key(|tip| tip.tip().signer);
+    let (now, mut room) = (clock::now(), SHORT_REPLY_BYTES / DetailedTip::VOUCHED_BYTES);
+    let answer = |theirs: DetailedTip| {
+        let signer = theirs.tip().signer;
+        let vouched = if room > 0 { logs.vouched(signer) } else { Default::default() };
+        Some(theirs.answer(logs.tip(signer)?, vouched, now))
+            .inspect(|ours| room -= usize::from(ours.is_vouched()))
+    };
+    theirs.into_iter().filter_map(answer).collect()
+}
+
+fn page(logs: &Logs, signer: KeyId, start: u64, bytes: usize) -> Result<Reply> {
     let log = logs.follows(signer).then(|| logs.db().log(signer));
     let log = log.ok_or_else(|| refuse("this node does not follow that log"))?;
     if let Some(fork) = log.fork() {
         return Ok(Reply::Fork(fork.clone()));
     }
-    let page = log.page(start, PAGE_ENTRIES).inspect_err(|error| tracing::error!("{error}"));
+    let page = log.page_within(start, PAGE_ENTRIES, bytes).inspect_err(|error| tracing::error!("{error}"));
     page?.map(Reply::Page).context(refuse("this node's copy of that log is shorter"))
 }

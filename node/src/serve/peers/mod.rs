@@ -1,30 +1,37 @@
-//! What this node does with peers: answers their asks, hears their gossip, and syncs with them.
+//! What this node does with peers: gives them a place, answers their asks, hears their gossip, and syncs
+//! with them.
 
+mod admission;
 mod answer;
+mod catch_up;
 mod gossip;
+mod heard;
 mod page_writer;
 pub(crate) mod presence;
 mod sync;
+mod turns;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 
 use attest_protocol::{
     sync::Event,
     wire::{Ask, Reply},
 };
 use libp2p::PeerId;
-use tokio::sync::mpsc;
+use tokio::{
+    sync::mpsc,
+    time::{sleep, timeout},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::answer::Allowance;
-pub(crate) use self::{answer::Answerer, gossip::Listener, sync::Sync};
-use crate::{
-    network::{Incoming, Network},
-    requests::Requests,
-};
+pub(crate) use self::{admission::Admission, answer::Answerer, gossip::Listener, sync::Sync};
+use crate::network::{Incoming, Network};
 
 /// How often a peer is asked again who it is, which a key rotation changes.
 const CARD_EVERY: Duration = Duration::from_secs(30);
+/// How long a peer without a place has to say who it is.
+const CARD_WITHIN: Duration = Duration::from_secs(10);
 
 /// Gives each peer its tasks for as long as it is connected.
 pub(crate) async fn dispatch(mut events: mpsc::Receiver<Incoming>, answerer: Arc<Answerer>) {
@@ -32,14 +39,23 @@ pub(crate) async fn dispatch(mut events: mpsc::Receiver<Incoming>, answerer: Arc
     while let Some(event) = events.recv().await {
         match event {
             Incoming::Connected(peer) => {
-                answerer.sync.tell(Event::Connected(peer)).await;
-                let session =
-                    tokio::spawn(session(peer, answerer.network.clone(), answerer.requests.clone()));
-                sessions.insert(peer, (Arc::new(Allowance::new()), AbortOnDropHandle::new(session)));
+                let allowance = Arc::new(Allowance::new());
+                if answerer.admission.admit_anyone(peer) {
+                    welcome(peer, &answerer, &allowance).await;
+                } else {
+                    answerer.admission.bound_arrivals().await;
+                }
+                let session = tokio::spawn(session(peer, answerer.clone(), allowance.clone()));
+                sessions.insert(peer, (allowance, AbortOnDropHandle::new(session)));
             }
             Incoming::Disconnected(peer) => {
+                if let Some((allowance, session)) = sessions.remove(&peer) {
+                    // To its end, so that nothing of it comes after this.
+                    session.abort();
+                    drop(session.await);
+                    allowance.place.send_replace(Some(Err("the peer has left")));
+                }
                 answerer.sync.tell(Event::Disconnected(peer)).await;
-                sessions.remove(&peer);
             }
             Incoming::Stream(peer, stream) => {
                 if let Some((allowance, _)) = sessions.get(&peer) {
@@ -50,23 +66,47 @@ pub(crate) async fn dispatch(mut events: mpsc::Receiver<Incoming>, answerer: Arc
     }
 }
 
-/// Learns who a peer is, and keeps a builder supplied with our requests.
-async fn session(peer: PeerId, network: Network, requests: Arc<Requests>) {
+async fn welcome(peer: PeerId, answerer: &Answerer, allowance: &Allowance) {
+    answerer.sync.tell(Event::Connected(peer)).await;
+    allowance.place.send_replace(Some(Ok(())));
+}
+
+async fn session(peer: PeerId, answerer: Arc<Answerer>, allowance: Arc<Allowance>) {
+    let Err(reason) = attend(peer, &answerer, &allowance).await;
+    allowance.place.send_replace(Some(Err(reason)));
+    answerer.sync.tell(Event::Disconnected(peer)).await;
+    answerer.admission.turn_away(peer, reason).await;
+}
+
+/// Learns who a peer is, and keeps a builder supplied with our requests, until it is to be turned away.
+async fn attend(
+    peer: PeerId,
+    answerer: &Answerer,
+    allowance: &Allowance,
+) -> Result<Infallible, &'static str> {
+    let Answerer { network, admission, requests, .. } = answerer;
+    if allowance.place.borrow().is_none() {
+        drop(timeout(CARD_WITHIN, learn_card(peer, network)).await);
+        admission.admit(peer).await?;
+        welcome(peer, answerer, allowance).await;
+    }
     let learn = async {
         loop {
-            let known = learn_card(peer, &network).await;
-            tokio::time::sleep(if known.is_ok() { CARD_EVERY } else { Duration::from_secs(2) }).await;
+            let known = learn_card(peer, network).await;
+            sleep(if known.is_ok() { CARD_EVERY } else { Duration::from_secs(2) }).await;
         }
     };
-    let supply = async {
-        let is_builder = |peers: &crate::network::Peers| {
-            peers.connected.get(&peer).and_then(|peer| peer.card.as_ref()).is_some_and(|card| card.builder)
-        };
-        if network.peers().wait_for(is_builder).await.is_ok() {
-            requests.supply(peer).await;
+    let stay_member = async {
+        loop {
+            sleep(Duration::from_secs(1)).await;
+            admission.expect_member(peer)?;
         }
     };
-    tokio::select! { () = learn => {}, () = supply => {} }
+    tokio::select! {
+        never = learn => never,
+        never = requests.supply_peer(peer) => Ok(never),
+        ended = stay_member, if admission.is_private => ended,
+    }
 }
 
 async fn learn_card(peer: PeerId, network: &Network) -> anyhow::Result<()> {

@@ -15,6 +15,8 @@ use crate::base::Metrics;
 
 /// Operators that get series of their own: the first by name. Their names are from the policy.
 const OPERATORS: usize = 64;
+/// Logs that get series of their own: the first by key.
+const LOGS: usize = 256;
 
 pub(super) struct Gauges {
     outputs: IntGaugeVec,
@@ -22,6 +24,8 @@ pub(super) struct Gauges {
     signers: IntGaugeVec,
     votes: IntGaugeVec,
     last_entry: IntGaugeVec,
+    log_age: IntGaugeVec,
+    set_aside: IntGaugeVec,
     disputed_evaluations: IntGauge,
     contradicted: IntGauge,
     self_sufficient: IntGauge,
@@ -49,6 +53,16 @@ impl Gauges {
                 "last_entry_timestamp_seconds",
                 "When an operator that can vote last built or evaluated, by its own word, or 0.",
                 "operator",
+            )?,
+            log_age: by(
+                "log_age_seconds",
+                "Since a signer last signed the time with a checkpoint that is held.",
+                "signer",
+            )?,
+            set_aside: by(
+                "log_set_aside",
+                "1 while a log's votes are set aside, because it lacks its end or is too old.",
+                "signer",
             )?,
             disputed_evaluations: gauge(
                 "disputed_evaluations",
@@ -109,6 +123,13 @@ impl Gauges {
             set(&self.compared, filter.name(), web.survey.count(Counter::Outputs(filter))?);
         }
 
+        self.log_age.reset();
+        self.set_aside.reset();
+        for signer in trust.signers().take(LOGS) {
+            let key = signer.key.to_string();
+            web.parts.logs.age(signer.key.id()).into_iter().for_each(|age| set(&self.log_age, &key, age));
+            set(&self.set_aside, &key, (signer.operator.is_some() && signer.set_aside.is_some()).into());
+        }
         let mut keys: BTreeMap<&str, Vec<_>> = BTreeMap::new();
         for signer in trust.signers() {
             if let Some(operator) = &signer.operator {

@@ -3,6 +3,7 @@
 mod closure;
 mod computed;
 mod realisations;
+mod sharing;
 mod sources;
 mod wanted;
 
@@ -11,7 +12,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use attest_protocol::{
     KeyId, ReadError,
     log::Hash,
-    nix::{Digest, NarHash, PathInfo, StorePath},
+    nix::{Digest, PathInfo, StorePath},
     record::{Attestation, Contents, Entry},
     trust::{Agreement, CasMemo, DeepMemo, Evidence, Offer, Trust, Verdict, Vote},
 };
@@ -183,28 +184,6 @@ impl Catalog {
             let computed = trust.computed(out, db, &mut self.current(&self.closures).1)?;
             Ok(computed.or_else(|| verdict.accepted().map(|tally| tally.contents().clone())))
         })
-    }
-
-    /// A version of a path that peers may have: one that is servable on the word of builders, one that
-    /// this node attested, or a source that such a one refers to. What only caches signed may be private.
-    pub(crate) fn shareable(&self, path: &StorePath, hash: NarHash) -> Option<PathInfo> {
-        let wanted = |info: &PathInfo| info.path == *path && info.nar_hash == hash;
-        let logs = &self.logs;
-        let attested = || {
-            let votes = logs.db().votes(path.digest()).ok()?;
-            let own = votes.iter().filter(|vote| logs.is_own(vote.signer()));
-            own.map(|vote| vote.contents().info()).find(wanted)
-        };
-        let referred = || {
-            let own = logs.db().named(Name::Source, path.digest(), |signer| logs.is_own(signer));
-            own.filter_map(|found| attestation(found.ok()?.entry))
-                .find_map(|attestation| attestation.sources.iter().map(|source| source.info()).find(wanted))
-        };
-        let served = || {
-            let built = self.servable(path.digest()).ok()?.filter(|it| !it.wanted.signers.is_empty());
-            built.map(|servable| servable.wanted.info).filter(wanted)
-        };
-        attested().or_else(referred).or_else(served)
     }
 
     /// The verdict on a hash part, if it has an offer that `deep = true` does not bar.

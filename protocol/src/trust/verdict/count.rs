@@ -9,7 +9,7 @@ use super::{Agreement, Status, Tally, Verdict};
 use crate::{
     ReadError,
     nix::{Digest, PathInfo, StorePath},
-    trust::{CacheSignature, Discount, Evidence, Rule, Trust, Vote},
+    trust::{CacheSignature, CacheVoter, Discount, Evidence, Rule, Trust, Vote},
 };
 
 impl Trust {
@@ -56,11 +56,18 @@ impl Trust {
         let mut ranked = [Vec::new(), Vec::new(), Vec::new()];
         for (path, votes) in by_path {
             let verdict = self.count(&path, votes, &signatures, evidence)?;
-            match verdict.status {
-                Status::Accepted if verdict.rule.package().is_none() => ranked[0].push(verdict),
+            // A quorum that is set aside keeps its rank, so that no other path takes its place.
+            let has_quorum = verdict.status == Status::Accepted
+                || verdict
+                    .with_set_aside
+                    .iter()
+                    .flatten()
+                    .any(|result| verdict.rule.is_met(&result.operators()));
+            match has_quorum {
+                true if verdict.rule.package().is_none() => ranked[0].push(verdict),
                 _ if cached == Some(&path) => ranked[1].push(verdict),
-                Status::Accepted => ranked[2].push(verdict),
-                _ => {}
+                true => ranked[2].push(verdict),
+                false => {}
             }
         }
         let mut first = ranked.into_iter().find(|found| !found.is_empty()).unwrap_or_default();
@@ -113,26 +120,46 @@ impl Trust {
         for tally in &tallies {
             result_for(&mut results, tally.contents().info()).built.extend_from_slice(&tally.votes);
         }
-        for vote in signatures.iter().filter(|(cache, _)| seats.contains(&cache.operator.as_str())) {
-            result_for(&mut results, PathInfo { ca: None, ..vote.1.info().clone() })
-                .signed
-                .push(vote.clone());
+        // A cache's key may also sign a log, and is then set aside with it.
+        let is_aside =
+            |cache: &CacheVoter| self.signer(cache.key.id()).is_some_and(|it| it.set_aside.is_some());
+        let seated = || signatures.iter().filter(|(cache, _)| seats.contains(&cache.operator.as_str()));
+        seated().filter(|(cache, _)| !is_aside(cache)).for_each(|vote| add_signed(&mut results, vote));
+        let mut with_set_aside = None;
+        for vote in seated().filter(|(cache, _)| is_aside(cache)) {
+            add_signed(with_set_aside.get_or_insert_with(|| results.clone()), vote);
+        }
+        for (_, vote) in uncounted.iter().filter(|(why, _)| *why == Discount::SetAside) {
+            if let Some(operator) = self.aside_among(vote.signer(), &seats) {
+                let all = with_set_aside.get_or_insert_with(|| results.clone());
+                result_for(all, vote.contents().info()).built.push((operator, vote.clone()));
+            }
         }
         if results.len() > 1 {
             results.sort_by_cached_key(|result| distance(rule, &result.operators()));
             tallies.sort_by_cached_key(|it| results.iter().position(|of| it.contents().has_bytes(&of.info)));
         }
 
-        let serves_unconfirmed = policy.serves_unconfirmed() && !policy.deep();
-        let status = Status::Unknown;
-        let mut verdict =
-            Verdict { status, rule, results, tallies, uncounted, signatures, serves_unconfirmed };
-        verdict.status = match &verdict.results[..] {
-            [] => Status::Unknown,
-            [first, ..] if verdict.missing() == 0 && verdict.is_unopposed(Some(&first.info)) => {
-                Status::Accepted
-            }
-            [_] => Status::Pending,
+        let serves_unconfirmed = policy.serves_unconfirmed()
+            && !policy.deep()
+            && !signatures.first().is_some_and(|(cache, _)| is_aside(cache));
+        let (status, lost) = (Status::Unknown, self.lost_among(&seats));
+        let mut verdict = Verdict {
+            status,
+            rule,
+            results,
+            tallies,
+            uncounted,
+            signatures,
+            serves_unconfirmed,
+            with_set_aside,
+            lost,
+        };
+        let wins = |first: &Agreement| verdict.missing() == 0 && verdict.is_unopposed(Some(&first.info));
+        verdict.status = match verdict.opposing().len() {
+            _ if verdict.results.first().is_some_and(wins) => Status::Accepted,
+            0 => Status::Unknown,
+            1 => Status::Pending,
             _ => Status::Disputed,
         };
         Ok(verdict)
@@ -142,6 +169,10 @@ impl Trust {
 /// Sorts the closest to a quorum first.
 fn distance(rule: &Rule, operators: &BTreeSet<&str>) -> (u64, Reverse<usize>) {
     (rule.missing(operators), Reverse(operators.len()))
+}
+
+fn add_signed<'a>(results: &mut Vec<Agreement<'a>>, vote: &(&'a CacheVoter, CacheSignature)) {
+    result_for(results, PathInfo { ca: None, ..vote.1.info().clone() }).signed.push(vote.clone());
 }
 
 fn result_for<'r, 'a>(results: &'r mut Vec<Agreement<'a>>, info: PathInfo) -> &'r mut Agreement<'a> {

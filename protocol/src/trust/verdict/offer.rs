@@ -33,7 +33,12 @@ impl Verdict<'_> {
             self.is_unopposed(Some(first.info())).then_some(Offer::Unconfirmed(first))
         };
         let offer = self.accepted_bytes().map(Offer::Accepted).or_else(unconfirmed)?;
-        (self.confirm(offer.info()) != Confirmation::Contradicted).then_some(offer)
+        match self.confirm(offer.info()) {
+            Confirmation::Reproduced => Some(offer),
+            Confirmation::Contradicted => None,
+            // Lost entries may have been the contradiction.
+            _ => self.lost.is_empty().then_some(offer),
+        }
     }
 
     /// What the counted builds say of the first cache's bytes, if a cache has signed any. Where other
@@ -45,10 +50,11 @@ impl Verdict<'_> {
     }
 
     fn confirm(&self, bytes: &PathInfo) -> Confirmation {
-        let built = || self.results.iter().filter(|result| !result.built.is_empty());
+        let gave = |result: &Agreement| result.info.same_bytes(bytes) && !result.built.is_empty();
+        let built = || self.opposing().iter().filter(|result| !result.built.is_empty() && !gave(result));
         match built().count() {
+            _ if self.results.iter().any(gave) => Confirmation::Reproduced,
             0 => Confirmation::Unconfirmed,
-            _ if built().any(|result| result.info.same_bytes(bytes)) => Confirmation::Reproduced,
             _ if built().any(|result| result.built.len() > 1) => Confirmation::Contradicted,
             1 => Confirmation::Differing,
             _ => Confirmation::Unreproducible,

@@ -10,7 +10,7 @@ use crate::{
     ReadError,
     nix::{PathInfo, StorePath},
     record::Contents,
-    trust::{Evidence, Trust, Vote},
+    trust::{Discount, Evidence, Trust, Vote},
 };
 
 /// What the votes on one output of a floating derivation amount to.
@@ -57,12 +57,15 @@ impl Trust {
             whole: false,
         };
         let Some(rule) = self.policy().rules().next() else { return Ok(counted) };
-        let seats = rule.operators();
+        let (seats, mut aside) = (rule.operators(), Vec::new());
         for vote in votes {
-            let operator = self.weigh(vote.signer(), vote.position(), evidence)?.ok();
-            counted.votes.extend(
-                operator.filter(|operator| seats.contains(operator)).map(|operator| (operator, vote)),
-            );
+            match self.weigh(vote.signer(), vote.position(), evidence)? {
+                Ok(operator) if seats.contains(&operator) => counted.votes.push((operator, vote)),
+                Err(Discount::SetAside) => {
+                    aside.extend(self.aside_among(vote.signer(), &seats).map(|it| (it, vote)))
+                }
+                _ => {}
+            }
         }
         let bytes = |vote: &Vote| {
             let PathInfo { path, nar_hash, nar_size, references, .. } = vote.contents().info();
@@ -77,26 +80,29 @@ impl Trust {
             (missing(vote), vote.contents().clone(), *operator, vote.signer(), vote.position())
         });
         let Some((_, first)) = counted.votes.first() else {
-            return Ok(Realised { missing: rule.missing(&BTreeSet::new()), ..counted });
+            let status = if aside.is_empty() { Status::Unknown } else { Status::Pending };
+            return Ok(Realised { status, missing: rule.missing(&BTreeSet::new()), ..counted });
         };
         let (leading, (for_bytes, for_cas)) = (first.contents().info(), missing(first));
+        // Votes that are set aside support nothing, and still oppose.
+        let mut rivals = [&counted.votes[..], &aside].concat();
         let has_quorum = |(contents, operators): &(&Contents, &BTreeSet<&str>)| {
             contents.has_bytes(&leading) && rule.is_met(operators)
         };
-        let whole = by_contents.iter().filter(has_quorum).count() == 1;
+        let whole = for_cas == 0
+            && operators_by(&rivals, |vote| vote.contents().clone()).iter().filter(has_quorum).count() == 1;
         let paths: BTreeSet<_> = by_contents.keys().map(|contents| &contents.path).collect();
         let addresses: BTreeSet<StorePath> = paths.iter().map(|path| path.cas()).collect();
 
         // One voter's word on the `$cas` of accepted bytes must not explain a rival away.
         let cas = Some(first.contents().path.cas()).filter(|_| for_cas == 0 || for_bytes > 0);
-        let mut rivals = counted.votes.clone();
+
         rivals.retain(|(_, vote)| {
             !vote.contents().has_bytes(&leading) && Some(vote.contents().path.cas()) != cas
         });
-        let dissent = rivals.iter().map(|(operator, _)| operator).collect::<BTreeSet<_>>().len();
         let by_cas = operators_by(&rivals, |vote| vote.contents().path.cas()).into_values();
-        let sound = !by_cas.chain(operators_by(&rivals, bytes).into_values()).any(|it| rule.is_met(&it))
-            && rule.max_dissent().is_none_or(|limit| dissent <= limit as usize);
+        let groups = by_cas.chain(operators_by(&rivals, bytes).into_values());
+        let sound = rule.tolerates(groups, &self.lost_among(&seats));
         let status = match for_bytes {
             0 if sound => Status::Accepted,
             _ if rivals.is_empty() => Status::Pending,

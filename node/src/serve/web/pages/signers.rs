@@ -36,16 +36,18 @@ fn table(signers: &[Signer]) -> Markup {
             thead { tr {
                 th { "Key" } th.wide { "Operator" } th { "Standing" } th.number { "Votes" }
                 th.number.wide { "Entries" } th.number.wide { "Last active" }
+                th.number { "Log as of" }
             } }
             tbody {
                 @for signer in signers {
                     tr {
                         td.fill { b { (signer.key.name()) } p.note.wide { code { (signer.key) } } }
                         td.wide { (signer.operator.as_deref().unwrap_or("–")) }
-                        td { (badge(signer.standing.name())) }
+                        td { (badge(signer.standing.name())) @if signer.set_aside.is_some() { " " span.badge.pending { "set aside" } } }
                         td.number { (number(signer.votes)) }
                         td.number.wide { (number(signer.entries)) }
                         td.number.wide { (when(signer.time)) }
+                    td.number { (when(signer.signed_time)) }
                     }
                 }
             }

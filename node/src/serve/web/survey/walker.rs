@@ -105,9 +105,12 @@ pub(super) struct Step<'a> {
 impl<'a> Step<'a> {
     /// Does a little work. Returns the new state, or `None` if there was nothing to do.
     pub(super) fn take(logs: &'a Logs, state: State) -> Result<Option<State>> {
+        // Logs are set aside at each catch-up, and judging every row again for that would never end.
+        let mut trust = logs.read(|trust, _| trust.clone());
+        trust.set_aside(&BTreeMap::new());
         let mut step = Self {
             logs,
-            trust: logs.read(|trust, _| trust.clone()),
+            trust,
             state,
             started: Instant::now(),
             judged: HashSet::new(),

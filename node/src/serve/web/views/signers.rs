@@ -1,6 +1,6 @@
 //! The followed keys, and how often they agree.
 
-use attest_protocol::{PublicKey, trust};
+use attest_protocol::{PublicKey, sync::Doubt, trust};
 use serde::Serialize;
 
 use super::Page;
@@ -17,6 +17,9 @@ pub(in crate::serve::web) struct Signer {
     pub entries: u64,
     pub votes: u64,
     pub time: u64,
+    /// When it last signed the time with a checkpoint that is held, or 0.
+    pub signed_time: u64,
+    pub set_aside: Option<Doubt>,
     /// With each signer that has built some of the same outputs.
     pub agreement: Vec<Agreement>,
 }
@@ -97,6 +100,8 @@ impl Web {
                 entries: db.log(id).size(),
                 votes: self.survey.count(Counter::Votes(id))?,
                 time: state.cursor(id).time,
+                signed_time: self.parts.logs.signed_time(id).unwrap_or(0),
+                set_aside: self.parts.logs.read(|trust, _| trust.signer(id)?.set_aside),
                 agreement,
             })
         })
