@@ -48,6 +48,12 @@ fn main() -> ExitCode {
         total(|it| it.refused),
         total(|it| it.forks)
     );
+    println!(
+        "staleness    {} restores, {} slow links, {} logs set aside",
+        total(|it| it.restores),
+        total(|it| it.slow_links),
+        total(|it| it.set_aside)
+    );
     let (median, slowest) = (settled[settled.len() / 2], settled[settled.len() - 1]);
     println!("convergence  median {median} s, slowest {slowest} s after healing, in simulated time");
     ExitCode::SUCCESS

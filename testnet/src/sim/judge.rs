@@ -8,14 +8,16 @@ use std::{
 
 use attest_protocol::{
     KeyId,
+    log::Log,
     sync::Holdings,
     trust::{DeepMemo, Status},
 };
 
 use super::{
     QuorumCheck,
-    node::Disk,
-    scenario::{PACKAGES, Scenario, Step, Told, result},
+    disk::Disk,
+    scenario::{PACKAGES, RECALLED, Scenario, Told, result},
+    staleness::Staleness,
 };
 use crate::Must;
 
@@ -27,6 +29,8 @@ pub enum Violation {
     LieAccepted { node: usize, package: u8 },
     /// A node would serve a cache's false bytes, though it holds two honest builds.
     ContradictionServed { node: usize, package: u8 },
+    /// A node counts a vote that a checkpoint which it saw before the grace takes away.
+    StaleVote { node: usize, package: u8 },
     /// A node convicted a key that signed only one history.
     FalseConviction { node: usize, signer: KeyId },
     /// Honest nodes stored two histories of a key, and this node never convicted it.
@@ -45,6 +49,9 @@ impl fmt::Display for Violation {
             }
             Self::ContradictionServed { node, package } => {
                 write!(f, "node {node} serves package {package}, which honest builds contradict")
+            }
+            Self::StaleVote { node, package } => {
+                write!(f, "node {node} counts a vote on package {package} that it should know to be void")
             }
             Self::FalseConviction { node, signer } => {
                 write!(f, "node {node} convicted {signer}, who never forked")
@@ -66,14 +73,14 @@ pub(super) struct Judge<'a> {
     stored: BTreeMap<(KeyId, u64), Vec<u8>>,
     /// The keys of which honest nodes have seen two histories.
     pub exposed: BTreeSet<KeyId>,
+    pub staleness: Staleness,
 }
 
 impl<'a> Judge<'a> {
     pub(super) fn new(scenario: &'a Scenario, quorum_check: QuorumCheck) -> Self {
-        let (honest_sizes, forkers, stored, exposed) = Default::default();
-        let mut judge = Self { scenario, quorum_check, honest_sizes, forkers, stored, exposed };
-        for (_, step) in &scenario.script {
-            let Step::Sign(signing) = step else { continue };
+        let (honest_sizes, forkers, stored, exposed, staleness) = Default::default();
+        let mut judge = Self { scenario, quorum_check, honest_sizes, forkers, stored, exposed, staleness };
+        for signing in scenario.signings() {
             if signing.node < scenario.honest {
                 *judge.honest_sizes.entry(signing.key.id()).or_default() += signing.entries[0].len() as u64;
             } else if signing.entries[0] != signing.entries[1] {
@@ -85,8 +92,28 @@ impl<'a> Judge<'a> {
 
     pub(super) fn stored(&mut self, signer: KeyId, entries: Vec<(u64, Vec<u8>)>) {
         for (position, entry) in entries {
+            if !self.forkers.contains(&signer) && !self.stored.contains_key(&(signer, position)) {
+                self.staleness.signed(signer, position, &entry);
+            }
             if *self.stored.entry((signer, position)).or_insert_with(|| entry.clone()) != entry {
                 self.exposed.insert(signer);
+            }
+        }
+    }
+
+    /// Forgets what only a node that has lost its logs had seen of the liars. `disks` are those of all nodes.
+    pub(super) fn restored(&mut self, node: usize, disks: &[&Disk]) {
+        self.staleness.restored(node);
+        for signer in self.forkers.clone() {
+            self.stored.retain(|(other, _), _| *other != signer);
+            self.exposed.remove(&signer);
+            for disk in disks {
+                let held = disk
+                    .logs
+                    .get(&signer)
+                    .map(|log| log.entries(0..disk.size(signer), usize::MAX).must("read a log"));
+                self.stored(signer, (0..).zip(held.unwrap_or_default()).collect());
+                self.exposed.extend(disk.forks.contains_key(&signer).then_some(signer));
             }
         }
     }
@@ -97,8 +124,8 @@ impl<'a> Judge<'a> {
     }
 
     /// Must hold at every moment.
-    pub(super) fn safe(&self, node: usize, disk: &Disk) -> Result<(), Violation> {
-        for package in 0..PACKAGES {
+    pub(super) fn safe(&self, node: usize, disk: &Disk, now: u64) -> Result<(), Violation> {
+        for package in 0..=RECALLED {
             let truth = result(package, Told::Truth);
             let verdict = disk.trust.verdict(truth.out(), &disk.ledger).must("reach a verdict");
             if (self.quorum_check)(&verdict).is_some_and(|contents| *contents != truth)
@@ -108,6 +135,9 @@ impl<'a> Judge<'a> {
             }
             // A counted liar that "reproduces" the cache's lie keeps it served, as it would be without attest.
             let counted = || verdict.tallies().iter().flat_map(|tally| tally.votes());
+            if counted().any(|(_, vote)| self.staleness.is_void(node, vote, now)) {
+                return Err(Violation::StaleVote { node, package });
+            }
             let honest = counted().filter(|(operator, _)| operator.starts_with("honest")).count();
             let is_abetted = counted().any(|(_, vote)| vote.contents().nar_hash != truth.nar_hash);
             if honest > 1
@@ -156,7 +186,10 @@ impl<'a> Judge<'a> {
                 // who each had an input that is deeply accepted, or that they soundly built themselves.
                 sound = builders.iter().filter(|it| below_is_deep || sound.contains(*it)).copied().collect();
                 below_is_deep = sound.len() >= self.scenario.quorum;
-                let like_the_rest = *first.entry(package).or_insert(status) == status;
+                // A liar may show one node a checkpoint, and nobody the entries under it.
+                let aside =
+                    Vec::from_iter(disk.trust.signers().map(|it| !it.convicted && it.set_aside.is_some()));
+                let like_the_rest = *first.entry((package, aside)).or_insert(status) == status;
                 if !like_the_rest || (built && status != Status::Accepted) || deep != below_is_deep {
                     return Err(Violation::WrongVerdict { node, package });
                 }

@@ -37,6 +37,7 @@ impl Liar {
             let extension =
                 Extension::sign(&signing.key, log.head(), signing.entries[side].clone()).must("sign");
             log.extend(&extension);
+            effects.push(Effect::Lied(side, extension.head().checkpoint().clone()));
             // A history that is never gossiped can be found out only by comparing tips.
             if rng.random_bool(0.5) {
                 let news = Packet::News(encode(&News::Page(extension.page().clone())).into());

@@ -1,6 +1,8 @@
 //! A whole network in one thread, on a clock of its own, decided by one seed.
 //!
-//! Honest nodes run the real `Syncer`, `Log::admit` and `Trust`, and exchange real wire bytes.
+//! Honest nodes run the real `Syncer`, `Log::admit`, `Freshness`, `Guard` and `Trust`, and exchange real
+//! wire bytes. In half of the runs some are on links of 16 kB/s, and in half a signer is restored from its
+//! keys while the followers that have its whole log are away. Every signer takes a vote back at the end.
 //! For one simulated minute, signers sign while messages are lost, delayed and repeated, nodes
 //! crash and the network splits. Liars, always fewer than the quorum, vote together for false
 //! bytes, or for true bytes with a false `$cas`. They multiply their keys, fork their logs, forge
@@ -10,16 +12,20 @@
 //! Gossip is modelled as flooding, and a crash keeps what was stored. libp2p and the database
 //! are left to the tests with real processes.
 
+mod disk;
+mod flaw;
 mod judge;
 mod liar;
 mod node;
 mod packet;
 mod scenario;
+mod signer;
+mod staleness;
 mod world;
 
 use attest_protocol::{record::Contents, trust::Verdict};
 
-pub use self::judge::Violation;
+pub use self::{flaw::Flaw, judge::Violation};
 use self::{scenario::Scenario, world::World};
 
 /// Which `$cas` a node would install.
@@ -53,6 +59,12 @@ pub struct Report {
     pub forks: u64,
     /// Signatures that nodes took from the lying cache.
     pub signatures: u64,
+    /// Times that a node set a log aside.
+    pub set_aside: u64,
+    /// Signers that lost all their logs.
+    pub restores: u64,
+    /// Nodes on a slow link.
+    pub slow_links: u64,
     /// Simulated seconds from healing to convergence.
     pub settled_after: u64,
 }
@@ -68,7 +80,16 @@ impl Simulation {
 
     /// Runs until the honest nodes converge, or a promise is broken.
     pub fn run(self) -> Result<Report, Violation> {
+        self.run_under(None)
+    }
+
+    /// The same with a fault in every honest node.
+    pub fn run_with(self, flaw: Flaw) -> Result<Report, Violation> {
+        self.run_under(Some(flaw))
+    }
+
+    fn run_under(self, flaw: Option<Flaw>) -> Result<Report, Violation> {
         let scenario = Scenario::new(self.seed, self.nodes.max(Self::FEWEST_NODES));
-        World::new(&scenario, self.quorum_check).run()
+        World::new(&scenario, self.quorum_check, flaw).run()
     }
 }

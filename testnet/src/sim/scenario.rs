@@ -6,7 +6,7 @@ use attest_protocol::{
     SecretKey, Signed,
     log::Hash,
     nix::{Digest, NarHash, NarInfo, StorePath},
-    record::{Attestation, Build, Contents, Entry, Mapping, Output, Revocation, Succession},
+    record::{Attestation, Build, Contents, Entry, Mapping, Output, Retraction, Revocation, Succession},
     trust::{CacheSignature, Policy},
 };
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
@@ -17,6 +17,10 @@ use crate::Must;
 pub(super) const STORM: u64 = 60_000;
 /// Each is built from the one before it.
 pub(super) const PACKAGES: u8 = 5;
+/// One more package, whose votes are all taken back.
+pub(super) const RECALLED: u8 = PACKAGES;
+/// Bytes a second that a node on a slow link receives.
+pub(super) const SLOW_LINK: u64 = 16_000;
 
 pub(super) struct Scenario {
     /// Where the run's own randomness starts.
@@ -28,6 +32,8 @@ pub(super) struct Scenario {
     pub neighbours: Vec<BTreeSet<usize>>,
     /// The share of messages lost during the storm.
     pub loss: f64,
+    /// The honest nodes that are on a slow link.
+    pub slow: BTreeSet<usize>,
     /// For each package, the honest operators who build it.
     pub builders: [BTreeSet<usize>; PACKAGES as usize],
     pub script: Vec<(u64, Step)>,
@@ -39,11 +45,14 @@ pub(super) enum Step {
     Ask(usize, Box<CacheSignature>),
     Crash(usize),
     Restart(usize),
+    /// A signer loses all its logs, and those who hold the whole of its own stay away for so long.
+    Restore(usize, u64),
     /// Puts each node on one side or the other. All on one side is a healed network.
     Split(Vec<bool>),
 }
 
 /// Entries for one checkpoint.
+#[derive(Clone)]
 pub(super) struct Signing {
     pub node: usize,
     pub key: SecretKey,
@@ -61,17 +70,20 @@ impl Scenario {
         let (policy, loss) = (policy(quorum, signers, liars, has_cache), rng.random_range(0.0..0.5));
         let neighbours = topology(&mut rng, honest, nodes);
         let builders = Default::default();
+        let share = if rng.random() { 0.3 } else { 0.0 };
+        let slow = (0..honest).filter(|_| rng.random_bool(share)).collect();
         let mut scenario =
-            Self { rng, policy, quorum, honest, neighbours, loss, builders, script: Vec::new() };
+            Self { rng, policy, quorum, honest, neighbours, loss, slow, builders, script: Vec::new() };
         (0..signers).for_each(|signer| scenario.plan_builds(signer));
         (0..liars).for_each(|liar| scenario.plan_lies(liar));
         (0..PACKAGES).filter(|_| has_cache).for_each(|package| scenario.plan_cache(package));
         scenario.plan_faults();
+        scenario.plan_restore(signers);
         scenario
     }
 
     fn plan_builds(&mut self, node: usize) {
-        let mut times = self.times(PACKAGES + 1);
+        let mut times = self.times(PACKAGES + 3);
         let mut key = key(&format!("honest{node}"));
         let rotate_at = self.rng.random_range(0..4 * PACKAGES);
         for package in 0..PACKAGES {
@@ -81,11 +93,46 @@ impl Scenario {
             if self.rng.random_bool(0.85) {
                 self.builders[usize::from(package)].insert(node);
                 let inputs = package.checked_sub(1).map(|input| result(input, Told::Truth).path);
-                // Entries of an unknown kind make logs long enough to have stored tree nodes.
-                let mut entries = vec![vec![0xff]; self.rng.random_range(0..10)];
-                entries.push(vote(result(package, Told::Truth), inputs));
+                let entries = self.padded(&vote(result(package, Told::Truth), inputs));
                 self.sign(times.next(), node, &key, [entries, Vec::new()]);
             }
+        }
+        let entries = self.padded(&vote(result(RECALLED, Told::Truth), None));
+        self.sign(times.next(), node, &key, [entries, Vec::new()]);
+        let signed =
+            self.signings().filter(|it| it.key.id() == key.id()).map(|it| it.entries[0].len() as u64);
+        let (position, reason) = (signed.sum::<u64>() - 1, String::new());
+        let withdrawal = match self.rng.random() {
+            true => Entry::Retraction(Retraction { position, reason }),
+            false => Entry::Revocation(Revocation { keep: position, reason, successor: None }),
+        };
+        let entries = self.padded(&withdrawal.to_bytes().must("encode a withdrawal"));
+        self.sign(times.next(), node, &key, [entries, Vec::new()]);
+    }
+
+    /// Entries of an unknown kind make logs long enough to have stored tree nodes, and to fill a slow link.
+    fn padded(&mut self, entry: &[u8]) -> Vec<Vec<u8>> {
+        let filler = vec![0xff; if self.slow.is_empty() { 1 } else { self.rng.random_range(1..3000) }];
+        [vec![filler; self.rng.random_range(0..10)], vec![entry.to_vec()]].concat()
+    }
+
+    pub(super) fn signings(&self) -> impl Iterator<Item = &Signing> {
+        self.script
+            .iter()
+            .filter_map(|(_, step)| if let Step::Sign(signing) = step { Some(&**signing) } else { None })
+    }
+
+    /// One of the signer's neighbours is away beforehand, and comes back with a short copy of its log.
+    fn plan_restore(&mut self, signers: usize) {
+        let (node, at) = (self.rng.random_range(0..signers), self.rng.random_range(STORM / 4..STORM * 3 / 4));
+        let stale = self.neighbours[node].first().copied().filter(|_| self.rng.random_bool(0.5));
+        if let Some(stale) = stale {
+            let (left, late) = (self.rng.random_range(0..at), self.rng.random_range(0..40_000));
+            self.script.extend([
+                (left, Step::Crash(stale)),
+                (at, Step::Restore(node, late)),
+                (at, Step::Restart(stale)),
+            ]);
         }
     }
 

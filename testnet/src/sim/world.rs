@@ -7,11 +7,14 @@ use rand::{Rng, rngs::StdRng};
 
 use super::{
     QuorumCheck, Report, Violation,
+    disk::Disk,
+    flaw::Flaw,
     judge::Judge,
     liar::Liar,
     node::Node,
     packet::{Effect, Packet},
-    scenario::{STORM, Scenario, Step},
+    scenario::{SLOW_LINK, STORM, Scenario, Step},
+    staleness::GRACE,
 };
 
 const SECOND: u64 = 1000;
@@ -21,8 +24,20 @@ const DEADLINE: u64 = STORM + 600 * SECOND;
 
 enum Due<'a> {
     Step(&'a Step),
-    Arrival { from: usize, to: usize, packet: Packet },
-    Timeout { node: usize, exchange: u64 },
+    Arrival {
+        from: usize,
+        to: usize,
+        packet: Packet,
+    },
+    Timeout {
+        node: usize,
+        exchange: u64,
+        left: u8,
+    },
+    /// The end of a grace.
+    Check(usize),
+    /// A follower comes back after a restore.
+    Return(usize),
     Second,
 }
 
@@ -39,12 +54,16 @@ pub(super) struct World<'a> {
     down: BTreeSet<usize>,
     sides: Vec<bool>,
     connected: Vec<BTreeSet<usize>>,
+    /// When each node on a slow link will have received all that is on its way.
+    busy_until: BTreeMap<usize, u64>,
     report: Report,
 }
 
 impl<'a> World<'a> {
-    pub(super) fn new(scenario: &'a Scenario, quorum_check: QuorumCheck) -> Self {
+    pub(super) fn new(scenario: &'a Scenario, quorum_check: QuorumCheck, flaw: Option<Flaw>) -> Self {
         let all = scenario.neighbours.len();
+        let keys = |node| scenario.signings().filter(|it| it.node == node).map(|it| it.key.id()).collect();
+        let node = |node| Node::new(Disk::new(scenario.policy.clone()), keys(node), flaw);
         Self {
             scenario,
             judge: Judge::new(scenario, quorum_check),
@@ -52,11 +71,12 @@ impl<'a> World<'a> {
             now: 0,
             queue: BTreeMap::new(),
             scheduled: 0,
-            nodes: (0..scenario.honest).map(|_| Node::new(scenario.policy.clone())).collect(),
+            nodes: (0..scenario.honest).map(node).collect(),
             liars: (scenario.honest..all).map(|_| Liar::default()).collect(),
             down: BTreeSet::new(),
             sides: vec![false; all],
             connected: vec![BTreeSet::new(); all],
+            busy_until: scenario.slow.iter().map(|node| (*node, 0)).collect(),
             report: Report::default(),
         }
     }
@@ -70,7 +90,18 @@ impl<'a> World<'a> {
             match due {
                 Due::Step(step) => self.step(step)?,
                 Due::Arrival { from, to, packet } => self.arrive(from, to, packet)?,
-                Due::Timeout { node, exchange } => self.drive(node, |it| it.end_exchange(exchange, None))?,
+                Due::Timeout { node, exchange, .. } if !self.nodes[node].awaits(exchange) => {}
+                // Bytes that keep coming count as life, though not for ever.
+                Due::Timeout { node, exchange, left }
+                    if left > 0 && self.busy_until.get(&node) > Some(&now) =>
+                {
+                    self.schedule(EXCHANGE_TIMEOUT, Due::Timeout { node, exchange, left: left - 1 });
+                }
+                Due::Timeout { node, exchange, .. } => {
+                    self.drive(node, |it| it.end_exchange(exchange, None))?
+                }
+                Due::Check(node) => self.judge.safe(node, &self.nodes[node].disk, now)?,
+                Due::Return(node) => self.step(&Step::Restart(node))?,
                 Due::Second if self.finished()? => break,
                 Due::Second => {
                     self.schedule(SECOND, Due::Second);
@@ -80,7 +111,7 @@ impl<'a> World<'a> {
             }
         }
         let (forks, settled_after) = (self.judge.exposed.len() as u64, (self.now - STORM) / SECOND);
-        Ok(Report { forks, settled_after, ..self.report })
+        Ok(Report { forks, settled_after, slow_links: self.scenario.slow.len() as u64, ..self.report })
     }
 
     fn finished(&self) -> Result<bool, Violation> {
@@ -105,14 +136,15 @@ impl<'a> World<'a> {
             },
             Step::Ask(node, signature) => {
                 self.report.signatures += 1;
-                self.nodes[*node].disk.ledger.add_signature((**signature).clone());
-                self.judge.safe(*node, &self.nodes[*node].disk)
+                self.nodes[*node].disk.add_signature((**signature).clone());
+                self.judge.safe(*node, &self.nodes[*node].disk, self.now)
             }
             Step::Crash(node) => {
                 self.report.crashes += u64::from(self.down.insert(*node));
-                self.nodes[*node].crash();
-                self.reconnect([*node])
+                self.reconnect([*node])?;
+                self.drive(*node, Node::crash)
             }
+            Step::Restore(node, late) => self.restore(*node, *late),
             Step::Restart(node) => {
                 self.down.remove(node);
                 self.reconnect([*node])
@@ -123,6 +155,30 @@ impl<'a> World<'a> {
                 self.reconnect(0..sides.len())
             }
         }
+    }
+
+    /// Nothing can save a signer whose last entries nobody has, so that one is not restored.
+    fn restore(&mut self, node: usize, late: u64) -> Result<(), Violation> {
+        let signer = &self.nodes[node];
+        let holds_all = |other: &Node| {
+            signer.signer.keys().iter().all(|key| other.disk.size(*key) == signer.disk.size(*key))
+        };
+        let holders =
+            Vec::from_iter((0..self.nodes.len()).filter(|it| *it != node && holds_all(&self.nodes[*it])));
+        if holders.is_empty() {
+            return Ok(());
+        }
+        self.report.restores += 1;
+        for holder in holders {
+            self.down.insert(holder);
+            self.schedule(late, Due::Return(holder));
+            self.reconnect([holder])?;
+        }
+        self.step(&Step::Crash(node))?;
+        self.nodes[node].disk.restore();
+        self.judge.restored(node, &Vec::from_iter(self.nodes.iter().map(|node| &node.disk)));
+        self.drive(node, Node::crash)?;
+        self.step(&Step::Restart(node))
     }
 
     /// Opens and closes these nodes' links to match who is up and on which side.
@@ -160,10 +216,11 @@ impl<'a> World<'a> {
     }
 
     fn drive(&mut self, node: usize, action: impl FnOnce(&mut Node)) -> Result<(), Violation> {
+        self.nodes[node].now = self.now;
         action(&mut self.nodes[node]);
-        let effects = self.nodes[node].settle(self.now);
+        let effects = self.nodes[node].settle();
         if effects.iter().any(|effect| matches!(effect, Effect::Stored(..) | Effect::Convicted(_))) {
-            self.judge.safe(node, &self.nodes[node].disk)?;
+            self.judge.safe(node, &self.nodes[node].disk, self.now)?;
         }
         self.apply(node, effects)
     }
@@ -180,6 +237,13 @@ impl<'a> World<'a> {
                 Effect::Stored(signer, entries) => self.judge.stored(signer, entries),
                 Effect::Convicted(signer) => self.judge.convicted(node, signer)?,
                 Effect::Refused => self.report.refused += 1,
+                Effect::Saw(checkpoint) => {
+                    if self.judge.staleness.saw(node, &checkpoint, self.now) {
+                        self.schedule(GRACE, Due::Check(node));
+                    }
+                }
+                Effect::Lied(side, checkpoint) => self.judge.staleness.lied(side, &checkpoint),
+                Effect::SetAside => self.report.set_aside += 1,
             }
         }
         Ok(())
@@ -188,7 +252,7 @@ impl<'a> World<'a> {
     fn send(&mut self, from: usize, to: usize, packet: Packet) {
         self.report.messages += 1;
         if let Packet::Ask(exchange, _) = packet {
-            self.schedule(EXCHANGE_TIMEOUT, Due::Timeout { node: from, exchange });
+            self.schedule(EXCHANGE_TIMEOUT, Due::Timeout { node: from, exchange, left: 3 });
         }
         // Even a healed network loses a little.
         if self.rng.random_bool(self.scenario.loss / if self.now < STORM { 1.0 } else { 10.0 }) {
@@ -197,7 +261,11 @@ impl<'a> World<'a> {
         }
         for _ in 0..1 + u8::from(self.rng.random_bool(0.02)) {
             let slowest = if self.rng.random_bool(0.05) { 2 * EXCHANGE_TIMEOUT } else { 200 };
-            let delay = self.rng.random_range(1..slowest);
+            let mut delay = self.rng.random_range(1..slowest);
+            if let Some(busy) = self.busy_until.get_mut(&to) {
+                *busy = self.now.max(*busy) + packet.bytes() * SECOND / SLOW_LINK;
+                delay += *busy - self.now;
+            }
             self.schedule(delay, Due::Arrival { from, to, packet: packet.clone() });
         }
     }
