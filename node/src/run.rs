@@ -233,6 +233,7 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
         builder: builder.clone(),
         metrics: metrics.clone(),
     };
+    logs.waking.begin();
     tokio::spawn(peers::dispatch(inbox.events, Arc::new(answerer)));
 
     tokio::spawn(peers::presence::advertise(network.clone(), requests.clone()));

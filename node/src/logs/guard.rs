@@ -51,7 +51,7 @@ impl Guard {
 
     /// Notes that this home is the live one, and that the key has signed `size` entries.
     pub(super) fn release(&mut self, key: KeyId, size: u64) -> Result<()> {
-        self.rule.release();
+        self.rule.pass();
         self.mark.record(key, size)
     }
 
@@ -83,6 +83,10 @@ impl Guard {
                 format!("{restored}, and a peer claimed {size} entries; {WAY_OUT}")
             }
             Some(_) => format!("{restored}; {WAY_OUT}"),
+            // The follower with the end of the log may be the one that has only just connected.
+            None if !peers.reachable && self.mark.is_restored() => {
+                format!("{restored}; a peer has yet to answer, or run `attest db resume` if none has more")
+            }
             None if (peers.owed || !peers.reachable) && waited < BRIEF => {
                 "comparing this node's log with its peers' copies".to_owned()
             }

@@ -163,7 +163,9 @@ impl OwnLog {
         self.logs.has_seen_lost_own.store(false, Ordering::SeqCst);
         let own = self.logs.own.read().clone();
         own.into_iter().try_for_each(|key| self.logs.give_up_lost(key))?;
-        self.guard.lock().release(key, extent.held()).map(|()| extent.held())
+        let mut guard = self.guard.lock();
+        guard.rule.release();
+        guard.release(key, extent.held()).map(|()| extent.held())
     }
 
     /// Signs entries, saves them, and only then tells peers. Call [`Self::ready`] first.

@@ -36,6 +36,11 @@ impl Waking {
         self.0.subscribe()
     }
 
+    /// Gives peers their whole time from now, since the node has only just begun to ask them.
+    pub(crate) fn begin(&self) {
+        self.0.send_modify(|wake| wake.ends = if wake.ends == 0 { 0 } else { clock::uptime() + LONGEST });
+    }
+
     /// Ends the wait, unless the machine has slept again since that wake.
     pub(crate) fn peers_are_heard(&self, number: u64) {
         self.0.send_if_modified(|wake| wake.number == number && std::mem::take(&mut wake.ends) > 0);

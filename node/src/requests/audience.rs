@@ -6,12 +6,13 @@ use anyhow::Result;
 use attest_protocol::{
     log::Hash,
     nix::{PathInfo, StorePath},
+    request::Stage,
     trust::{Signer, Status},
 };
 use libp2p::PeerId;
 
 use super::{LentTo, Made, Requests, flakes};
-use crate::home::config::OfferTo;
+use crate::{home::config::OfferTo, network::Configured};
 
 impl Requests {
     /// Whether a peer is a builder that the user follows, or has named as a peer or a member.
@@ -21,7 +22,10 @@ impl Requests {
         }
         let (config, peers) = (self.parts.settings.config(), self.parts.network.peers());
         let card = peers.borrow().connected.get(&peer).and_then(|peer| peer.card.clone());
-        let is_configured = peers.borrow().is_configured(peer);
+        // A relay is dialled too, and was not chosen for this.
+        let is_it =
+            |known: &Configured| known.peer == Some(peer) && config.network.peers.contains(&known.address);
+        let is_configured = peers.borrow().configured.iter().any(is_it);
         // A key that is revoked, limited or convicted may be in a thief's hands.
         let is_followed = |key| {
             let sound =
@@ -56,14 +60,24 @@ impl Requests {
         self.open.lock().get(&request).and_then(|open| open.made_at).is_some_and(|at| at >= then)
     }
 
+    /// Whether a builder should be offered a request now, or `None` if it never should again. One that
+    /// refused an undecided request is tried again though nobody waits for it, since it may yet have room. Blocks.
+    pub(super) fn is_due_at(&self, builder: PeerId, made: &Made) -> Option<bool> {
+        let has_refused = || {
+            let open = self.open.lock();
+            let heard = open.get(&made.request.id()).and_then(|open| open.builders.get(&builder));
+            heard.is_some_and(|heard| heard.stages.values().any(|stage| matches!(stage, Stage::Refused(_))))
+        };
+        (!self.is_done(made)).then(|| has_refused() || !self.is_settled(made))
+    }
+
     /// Whether some answer is still needed for a verdict. Blocks.
     pub(super) fn is_awaited(&self, made: &Made) -> bool {
         !self.is_done(made) && !self.is_settled(made)
     }
 
-    /// Whether no answer is needed and every output is decided. One that a builder refused is not done,
-    /// since the builder may yet have room. Once it is done, it stays so. Blocks.
-    pub(super) fn is_done(&self, made: &Made) -> bool {
+    /// Whether no answer is needed and every output is decided. Once it is done, it stays so.
+    fn is_done(&self, made: &Made) -> bool {
         let id = made.request.id();
         if self.open.lock().get(&id).is_none_or(|open| open.is_done) {
             return true;

@@ -26,7 +26,7 @@ use crate::{
 /// How soon an offer is made again after it broke off, and after it was refused.
 const RETRY: Duration = Duration::from_secs(1);
 const RETRY_REFUSED: Duration = Duration::from_secs(10);
-/// The wait doubles with each refusal, up to this.
+/// The wait doubles with each try, up to this.
 const SLOWEST_RETRIES: Duration = Duration::from_secs(600);
 /// How often new votes are looked at for what runtime closures still need.
 const FOLLOW_EVERY: Duration = Duration::from_millis(500);
@@ -134,48 +134,51 @@ impl Requests {
     }
 
     async fn offer_all(self: &Arc<Self>, builder: PeerId, since: Instant) {
-        let (mut finished, mut refused, mut made) = (HashSet::new(), HashMap::new(), self.made.subscribe());
-        loop {
-            let (open, mut wait) = (self.all(), Duration::from_secs(3600));
+        // Those that need no more offers, and the others' last try with the pause after it.
+        let (mut finished, mut tried) = (HashSet::new(), HashMap::<_, (Instant, Duration)>::new());
+        let mut made = self.made.subscribe();
+        while self.is_offered_to(builder) {
+            let open = self.all();
             let ids: HashSet<_> = open.iter().map(|made| made.request.id()).collect();
             finished.retain(|id| ids.contains(id));
-            refused.retain(|id, _| ids.contains(id) && !finished.contains(id));
-            if !self.is_offered_to(builder) {
-                return;
-            }
             for made in open {
-                let (id, this) = (made.request.id(), self.clone());
-                let last: Option<(Instant, Duration)> = refused.get(&id).copied();
-                if let Some(left) = last.and_then(|(at, pause)| pause.checked_sub(at.elapsed())) {
-                    wait = wait.min(left);
+                let (id, this, request) = (made.request.id(), self.clone(), made.clone());
+                let last = tried.get(&id).copied();
+                if finished.contains(&id) || last.is_some_and(|(at, pause)| at.elapsed() < pause) {
                     continue;
                 }
-                if finished.contains(&id) {
-                    continue;
-                }
-                let (is_new, request) = (last.is_none() && self.is_made_since(id, since), made.clone());
-                if !is_new && blocking(move || this.is_done(&request)).await {
-                    finished.insert(id);
-                    continue;
-                }
-                match self.offer(builder, &made.request).await.map_err(anyhow::Error::downcast) {
-                    Ok(()) => drop(finished.insert(id)),
-                    Err(Ok(Refusal(reason))) => {
-                        let pause = last.map_or(RETRY_REFUSED, |(_, pause)| SLOWEST_RETRIES.min(pause * 2));
-                        refused.insert(id, (Instant::now(), pause));
-                        wait = wait.min(pause);
-                        for drv in made.request.derivations.iter().cloned() {
-                            self.record(
-                                builder,
-                                Update { request: id, drv, stage: Stage::Refused(reason.clone()) },
-                            );
-                        }
-                    }
-                    Err(Err(_)) => wait = wait.min(RETRY),
+                let is_due = match last {
+                    None if self.is_made_since(id, since) => Some(true),
+                    _ => blocking(move || this.is_due_at(builder, &request)).await,
+                };
+                let least = match is_due {
+                    Some(true) => self.offer_once(builder, &made.request).await,
+                    Some(false) => Some(RETRY_REFUSED),
+                    None => None,
+                };
+                match least
+                    .map(|least| last.map_or(least, |(_, pause)| (pause * 2).clamp(least, SLOWEST_RETRIES)))
+                {
+                    Some(pause) => drop(tried.insert(id, (Instant::now(), pause))),
+                    None => drop(finished.insert(id)),
                 }
             }
-            drop(timeout(wait, made.changed()).await);
+            tried.retain(|id, _| ids.contains(id) && !finished.contains(id));
+            let wait = tried.values().map(|(at, pause)| pause.saturating_sub(at.elapsed())).min();
+            drop(timeout(wait.unwrap_or(SLOWEST_RETRIES), made.changed()).await);
         }
+    }
+
+    /// Returns the least pause before the next try, unless the builder took it.
+    async fn offer_once(&self, builder: PeerId, request: &Signed<Request>) -> Option<Duration> {
+        let Ok(Refusal(reason)) = self.offer(builder, request).await.err()?.downcast() else {
+            return Some(RETRY);
+        };
+        let id = request.id();
+        for drv in request.derivations.iter().cloned() {
+            self.record(builder, Update { request: id, drv, stage: Stage::Refused(reason.clone()) });
+        }
+        Some(RETRY_REFUSED)
     }
 
     async fn offer(&self, builder: PeerId, request: &Signed<Request>) -> Result<()> {

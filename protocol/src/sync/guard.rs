@@ -44,16 +44,23 @@ impl Guard {
         self.waited.get_or_insert(0);
     }
 
-    /// Ends the wait, because it is over or on the operator's word.
+    /// Ends the wait, because it is over. What was claimed of the signer's other keys still holds those up.
+    pub fn pass(&mut self) {
+        self.waited = None;
+    }
+
+    /// Ends the wait and drops every claim, on the operator's word.
     pub fn release(&mut self) {
         self.waited = None;
         self.claimed.clear();
     }
 
-    /// Notes a peer's tip of one of this signer's logs.
+    /// Notes a peer's tip of one of this signer's logs. Only a restored signer heeds it, since anyone can lie.
     pub fn claim(&mut self, signer: KeyId, size: u64) {
-        let most = self.claimed.entry(signer).or_default();
-        *most = size.max(*most);
+        if self.waited.is_some() {
+            let most = self.claimed.entry(signer).or_default();
+            *most = size.max(*most);
+        }
     }
 
     /// Lets time pass, in milliseconds. It counts only while a peer that follows the log is in reach, since
@@ -70,7 +77,7 @@ impl Guard {
         if extent.held() < extent.known() {
             return Some(Objection::Lacks(extent.known()));
         }
-        match wait.saturating_sub(self.waited?) {
+        match self.waited.map_or(0, |waited| wait.saturating_sub(waited)) {
             0 => self
                 .claimed
                 .get(&signer)

@@ -165,6 +165,9 @@ fn a_restored_signer_waits_out_its_whole_time_with_a_follower_in_reach() {
     assert_eq!(guard.objection(own, &whole, 4000), None);
     [3, 1].into_iter().for_each(|size| guard.claim(own, size));
     assert_eq!(guard.objection(own, &whole, 4000), Some(Objection::Claimed(3)));
+    guard.pass();
+    guard.claim(own, 9);
+    assert_eq!(guard.objection(own, &whole, 10_000), Some(Objection::Claimed(3)));
     guard.release();
     assert_eq!(
         [&whole, &extent(2, 5)].map(|it| guard.objection(own, it, 10_000)),

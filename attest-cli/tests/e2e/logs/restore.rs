@@ -108,6 +108,22 @@ fn no_later_claim_older_page_or_restart_makes_a_signer_forget_its_largest_checkp
 }
 
 #[test]
+fn a_restored_signer_whose_wait_is_over_still_hears_out_a_peer_that_has_connected() {
+    let net = net();
+    let (mut user, mut alice) = signer_restored_without_its_second_entry(&net);
+    user.stop();
+    alice.start();
+    let [slow, stale] = ["slow", "stale"].map(MockPeer::start);
+    slow.on_ask(|ask| matches!(ask, Ask::Tips(_)).then(|| Answer::Stall(Vec::new())));
+    slow.connect(&alice);
+    stale.connect(&alice);
+    stale.tip_at(&alice, alice.key_id());
+    alice.await_problem("a peer has yet to answer");
+    drop(slow);
+    wait_until("it may sign", || alice.problems().is_empty());
+}
+
+#[test]
 fn a_restored_signer_remembers_the_claim_of_a_peer_that_has_left() {
     let net = net();
     let (mut user, mut alice) = signer_restored_without_its_second_entry(&net);

@@ -9,7 +9,6 @@ use attest_protocol::{
 use attest_testnet::{MockPeer, Node, wait_for, wait_until, wait_until_held_at};
 
 use crate::{
-    easy_user,
     fixtures::nodes::{await_peer, set_list},
     lone_builder, net,
 };
@@ -56,10 +55,12 @@ fn a_retraction_ends_the_sharing_of_an_output_and_its_log_though_others_still_vo
 #[test]
 fn requests_and_their_sources_go_only_to_builders_that_are_followed_or_named_or_to_all_by_choice() {
     let net = net();
-    let (user, words) = (easy_user(&net, "user"), net.sample("words"));
+    let (mut user, words) = (net.node("user").init(), net.sample("words"));
     let [stranger, followed, named] = ["stranger", "followed", "named"].map(MockPeer::start);
+    // To use a node as a relay is not to name it as a builder.
+    set_list(&user, "network.relays", &[&stranger.address()]);
     [&stranger, &followed, &named].into_iter().for_each(MockPeer::pose_as_builder);
-    stranger.connect(&user);
+    user.start();
     await_peer(&user, "stranger");
     user.submit_with(&words, &[]).ok().says("none gets the request");
     user.attest(&["trust", "follow", &followed.key()]).ok();

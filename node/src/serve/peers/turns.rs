@@ -16,8 +16,8 @@ const DOUBLINGS: u32 = 8;
 #[derive(Default)]
 pub(super) struct Turns {
     running: HashMap<KeyId, Turn>,
-    /// By log, the turns that were ended since a page last came.
-    ended: HashMap<KeyId, u32>,
+    /// By log and peer, the turns that were ended since a page of that log last came.
+    ended: HashMap<(KeyId, PeerId), u32>,
 }
 
 struct Turn {
@@ -37,20 +37,22 @@ impl Turns {
     pub(super) fn fetched(&mut self, signer: KeyId, delivered: bool) {
         self.running.remove(&signer);
         if delivered {
-            self.ended.remove(&signer);
+            self.ended.retain(|(log, _), _| *log != signer);
         }
     }
 
     /// Ends the turns that are over. `claims` are the logs to fetch, each with a peer that has it.
     pub(super) fn tend(&mut self, peers: &Peers, claims: impl Iterator<Item = (KeyId, PeerId)>) {
+        self.ended.retain(|(_, peer), _| peers.connected.contains_key(peer));
         for (signer, other) in claims {
             let Some(Turn { peer, began, .. }) = self.running.get(&signer) else { continue };
             let card = peers.get(peer).and_then(|peer| peer.card.as_ref());
             let is_stranger = !peers.is_configured(*peer) && card.is_none_or(|card| card.signer() != signer);
-            let ended = self.ended.get(&signer).copied().unwrap_or(0);
+            let key = (signer, *peer);
+            let ended = self.ended.get(&key).copied().unwrap_or(0);
             if is_stranger && other != *peer && began.elapsed() > PATIENCE * (1 << ended) {
                 self.running.remove(&signer);
-                self.ended.insert(signer, DOUBLINGS.min(ended + 1));
+                self.ended.insert(key, DOUBLINGS.min(ended + 1));
             }
         }
     }
