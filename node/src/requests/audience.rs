@@ -60,13 +60,13 @@ impl Requests {
         self.open.lock().get(&request).and_then(|open| open.made_at).is_some_and(|at| at >= then)
     }
 
-    /// Whether a builder should be offered a request now, or `None` if it never should again. One that
-    /// refused an undecided request is tried again though nobody waits for it, since it may yet have room. Blocks.
-    pub(super) fn is_due_at(&self, builder: PeerId, made: &Made) -> Option<bool> {
+    /// Whether a request should be offered now, or `None` if it never should again. A refusal ends the wait
+    /// and not the offers, since that builder may yet have room, and another may take it. Blocks.
+    pub(super) fn is_due(&self, made: &Made) -> Option<bool> {
         let has_refused = || {
             let open = self.open.lock();
-            let heard = open.get(&made.request.id()).and_then(|open| open.builders.get(&builder));
-            heard.is_some_and(|heard| heard.stages.values().any(|stage| matches!(stage, Stage::Refused(_))))
+            let mut heard = open.get(&made.request.id()).into_iter().flat_map(|open| open.builders.values());
+            heard.any(|heard| heard.stages.values().any(|stage| matches!(stage, Stage::Refused(_))))
         };
         (!self.is_done(made)).then(|| has_refused() || !self.is_settled(made))
     }

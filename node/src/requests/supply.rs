@@ -149,7 +149,7 @@ impl Requests {
                 }
                 let is_due = match last {
                     None if self.is_made_since(id, since) => Some(true),
-                    _ => blocking(move || this.is_due_at(builder, &request)).await,
+                    _ => blocking(move || this.is_due(&request)).await,
                 };
                 let least = match is_due {
                     Some(true) => self.offer_once(builder, &made.request).await,
