@@ -36,6 +36,7 @@ let
   ownHome = {
     User = cfg.user;
     Group = if hasOwnUser then "attest" else config.users.users.${cfg.user}.group;
+    SupplementaryGroups = "attest";
     StateDirectory = "attest";
     StateDirectoryMode = "0711";
     UMask = "0077";
@@ -91,7 +92,12 @@ in
     user = mkOption {
       type = types.str;
       default = "attest";
-      description = "Who runs the node and owns its home. Name yourself, to run attest's commands without sudo.";
+      description = "Who runs the node and owns its home. Name yourself, to change trust without sudo.";
+    };
+    members = mkOption {
+      type = types.listOf types.str;
+      default = [ ];
+      description = "The users who may submit and fetch. Every user may query, audit and search.";
     };
     caches = mkOption {
       type = types.listOf (types.attrsOf (types.either types.str types.int));
@@ -143,10 +149,8 @@ in
       message = "services.attest.setup reads the keys in the home, so it cannot go with services.attest.keyFiles.";
     }];
 
-    users = mkIf hasOwnUser {
-      users.attest = { isSystemUser = true; group = "attest"; inherit home; };
-      groups.attest = { };
-    };
+    users.users = mkIf hasOwnUser { attest = { isSystemUser = true; group = "attest"; inherit home; }; };
+    users.groups.attest.members = cfg.members;
     environment.systemPackages = [ cfg.package ];
     environment.sessionVariables = mkIf (cfg.setup || !hasOwnUser) { ATTEST_HOME = home; };
 
@@ -155,7 +159,10 @@ in
       allowedUDPPorts = [ cfg.port ];
     };
 
-    nix.settings = lib.optionalAttrs (cfg.cacheKey != null) {
+    nix.settings = {
+      # A machine may let only some users reach the daemon.
+      extra-allowed-users = [ cfg.user "@attest" ];
+    } // lib.optionalAttrs (cfg.cacheKey != null) {
       substituters = [ url ];
       trusted-public-keys = [ cfg.cacheKey ];
       narinfo-cache-negative-ttl = 0;
@@ -196,8 +203,8 @@ in
       wantedBy = [ "multi-user.target" ];
       wants = [ "network-online.target" ];
       after = [ "network-online.target" "nix-daemon.socket" ];
-      path = [ config.nix.package pkgs.git ];
-      environment = { HOME = home; XDG_CACHE_HOME = "/var/cache/attest"; NIX_REMOTE = "daemon"; };
+      path = [ config.nix.package pkgs.git pkgs.gzip ];
+      environment = config.networking.proxy.envVars // { HOME = home; XDG_CACHE_HOME = "/var/cache/attest"; NIX_REMOTE = "daemon"; };
 
       preStart = makeHome + makePolicy + lib.optionalString cfg.hook ''
         install -d -m 1733 ${home}/spool

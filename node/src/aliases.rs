@@ -20,6 +20,8 @@ use crate::{base::files, home::Home, nix::Nix};
 const DERIVED: &str = "derived";
 /// Begins the key of an alias by shape.
 pub(crate) const SHAPE: &str = "shape-";
+/// Begins the key of an alias for an output that Nix had in the store.
+pub(crate) const STORED: &str = "stored-";
 const VERSION: u32 = 1;
 const ALIAS_BYTES: u64 = 8 << 20;
 
@@ -119,7 +121,7 @@ pub(crate) fn forget_collected(home: &Home, nix: &Nix) -> Result<usize> {
     for key in names(&aliases.folder) {
         if aliases.get(&key).is_some_and(|alias| alias.outputs.values().any(|made| gone(&made.cas))) {
             files::remove_tree(&aliases.folder.join(&key))?;
-            forgotten += usize::from(!key.starts_with(SHAPE));
+            forgotten += usize::from(!key.starts_with(SHAPE) && !key.starts_with(STORED));
         }
     }
     let marked = names(&aliases.marks).filter_map(|name| format!("{STORE_DIR}/{name}").parse().ok());

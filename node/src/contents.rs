@@ -241,3 +241,22 @@ pub(crate) fn is_own_cas(info: &PathInfo, nar: &Path) -> bool {
     cas::compute(subject, &|sink| std::io::copy(&mut File::open(nar)?, sink).map(drop))
         .is_ok_and(|cas| cas == info.path)
 }
+
+/// Whether the store's files of an output have the bytes that a build gave.
+pub(crate) fn is_stored(nix: &Nix, built: &Contents) -> bool {
+    let (real, mut hasher) = (nix.real(built.out()), Hasher(sha2::Sha256::default()));
+    tree::dump(&real, &mut hasher).is_ok() && sha2::Digest::finalize(hasher.0)[..] == built.nar_hash.0
+}
+
+struct Hasher(sha2::Sha256);
+
+impl std::io::Write for Hasher {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        sha2::Digest::update(&mut self.0, bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}

@@ -83,5 +83,8 @@ pub mod store {
 
 /// Asking a binary cache about itself, before it is trusted.
 pub mod voters {
-    pub use crate::upstream::{BadUrl, Inspected, IsNode, inspect};
+    pub use crate::{
+        client::inspect,
+        upstream::{BadUrl, Inspected, IsNode},
+    };
 }

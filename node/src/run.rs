@@ -32,6 +32,7 @@ use crate::{
         peers::{self, Admission, Listener, Sync},
         starting, web,
     },
+    upstream::Http,
     verdicts::{Catalog, Reporter, Sweeper, Voters},
 };
 
@@ -47,6 +48,7 @@ enum End {
 
 /// Runs the node of a home until SIGTERM or SIGINT.
 pub fn run(home: &Home) -> Result<()> {
+    home.become_owner()?;
     let _lock = home.lock()?;
     allow_more_files();
     let mut repair = false;
@@ -102,7 +104,7 @@ async fn open_database(
     let [terminate, interrupt, _] = signals;
     tokio::select! {
     db = open => db.map(Some),
-    failed = starting::stand_in(home, config.http.listen, work) => failed.map(|_| None),
+    failed = starting::stand_in(home, config, work) => failed.map(|_| None),
     _ = terminate.recv() => Ok(None),
     _ = interrupt.recv() => Ok(None),
     }
@@ -130,7 +132,9 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
     tokio::spawn(own.clone().tend());
     let reloader = Arc::new(Reloader::new(home.clone(), settings.clone(), logs.clone(), network.clone()));
 
-    let voters = Arc::new(Voters::new(logs.clone(), nix.clone(), settings.clone(), &metrics)?);
+    let upstream = Arc::new(Http::new(&about.settings, home));
+    let voters =
+        Arc::new(Voters::new(logs.clone(), nix.clone(), settings.clone(), upstream.clone(), &metrics)?);
     let catalog = Arc::new(Catalog::new(logs.clone(), nix.clone(), voters.clone()));
     let reporter =
         Arc::new(Reporter::new(logs.clone(), nix.clone(), voters.clone(), catalog.clone(), metrics.clone()));
@@ -150,6 +154,7 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
         voters: voters.clone(),
         archive: archive.clone(),
         network: network.clone(),
+        http: upstream,
         settings: settings.clone(),
         metrics: metrics.clone(),
         scratch: scratch.clone(),
@@ -256,6 +261,7 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
     });
     let answerer = Arc::new(control::Answerer {
         system: about.settings.get("system").cloned(),
+        nix,
         logs: logs.clone(),
         own: own.clone(),
         voters: voters.clone(),
@@ -274,7 +280,7 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
     let repair = Arc::new(Notify::new());
     let control =
         Control { home: home.clone(), reloader: reloader.clone(), answerer, repair: repair.clone() };
-    let control = tokio::spawn(control::serve(control::bind(home)?, Arc::new(control)));
+    let control = tokio::spawn(control::serve(control::bind(home, &config)?, Arc::new(control)));
     let damage = logs.clone().await_damage();
     let shown =
         web::Parts { logs, own, reporter, voters, status, requests, builder, backlog, settings, metrics };

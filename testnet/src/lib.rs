@@ -29,6 +29,7 @@ mod store;
 pub mod system;
 mod usage;
 mod wait;
+mod web_server;
 
 pub use http::Response;
 pub use mock::{Answer, Claim, MemoryLog, MockPeer, file_nar, frame, made_up_path};
@@ -43,3 +44,4 @@ pub use slow_link::SlowLink;
 pub use store::{NixVersion, Store};
 pub use usage::Usage;
 pub use wait::{Must, wait_for, wait_until, wait_until_held_at};
+pub use web_server::{WebReply, WebRequest, WebServer};

@@ -4,11 +4,12 @@ use std::{
     fs,
     net::{TcpListener, TcpStream},
     path::{Path, PathBuf},
+    process::Command,
 };
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{Must, Running, server, wait_until};
+use crate::{Must, Namespace, Running, run, server, wait_until};
 
 /// Serves a folder until it is dropped.
 pub struct Nginx {
@@ -21,7 +22,7 @@ pub struct Nginx {
 impl Nginx {
     /// Serves a new, empty folder inside `folder`, and logs each request.
     pub fn serve(folder: &Path) -> Self {
-        Self::start(folder, "access_log access.log;")
+        Self::start(folder, "access_log access.log;", "", None)
     }
 
     /// The same, tuned as for production: a worker for each core, `sendfile`, and no log.
@@ -29,6 +30,25 @@ impl Nginx {
         Self::start(
             folder,
             "access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000; open_file_cache max=10000;",
+            "",
+            None,
+        )
+    }
+
+    /// The same as [`Self::serve`] over TLS, with more `settings`. `cert.pem` in `folder` is its certificate,
+    /// which signs itself, and `key.pem` the key.
+    pub fn serve_tls(folder: &Path, settings: &str) -> Self {
+        let files = "ssl_certificate cert.pem; ssl_certificate_key key.pem;";
+        Self::start(folder, &format!("access_log access.log; {files} {settings}"), "ssl", None)
+    }
+
+    /// The same as [`Self::serve`] on every address of a host, with more `settings` for its server.
+    pub fn serve_inside(folder: &Path, host: &Namespace, settings: &str) -> Self {
+        Self::start(
+            folder,
+            "access_log access.log;",
+            &format!("; listen 80; {settings} charset off"),
+            Some(host),
         )
     }
 
@@ -47,30 +67,54 @@ impl Nginx {
         fs::read_to_string(self.folder.join("access.log")).must("read nginx's log")
     }
 
-    fn start(folder: &Path, settings: &str) -> Self {
+    /// `listen` follows the address in the server's first line.
+    fn start(folder: &Path, settings: &str, listen: &str, inside: Option<&Namespace>) -> Self {
         let root = folder.join("root");
         fs::create_dir_all(&root).must("make nginx's folder");
         let host = crate::net::fresh_address();
         let address =
             TcpListener::bind(format!("{host}:0")).and_then(|free| free.local_addr()).must("find a port");
         // Workers must be able to read a private temporary folder.
-        let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
+        let user = if rustix::process::geteuid().is_root() && inside.is_none() { "user root;" } else { "" };
         let spill = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path spill;"))
             .join(" ");
         let config = format!(
             "daemon off; {user} worker_processes auto; pid nginx.pid; error_log stderr; events {{ }}
-             http {{ {settings} {spill} server {{ listen {address}; root root; }} }}"
+             http {{ {settings} {spill} server {{ listen {address} {listen}; root root; }} }}"
         );
         fs::write(folder.join("nginx.conf"), config).must("write nginx.conf");
-        let mut command = server("nginx");
+        if listen == "ssl" {
+            let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=cache -keyout key.pem -out cert.pem";
+            let name = format!("subjectAltName=IP:{host}");
+            run(Command::new("openssl")
+                .args(request.split(' '))
+                .args(["-addext", &name])
+                .current_dir(folder))
+            .ok();
+        }
+        let mut words = inside.map(Namespace::wrapper).unwrap_or_default();
+        words.push(server("nginx").get_program().display().to_string());
+        inside
+            .iter()
+            .for_each(|host| _ = host.shell("echo 0 > /proc/sys/net/ipv4/ip_unprivileged_port_start").ok());
+        let mut command = Command::new(&words[0]);
+        command.args(&words[1..]);
         let mut process =
             Running::start(command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder));
         wait_until("nginx listens", || {
             assert!(!process.has_ended(), "nginx ended: {}", process.stderr());
-            TcpStream::connect(address).is_ok()
+            if inside.is_some() {
+                folder.join("nginx.pid").exists()
+            } else {
+                TcpStream::connect(address).is_ok()
+            }
         });
-        Self { folder: folder.to_owned(), root, url: format!("http://{address}"), process: Some(process) }
+        let url = match inside.and_then(Namespace::address) {
+            Some(host) => format!("http://{host}"),
+            None => format!("http{}://{address}", if listen == "ssl" { "s" } else { "" }),
+        };
+        Self { folder: folder.to_owned(), root, url, process: Some(process) }
     }
 }
 

@@ -24,6 +24,7 @@ pub struct Node {
     home: PathBuf,
     wrapper: Vec<String>,
     memory_cap: Option<u64>,
+    variables: Vec<(String, String)>,
     id: Value,
     earlier_logs: String,
 }
@@ -32,7 +33,17 @@ impl Node {
     /// It has no identity until its home is made.
     pub(crate) fn new(attest: PathBuf, home: PathBuf, store: Store, wrapper: Vec<String>) -> Self {
         let (id, earlier_logs) = (Value::Null, String::new());
-        Self { process: None, store, attest, home, wrapper, memory_cap: None, id, earlier_logs }
+        Self {
+            process: None,
+            store,
+            attest,
+            home,
+            wrapper,
+            memory_cap: None,
+            variables: Vec::new(),
+            id,
+            earlier_logs,
+        }
     }
 
     /// Its commands, and the node from its next start, run another `attest` binary.
@@ -92,7 +103,7 @@ impl Node {
         let attest = self.attest.display().to_string();
         let words: Vec<_> = self.wrapper.iter().chain(cap.iter().flatten()).chain([&attest]).collect();
         let mut command = self.store.command(words[0]);
-        command.args(&words[1..]).arg("--home").arg(&self.home).args(args);
+        command.args(&words[1..]).arg("--home").arg(&self.home).args(args).envs(self.variables.clone());
         command
     }
 
@@ -121,6 +132,12 @@ impl Node {
     /// From its next start, neither it nor a command given to it can allocate more than this.
     pub fn cap_memory(&mut self, bytes: u64) {
         self.memory_cap = Some(bytes);
+    }
+
+    /// Its commands, and the node from its next start, have these variables in place of the last such.
+    pub fn set_variables(&mut self, variables: &[(&str, &str)]) {
+        self.variables =
+            variables.iter().map(|(name, value)| ((*name).to_owned(), (*value).to_owned())).collect();
     }
 
     /// Starts `attest node` and waits until it is healthy.

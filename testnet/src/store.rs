@@ -18,10 +18,10 @@ pub enum NixVersion {
     /// The first on `PATH`.
     #[default]
     System,
-    /// 2.26 or later.
-    Current,
     /// 2.34 or later.
-    Latest,
+    Current,
+    /// 2.26.
+    Older,
     /// 2.8, whose `nix store make-content-addressed` defines `$cas`.
     Reference,
 }
@@ -29,12 +29,12 @@ pub enum NixVersion {
 impl NixVersion {
     fn search_path(self) -> OsString {
         static CURRENT: OnceLock<PathBuf> = OnceLock::new();
-        static LATEST: OnceLock<PathBuf> = OnceLock::new();
+        static OLDER: OnceLock<PathBuf> = OnceLock::new();
         static REFERENCE: OnceLock<PathBuf> = OnceLock::new();
         let first = match self {
             Self::System => None,
-            Self::Current => Some(CURRENT.get_or_init(|| unpacked("ATTEST_CURRENT_NIX", "trixie"))),
-            Self::Latest => Some(LATEST.get_or_init(|| unpacked("ATTEST_LATEST_NIX", "sid"))),
+            Self::Current => Some(CURRENT.get_or_init(|| unpacked("ATTEST_CURRENT_NIX", "sid"))),
+            Self::Older => Some(OLDER.get_or_init(|| unpacked("ATTEST_OLDER_NIX", "trixie"))),
             Self::Reference if run(Command::new("nix").arg("--version")).stdout.contains(" 2.8.") => None,
             Self::Reference => Some(REFERENCE.get_or_init(|| unpacked("ATTEST_REFERENCE_NIX", "bookworm"))),
         };
@@ -136,6 +136,8 @@ impl Store {
             ("TMPDIR", "tmp"),
             // Whatever forgets `--store` still stays off the real machine's store and daemon.
             ("NIX_REMOTE", "default-store"),
+            // Nor does a command without a home find the real machine's node.
+            ("ATTEST_SYSTEM_HOME", "system-home"),
         ] {
             command.env(name, self.folder.join(part));
         }

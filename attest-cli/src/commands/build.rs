@@ -7,6 +7,7 @@ use attest_node::{
     Client,
     store::{BuildFailed, BuildOptions, How, Step},
 };
+use attest_protocol::nix::StorePath;
 use serde_json::json;
 
 use crate::{
@@ -31,6 +32,9 @@ pub(crate) struct Args {
     /// Builds at once [default: one for each processor]
     #[arg(long, short)]
     jobs: Option<NonZeroUsize>,
+    /// Only show what would be built and fetched
+    #[arg(long)]
+    dry_run: bool,
     /// Patch a dependent instead of rebuilding it when its inputs changed only in their references. This can be wrong
     #[arg(long)]
     assume_agnostic: bool,
@@ -45,17 +49,23 @@ pub(crate) fn run(client: &Client, args: Args) -> Result<Exit> {
     let (targets, mut options) = (args.targets, BuildOptions::default());
     (options.jobs, options.assume_agnostic, options.out_link) =
         (args.jobs, args.assume_agnostic, args.out_link);
+    options.dry_run = args.dry_run;
     let [target] = &client.resolve_with_derivations(targets.file.as_deref(), &targets.names)?[..] else {
         bail!("that names several derivations, and `attest build` takes one");
     };
     if !client.reload()? {
         note!("The node is not running, so only local results are used.");
     }
-    let mut watch = |step: &Step| {
-        let shown = WAYS.iter().filter(|(how, _)| *how == step.how && *how != How::Present);
-        shown.for_each(|(_, way)| note!("  {way:8} {}", step.drv.name().trim_end_matches(".drv")));
+    let name = |drv: &StorePath| drv.name().trim_end_matches(".drv").to_owned();
+    let announce = |drv: &StorePath, more| match more {
+        0 => note!("  building {}", name(drv)),
+        more => note!("  building {}; up to {more} more may follow", name(drv)),
     };
-    let report = client.build(target, &options, &mut watch).inspect_err(|error| {
+    let mut watch = |step: &Step| {
+        let shown = WAYS.iter().filter(|(how, _)| *how == step.how && *how != How::Present && !args.dry_run);
+        shown.for_each(|(_, way)| note!("  {way:8} {}", name(&step.drv)));
+    };
+    let report = client.build_announced(target, &options, &announce, &mut watch).inspect_err(|error| {
         let lines = Vec::from_iter(
             error.downcast_ref::<BuildFailed>().into_iter().flat_map(|failed| failed.log_tail.lines()),
         );
@@ -66,7 +76,8 @@ pub(crate) fn run(client: &Client, args: Args) -> Result<Exit> {
     let counts = counts
         .filter(|(index, (count, _))| *index < 3 || *count > 0)
         .map(|(_, (count, way))| format!("{count} {way}"));
-    note!("{}.", Vec::from_iter(counts).join(", "));
+    let start = if args.dry_run { "Nothing was done. A real run would end with at most " } else { "" };
+    note!("{start}{}.", Vec::from_iter(counts).join(", "));
     if report.derived {
         print::warn("this result is derived: part of it was patched, not built, so it may be wrong");
     }
@@ -79,8 +90,17 @@ pub(crate) fn run(client: &Client, args: Args) -> Result<Exit> {
             "fetched": listed(How::Fetched),
             "cut_off": listed(How::CutOff),
             "derived": report.derived,
-            "steps": report.steps,
+            "steps": report.steps, "dry_run": args.dry_run,
         }))?;
+    } else if args.dry_run {
+        for step in &report.steps {
+            match step.how {
+                How::Built if step.resolved.is_some() => say!("would build  {}", step.drv),
+                How::Built => say!("may build    {}", step.drv),
+                How::Fetched => say!("would fetch  {}", step.drv),
+                _ => {}
+            }
+        }
     } else {
         report.outputs.values().for_each(|cas| say!("{cas}"));
     }

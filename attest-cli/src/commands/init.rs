@@ -1,15 +1,15 @@
 //! `init` and `id`.
 
 use anyhow::Result;
-use attest_node::{Home, Init};
+use attest_node::{Client, Home, Init};
 
 use crate::{exit::Exit, print};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The name that others see in this node's key
-    #[arg(long)]
-    name: String,
+    #[arg(long, required_unless_present = "if_missing")]
+    name: Option<String>,
     /// Nix's --store [default: the one in Nix's settings]
     #[arg(long, value_name = "URI")]
     nix_store: Option<String>,
@@ -22,13 +22,17 @@ pub(crate) struct Args {
     /// Build for this node and for the keys that it allows
     #[arg(long)]
     builder: bool,
+    /// Do nothing if the home has been made. Without --name, take the host's
+    #[arg(long)]
+    if_missing: bool,
 }
 
 pub(crate) fn init(home: &Home, args: Args) -> Result<Exit> {
     let mut init = Init::default();
-    (init.name, init.nix_store, init.builder) = (args.name, args.nix_store, args.builder);
+    (init.name, init.nix_store, init.builder) = (args.name.unwrap_or_default(), args.nix_store, args.builder);
     (init.listen, init.http) = (args.listen, args.http);
-    let identity = home.init(&init)?;
+    let made = if args.if_missing { home.init_if_missing(&init)? } else { Some(home.init(&init)?) };
+    let Some(identity) = made else { return Ok(Exit::Done) };
     note!("Made {}. This node's public key is {}\n", home.path().display(), identity.public_key);
     say!("# Add these lines to nix.conf, so that Nix installs what attest accepts.");
     say!("extra-substituters = http://{}", identity.http);
@@ -42,8 +46,8 @@ pub(crate) fn init(home: &Home, args: Args) -> Result<Exit> {
     Ok(Exit::Done)
 }
 
-pub(crate) fn id(home: &Home, json: bool) -> Result<Exit> {
-    let identity = home.identity()?;
+pub(crate) fn id(client: &Client, json: bool) -> Result<Exit> {
+    let identity = client.identity()?;
     if json {
         print::json(&identity)?;
     } else {

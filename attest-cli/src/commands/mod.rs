@@ -48,7 +48,7 @@ Exit codes: 0 done or accepted, 1 error or failed build, 2 usage, 3 pending or u
 #[derive(Parser)]
 #[command(name = "attest", version, after_help = AFTER_HELP)]
 pub(crate) struct Cli {
-    /// The node's folder [default: ~/.local/share/attest]
+    /// The node's folder [default: ~/.local/share/attest, or else /var/lib/attest]
     #[arg(long, global = true, env = "ATTEST_HOME", value_name = "DIR")]
     home: Option<PathBuf>,
     #[command(subcommand)]
@@ -139,11 +139,12 @@ enum Command {
 
 pub(crate) fn run(cli: Cli) -> Result<Exit> {
     // Some commands work without one.
-    let home = Home::new(cli.home.as_deref());
+    let makes_its_own = matches!(cli.command, Command::Init(_) | Command::Setup(_) | Command::Node(_));
+    let home = if makes_its_own { Home::new } else { Home::find }(cli.home.as_deref());
     match cli.command {
         Command::Check(args) => check::run(home.ok().as_ref(), args),
         Command::Init(args) => init::init(&home?, args),
-        Command::Id(args) => init::id(&home?, args.json),
+        Command::Id(args) => with_client(home?, |_, client| init::id(client, args.json)),
         Command::Trust(command) => with_client(home?, |home, client| trust::run(home, client, command)),
         Command::Allow(args) => with_client(home?, |home, client| allow::allow(home, client, &args)),
         Command::Disallow(args) => with_client(home?, |home, client| allow::disallow(home, client, &args)),

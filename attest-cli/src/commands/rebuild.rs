@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use attest_node::Client;
 use clap::ArgGroup;
 
@@ -14,7 +14,7 @@ pub(crate) struct Args {
     /// Derivations, FLAKE#ATTR, or attributes of the file given with -f
     #[arg(value_name = "TARGET", group = "what")]
     names: Vec<String>,
-    /// A Nix file to take attributes from, or else all that it gives
+    /// A Nix file to take attributes from, or else all that it gives. Nested sets are entered
     #[arg(short, long, group = "what")]
     file: Option<PathBuf>,
     /// All the packages that a flake has for this system; may be repeated
@@ -33,13 +33,13 @@ pub(crate) fn run(client: &Client, mut args: Args) -> Result<Exit> {
     client.expect_running()?;
     args.names.extend(args.list.as_deref().map(Client::read_targets).transpose()?.unwrap_or_default());
     let mut targets = Vec::new();
-    if args.file.is_some() || !args.names.is_empty() {
-        targets = client.resolve_with_derivations(args.file.as_deref(), &args.names)?;
+    let flakes = Vec::from_iter(args.flake.iter().map(|flake| format!("{}#*", flake.trim())));
+    if args.file.is_some() {
+        targets = client.resolve_release(args.file.as_deref(), &std::mem::take(&mut args.names))?;
     }
-    for flake in &args.flake {
-        targets.extend(client.resolve_with_derivations(None, &[format!("{}#*", flake.trim())])?);
+    if args.file.is_none() || !flakes.is_empty() {
+        targets.extend(client.resolve_release(None, &[args.names, flakes].concat())?);
     }
-    ensure!(!targets.is_empty(), "that names no derivation; check the list or the flake's `packages`");
     let (added, attested) = client.rebuild(targets, args.closure)?;
     say!("{} to rebuild, {attested} attested already; see `attest jobs`", count(added, "derivation"));
     Ok(Exit::Done)

@@ -11,8 +11,9 @@ use attest_node::{
     flakes::Submitted,
     reports::{BuilderProgress, OutputReport, Progress},
 };
-use attest_protocol::{log::Hash, nix::StorePath, trust::Status};
+use attest_protocol::{nix::StorePath, trust::Status};
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
+use serde_json::json;
 
 use crate::{
     args::{Json, Targets, duration},
@@ -23,6 +24,8 @@ use crate::{
 const POLL: Duration = Duration::from_millis(20);
 /// How long builders get to answer before their silence is worth a line.
 const GRACE: Duration = Duration::from_secs(2);
+/// How long a flake is evaluated here while the builders are at it themselves.
+const JUST_IN_CASE: Duration = Duration::from_secs(20);
 /// Past this many outputs, the accepted ones are only counted.
 const SHOWN: usize = 12;
 const LOG_LINES: usize = 25;
@@ -53,15 +56,16 @@ pub(crate) struct Args {
 pub(crate) fn run(client: &Client, args: &Args) -> Result<Exit> {
     let Targets { file, names } = &args.targets;
     let submit = if args.runtime { Client::submit_runtime } else { Client::submit_typed };
-    let submitted = submit(client, file.as_deref(), names, args.closure, args.expires)?;
-    let (request, drvs) = (submitted.request, &submitted.derivations);
-    let flakes: Vec<_> = submitted.flakes.iter().map(|(_, name)| name).collect();
+    let mut submitted = submit(client, file.as_deref(), names, args.closure, args.expires)?;
+    let (request, drvs) = (submitted.request, submitted.derivations.clone());
+    let flakes: Vec<_> = submitted.flakes.iter().map(|(_, name)| name.clone()).collect();
     let parts = [(drvs.len(), "derivation"), (flakes.len(), "flake attribute")];
     let parts = parts.into_iter().filter(|(number, _)| *number > 0).map(|(number, noun)| count(number, noun));
     note!("Submitted {}.", Vec::from_iter(parts).join(" and "));
     if !args.wait {
         let status = client.status()?;
-        if status.builder.is_none() && !status.peers.iter().any(|peer| peer.gets_requests) {
+        let has_builder = status.builder.is_some() || status.peers.iter().any(|peer| peer.gets_requests);
+        if !has_builder {
             print::warn(match status.peers.iter().any(|peer| peer.builder) {
                 true => {
                     "no connected builder is one that you follow or added as a peer, so none gets the request; see `attest trust add`"
@@ -69,9 +73,12 @@ pub(crate) fn run(client: &Client, args: &Args) -> Result<Exit> {
                 false => "no builder is connected; the request stays open for those that come",
             });
         }
+        reserve(client, &mut submitted, if has_builder { GRACE } else { Duration::ZERO })?;
+        let fallback =
+            submitted.fallback.map(|(request, drvs)| json!({ "request": request, "derivations": drvs }));
         match args.format.json {
             true => print::json(
-                &serde_json::json!({ "request": request, "derivations": drvs, "flakes": flakes }),
+                &json!({ "request": request, "derivations": drvs, "flakes": flakes, "fallback": fallback }),
             )?,
             false => {
                 drvs.iter().for_each(|drv| say!("{drv}"));
@@ -81,7 +88,7 @@ pub(crate) fn run(client: &Client, args: &Args) -> Result<Exit> {
         return Ok(Exit::Done);
     }
 
-    let progress = wait(client, request, args.timeout.unwrap_or(args.expires))?;
+    let progress = wait(client, &mut submitted, args.timeout.unwrap_or(args.expires))?;
     let mut results = client.query_submitted(&submitted)?;
     let is_held = |result: &OutputReport| {
         result.status != Status::Accepted
@@ -106,14 +113,62 @@ pub(crate) fn run(client: &Client, args: &Args) -> Result<Exit> {
         say!("{} of {all} outputs accepted", all - results.len());
     }
     verdict::show(&results, args.format.json)?;
+    if !progress.settled && submitted.fallback.is_none() {
+        reserve(client, &mut submitted, Duration::ZERO)?;
+    }
     Ok(if failed && exit == Exit::Undecided { Exit::Failed } else { exit })
 }
 
-fn wait(client: &Client, request: Hash, timeout: Duration) -> Result<Progress> {
-    let (start, mut board) = (Instant::now(), Board::default());
+/// Leaves the node the flakes' derivations, since a builder may turn out to need them when nobody is watching.
+fn reserve(client: &Client, submitted: &mut Submitted, grace: Duration) -> Result<()> {
+    if submitted.flakes.is_empty() {
+        return Ok(());
+    }
+    let (start, mut progress) = (Instant::now(), client.progress(submitted.request)?);
+    let has_begun =
+        |builder: &BuilderProgress| builder.doing.as_ref().is_none_or(|doing| !doing.starts_with("fetching"));
+    while !progress.builders.iter().any(has_begun) && start.elapsed() < grace {
+        std::thread::sleep(POLL);
+        progress = client.progress(submitted.request)?;
+    }
+    let unevaluated = submitted.unevaluated(&progress);
+    let patience = (unevaluated.is_none() && !progress.builders.is_empty()).then_some(JUST_IN_CASE);
+    if (unevaluated.is_some() || !progress.settled) && client.reserve_derivations(submitted, patience)? {
+        match unevaluated {
+            Some((builder, reason)) => note_unevaluated(builder, reason),
+            None => note!(
+                "A builder that cannot evaluate a flake gets its derivations, and that evaluation is not attested."
+            ),
+        }
+    }
+    Ok(())
+}
+
+fn note_unevaluated(builder: &str, reason: &str) {
+    note!("{builder} gets the derivations from here, so that evaluation is not attested: {reason}");
+}
+
+fn wait(client: &Client, submitted: &mut Submitted, timeout: Duration) -> Result<Progress> {
+    let (start, mut board, mut has_evaluated) = (Instant::now(), Board::default(), false);
     loop {
         let asked = Instant::now();
-        let progress = client.progress(request)?;
+        let progress = client.progress_of(submitted)?;
+        let unevaluated = submitted.unevaluated(&progress);
+        if !has_evaluated && !submitted.flakes.is_empty() && (unevaluated.is_some() || progress.settled) {
+            has_evaluated = true;
+            unevaluated.iter().for_each(|_| board.show("here", "here", "evaluating".to_owned()));
+            let is_sent = client.send_derivations(
+                submitted,
+                Some(timeout.saturating_sub(start.elapsed()).max(JUST_IN_CASE)),
+            )?;
+            board.hide("here");
+            if is_sent {
+                let (builder, reason) =
+                    unevaluated.unwrap_or(("Each builder", "its Nix does not find all these packages"));
+                board.screen.suspend(|| note_unevaluated(builder, reason));
+                continue;
+            }
+        }
         for builder in &progress.builders {
             board.show(&builder.key.to_string(), builder.key.name(), describe(builder, progress.total));
         }

@@ -99,7 +99,7 @@ fn two_builders_and_one_exception_install_the_whole_system_also_by_cas_and_deepl
     let lines =
         attest(&["init", "--name", "laptop", "--listen", "/ip4/127.0.0.1/tcp/0", "--http", "127.0.0.1:0"]);
     let key = attest(&["id", "--json"]).json()["public_key"].as_str().unwrap().to_owned();
-    let _builders = [("alice", NixVersion::Latest), ("bob", NixVersion::Current)].map(|(name, nix)| {
+    let _builders = [("alice", NixVersion::Current), ("bob", NixVersion::Older)].map(|(name, nix)| {
         let mut builder = net.node(name).builder().nix(nix).init();
         builder.allow(&key);
         builder.start();

@@ -127,3 +127,9 @@ pub(crate) fn remove_all_but(folder: &Path, wanted: &[std::path::PathBuf]) -> Re
     };
     sweep().with_context(|| format!("cannot clean {}", folder.display()))
 }
+
+/// The folder that one of the XDG variables names, or else its `usual` place in the user's home.
+pub(crate) fn user_folder(variable: &str, usual: &str) -> Option<std::path::PathBuf> {
+    let set = |name| std::env::var_os(name).map(std::path::PathBuf::from).filter(|path| path.is_absolute());
+    set(variable).or_else(|| Some(set("HOME")?.join(usual)))
+}

@@ -18,7 +18,11 @@ use super::{
     inputs::{Blocked, Failed, Supply},
     job::Job,
 };
-use crate::{aliases, contents::InDatabase, db::Name};
+use crate::{
+    aliases,
+    contents::{self, InDatabase},
+    db::Name,
+};
 
 impl Builder {
     /// The entries to sign, and the stage that the derivation has once they are signed.
@@ -44,7 +48,7 @@ impl Builder {
             version: &parts.about.version,
             memory: &InDatabase(parts.logs.db(), &parts.metrics),
             archive: &parts.archive,
-            wanted: &|_| true,
+            wanted: &|built| !contents::is_stored(&parts.nix, built),
             budget: config.builder.keep.0,
             scratch: &parts.scratch,
             timeout: config.builder.timeout,
@@ -114,10 +118,13 @@ impl Builder {
         Ok(all)
     }
 
-    /// Whether the store still has the outputs of one of these builds, so that another would add nothing.
+    /// Whether the outputs of one of these builds are still here, so that another would add nothing.
     fn holds_any(&self, builds: &[Attestation]) -> Result<bool> {
         for build in builds {
-            if self.parts.nix.missing(&outs(build))?.is_empty() {
+            let missing = self.parts.nix.missing(&outs(build))?;
+            let mut absent =
+                build.outputs.iter().map(|it| &it.contents).filter(|it| missing.contains(it.out()));
+            if absent.all(|contents| self.parts.archive.nar(contents.nar_hash).is_some()) {
                 return Ok(true);
             }
         }

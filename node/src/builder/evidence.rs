@@ -2,31 +2,30 @@
 //!
 //! 1. If the outputs are absent, Nix builds them, and they are the evidence. So is a build that
 //!    the [witness](super::witness) saw, while the store has its inputs and outputs as they were.
-//! 2. Otherwise `--check` builds them again. If Nix finds them equal, and the store's files and
-//!    references are as it has them registered, the store's copies stand for the rebuild.
-//! 3. If a lone output differs, Nix leaves the rebuild at `<out>.check`, and that is the evidence.
-//! 4. In every other case the build runs once more, in an empty private store. Nix stops a check
-//!    at the first output that differs, so it leaves no whole result of a split package.
+//! 2. If any output is present, the build runs in an empty private store. That is one build, it gives
+//!    every output whichever the main store has, and it leaves nothing in a daemon's folders.
+//! 3. Where that store cannot build it, or the inputs are too large to copy, `--check` builds in the main
+//!    store. If Nix finds the outputs equal, and the store's files and references are as it has them
+//!    registered, the store's copies stand for the rebuild. Nix keeps no result that differs, so that
+//!    takes the private store after all.
 
-use std::{
-    os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
-};
+use std::{os::unix::fs::MetadataExt, path::Path};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::nix::{PathInfo, StorePath, cas};
 
+use super::inputs::machine_fault;
 use super::{
     job::{Ending, Job, floating},
     private_store::PrivateStore,
 };
-use crate::{
-    base::files,
-    nix::{Mode, Nix, Ran, tree},
-};
+use crate::nix::{Mode, Nix, Ran, is_machine_fault, tree};
 
 /// Bytes of inputs from which copying them to a private store costs more than `--check` can waste.
 const COPY_BYTES: u64 = 2 << 30;
+
+/// What a build's log has if Nix began it and could not make its sandbox.
+const NO_SANDBOX: &str = "while setting up the build environment";
 
 /// Builds, and describes the outputs. Those in the store are rooted at `link`.
 pub(crate) fn build(job: &mut Job, link: &Path) -> Result<Ending> {
@@ -35,54 +34,44 @@ pub(crate) fn build(job: &mut Job, link: &Path) -> Result<Ending> {
         return job.build_floating(link);
     }
     // Nix keeps the outputs of a split package that it has, and throws their rebuilds away.
-    let none_present = !split || nix.missing(&job.outputs)?.len() == job.outputs.len();
-    let first = job.realise(nix, Mode::Build, link)?;
-    if first.error.is_some() {
-        return job.ended(first);
-    }
-    if job.ran(&first) && none_present && (!split || nix.built_here(&job.outputs)?) {
-        ensure!(job.describe_stored()?, "the outputs changed on disk right after their build");
-        return job.ended(first);
-    }
-    if let Some(seen) = job.context.witness.and_then(|witness| witness.take(job.derivation.path()))
-        && job.describe_stored()?
-        && job.fingerprint()? == seen
-    {
-        return Ok((None, nix.build_log(job.derivation.path())));
-    }
-
-    let rebuilt = job.outputs.first().map(|out| check_path(&nix.real(out))).unwrap_or_default();
-    let stale = identity(&rebuilt);
-    let check = job.realise(nix, Mode::Check, link)?;
-    let fresh = identity(&rebuilt).is_some_and(|found| Some(found) != stale);
-    let proven = match &check.error {
-        None => job.ran(&check) && job.describe_stored()? && job.references_hold()?,
-        Some(_) if !check.differs => return job.ended(check),
-        Some(_) if fresh && !split && job.ran(&check) && !job.discards_references()? => {
-            job.describe_rebuilt(&rebuilt).map(|()| true)?
+    if !split || nix.missing(&job.outputs)?.len() == job.outputs.len() {
+        let first = job.realise(nix, Mode::Build, link)?;
+        if first.error.is_some() {
+            return job.ended(first);
         }
-        Some(_) => false,
+        if job.ran(&first) && (!split || nix.built_here(&job.outputs)?) {
+            ensure!(job.describe_stored()?, "the outputs changed on disk right after their build");
+            return job.ended(first);
+        }
+    }
+    let absent = if split { Vec::from_iter(nix.missing(&job.outputs)?) } else { Vec::new() };
+    let seen = job.context.witness.and_then(|witness| witness.take(job.derivation.path()));
+    let ending = if absent.is_empty()
+        && seen.is_some()
+        && job.describe_stored()?
+        && Some(job.fingerprint()?) == seen
+    {
+        (None, nix.build_log(job.derivation.path()))
+    } else {
+        let mut private = PrivateStore::new(nix, job.work.path())?;
+        let ending = job.build_again(&mut private)?;
+        if ending.0.is_none() {
+            private.hand_over(nix, &absent);
+        }
+        ending
     };
-    // Through a daemon they are not ours to remove; the garbage collector does that.
-    job.outputs.iter().for_each(|out| drop(files::remove_tree(&check_path(&nix.real(out)))));
-    if proven { Ok((None, check.log)) } else { job.build_apart() }
+    if split {
+        let absent = nix.missing(&job.outputs)?;
+        nix.root(link, &Vec::from_iter(job.outputs.iter().filter(|out| !absent.contains(out)).cloned()))?;
+    }
+    Ok(ending)
 }
 
-/// Builds what is installed once more, and describes that. A private store does it in one build
-/// whichever outputs are installed, and leaves nothing behind in a daemon's folders. Where that store
-/// cannot be used, the rule runs as above.
+/// Builds what is installed once more, and describes that. `private` is then ready for another build.
 pub(crate) fn rebuild(job: &mut Job, private: &mut PrivateStore) -> Result<Ending> {
-    let (nix, needed) = (job.context.nix, job.needed()?);
-    if private.lacks(&needed) <= COPY_BYTES || !nix.missing(&job.outputs)?.is_empty() {
-        let ran = job.run_apart(private, &needed)?;
-        private.clear(&job.outputs);
-        if job.ran(&ran) {
-            return job.ended(ran);
-        }
-    }
-    nix.check_sandbox(job.work.path())?;
-    let link = job.work.path().join("installed");
-    build(job, &link)
+    let ending = job.build_again(private);
+    private.clear(&job.outputs);
+    ending
 }
 
 impl Job<'_> {
@@ -111,22 +100,90 @@ impl Job<'_> {
         ran.built.contains(self.derivation.path())
     }
 
-    /// A failure counts as the build's only if the build started.
+    /// A failure counts as the build's only if the build started, and the machine is not to blame.
     fn ended(&self, ran: Ran) -> Result<Ending> {
         ensure!(self.ran(&ran), "Nix did not run the build: {}", ran.error.unwrap_or_default());
-        Ok((ran.error, ran.log))
+        match ran.error {
+            Some(error) if is_machine_fault(&error, &ran.log, self.derivation.fixed_address().is_some()) => {
+                bail!(machine_fault(&error, &ran.log))
+            }
+            error => Ok((error, ran.log)),
+        }
+    }
+
+    /// For outputs of which the main store has some.
+    fn build_again(&mut self, private: &mut PrivateStore) -> Result<Ending> {
+        let (nix, needed) = (self.context.nix, self.needed()?);
+        let needs_the_machine = self.needs_the_machine();
+        if (needs_the_machine || private.lacks(&needed) > COPY_BYTES)
+            && nix.missing(&self.outputs)?.is_empty()
+            && let Some(ending) = self.check()?
+        {
+            return Ok(ending);
+        }
+        let obstacle = match self.run_apart(private, &needed) {
+            Ok(ran)
+                if self.ran(&ran)
+                    && (ran.error.is_none() || !(needs_the_machine || ran.log.contains(NO_SANDBOX))) =>
+            {
+                return self.ended(ran);
+            }
+            Ok(ran) => ran.error.unwrap_or_default(),
+            Err(error) => format!("{error:#}"),
+        };
+        self.check()?.with_context(|| {
+            format!("its rebuild differs from the store's copy, and a private store cannot build it here: {obstacle}")
+        })
+    }
+
+    /// Whether it may need what a daemon can give a build and a service cannot, such as `/dev/kvm`.
+    fn needs_the_machine(&self) -> bool {
+        let text = String::from_utf8_lossy(self.derivation.bytes());
+        let mut features =
+            text.split("requiredSystemFeatures").skip(1).filter_map(|rest| rest.split([')', ']']).next());
+        features.any(|listed| listed.contains("kvm") || listed.contains("uid-range"))
+    }
+
+    /// Has Nix compare a rebuild in the main store. `None` means that the store's copies do not stand for it.
+    fn check(&mut self) -> Result<Option<Ending>> {
+        let (nix, link) = (self.context.nix, self.work.path().join("installed"));
+        nix.check_sandbox(self.work.path())?;
+        // Nix checks only a derivation of which it has every output.
+        let mut ran = self.realise(nix, Mode::Build, &link)?;
+        if ran.error.is_none() {
+            ran = self.realise(nix, Mode::Check, &link)?;
+        }
+        match ran.error {
+            Some(_) if ran.differs => Ok(None),
+            Some(_) => self.ended(ran).map(Some),
+            None => {
+                let stands = self.ran(&ran) && self.describe_stored()? && self.references_hold()?;
+                Ok(stands.then_some((None, ran.log)))
+            }
+        }
     }
 
     /// A floating output's path follows from what was just built, so the store's copy is that,
     /// even if it was there before. A check of one can pass having compared nothing.
     fn build_floating(&mut self, link: &Path) -> Result<Ending> {
+        let began = changed(self.work.path());
         let first = self.realise(self.context.nix, Mode::Build, link)?;
         if first.error.is_some() {
             return self.ended(first);
         }
         self.learn_outputs(link)?;
-        let proven = self.ran(&first) && self.outputs.len() == 1 && self.describe_stored()?;
+        let proven = self.ran(&first)
+            && (self.outputs.len() == 1 || self.are_new(began)?)
+            && self.describe_stored()?;
         if proven { self.ended(first) } else { self.build_apart() }
+    }
+
+    /// Whether this store has built every output since a time. Of a split package, Nix keeps those that it had.
+    fn are_new(&self, since: Option<(i64, i64)>) -> Result<bool> {
+        let nix = self.context.nix;
+        Ok(since.is_some()
+            && self.outputs.iter().all(|out| changed(&nix.real(out)) > since)
+            && nix.built_here(&self.outputs)?)
     }
 
     fn learn_outputs(&mut self, link: &Path) -> Result<()> {
@@ -166,25 +223,21 @@ impl Job<'_> {
         Ok(cas::scan_references(&candidates, &|sink| tree::dump(real, sink))?)
     }
 
-    fn discards_references(&self) -> Result<bool> {
-        let bytes = self.context.nix.derivation_bytes(self.derivation.path())?;
-        Ok(String::from_utf8_lossy(&bytes).contains("unsafeDiscardReferences"))
-    }
-
-    fn describe_rebuilt(&mut self, real: &Path) -> Result<()> {
-        let references = self.scan(real)?;
-        self.outputs.clone().iter().try_for_each(|out| self.describe_and_keep(out, &references, real))
-    }
-
     fn build_apart(&mut self) -> Result<Ending> {
         let ran =
             self.run_apart(&mut PrivateStore::new(self.context.nix, self.work.path())?, &self.needed()?)?;
         self.ended(ran)
     }
 
-    /// All that a private store must hold for this build, dependencies first.
+    /// All that a private store must hold for this build, dependencies first. Nix gives a sandbox what its
+    /// `sandbox-paths` refer to only if the store that builds has them.
     fn needed(&self) -> Result<Vec<PathInfo>> {
-        self.context.nix.closure(&[&self.closure[..], std::slice::from_ref(self.derivation.path())].concat())
+        let nix = self.context.nix;
+        let mut extra = Vec::from_iter(nix.closure(&nix.sandbox_paths()?)?.into_iter().map(|info| info.path));
+        if extra.iter().any(|path| self.outputs.contains(path)) {
+            extra.clear();
+        }
+        nix.closure(&[&self.closure[..], &extra, std::slice::from_ref(self.derivation.path())].concat())
     }
 
     fn run_apart(&mut self, private: &mut PrivateStore, needed: &[PathInfo]) -> Result<Ran> {
@@ -215,13 +268,6 @@ impl Job<'_> {
     }
 }
 
-fn check_path(real: &Path) -> PathBuf {
-    let mut path = real.as_os_str().to_owned();
-    path.push(".check");
-    path.into()
-}
-
-/// Tells a tree from one that an earlier check left in its place.
-fn identity(path: &Path) -> Option<(u64, i64, i64)> {
-    path.symlink_metadata().ok().map(|found| (found.ino(), found.ctime(), found.ctime_nsec()))
+fn changed(path: &Path) -> Option<(i64, i64)> {
+    path.symlink_metadata().ok().map(|found| (found.ctime(), found.ctime_nsec()))
 }

@@ -25,7 +25,6 @@ use crate::{
     nars::{self, Fetcher, check_size},
     network::{Refusal, UNKNOWN_ASK},
     nix::Spool,
-    upstream::Upstream,
 };
 
 /// Descriptions from votes that are tried. Honest voters all give the same one.
@@ -114,12 +113,7 @@ impl Builder {
 
     /// What mirrors and votes say of a path, each with the peers to ask first. Blocks.
     fn descriptions(&self, path: &StorePath) -> Vec<(PathInfo, Vec<KeyId>)> {
-        let listed = self
-            .parts
-            .nars
-            .mirrors()
-            .into_iter()
-            .filter_map(|it| Upstream(&it).narinfo(path.digest()).ok()??.info().ok());
+        let listed = self.parts.nars.described_by_mirrors(path).into_iter();
         let mut all = Vec::from_iter(listed.map(|info| (info, Vec::new())));
         all.dedup_by(|a, b| a.0.same_bytes(&b.0));
         let most = all.len() + DESCRIPTIONS;

@@ -31,6 +31,23 @@ use crate::{
 const NEEDS_LEAVE: &str = "would be read from this builder's own disk; name it by a URL on the network, or the \
     builder's operator can run `attest allow KEY --local-flakes`";
 
+const CANNOT_FETCH: &str = "cannot fetch the flake";
+const FAILED: &str = "evaluation failed";
+
+/// Whether a job's setback says that the builder could not or would not evaluate, or got another tree.
+/// Builders of every release word their reasons so.
+pub(crate) fn is_unevaluated(reason: &str) -> bool {
+    [CANNOT_FETCH, FAILED, "the flake"].iter().any(|start| reason.starts_with(start)) || is_lacking(reason)
+}
+
+/// Whether it only says that an attribute is missing or throws. That is mostly the flake's own doing, but may
+/// depend on the version of Nix.
+pub(crate) fn is_lacking(reason: &str) -> bool {
+    let first = reason.split("; ").next().unwrap_or_default();
+    first.starts_with("the flake has no attribute")
+        || (first.ends_with(" does not evaluate") && !first.starts_with(FAILED))
+}
+
 /// A job after its evaluation.
 struct Evaluated {
     entries: Vec<Evaluation>,
@@ -42,13 +59,6 @@ struct Evaluated {
 }
 
 impl Builder {
-    /// Refuses a request that names this machine's disk without leave.
-    pub(super) fn permit_flakes(&self, request: &Signed<Request>) -> Result<()> {
-        let remote = request.flakes.iter().all(|job| Reference::new(&job.url).is_remote());
-        ensure!(remote || self.may_read_disk(request.signer()), "the flake {NEEDS_LEAVE}");
-        Ok(())
-    }
-
     fn may_read_disk(&self, key: KeyId) -> bool {
         self.parts.logs.is_own(key)
             || self.parts.settings.config().allowed(key).is_some_and(|allow| allow.local_flakes)
@@ -78,6 +88,9 @@ impl Builder {
         job: &Job,
     ) -> Result<(Option<String>, String)> {
         let show = |stage| self.queue.set(request.id(), ticket, stage);
+        if !self.may_read_disk(request.signer()) && !Reference::new(&job.url).is_remote() {
+            bail!(Refusal(format!("the flake {NEEDS_LEAVE}")));
+        }
         show(Stage::Queued);
         let turn = self.evaluating.acquire().await?;
         self.permit(request).map_err(|error| Refusal(format!("{error:#}")))?;
@@ -106,7 +119,9 @@ impl Builder {
         .await;
         let others =
             if setbacks > 1 { format!("{setbacks} derivations were not attested; ") } else { String::new() };
-        Ok(first.map_or((problem, String::new()), |(reason, log_tail)| (Some(others + &reason), log_tail)))
+        let Some((reason, log_tail)) = first else { return Ok((problem, String::new())) };
+        let unevaluated = problem.filter(|problem| is_unevaluated(problem)).map(|problem| problem + "; ");
+        Ok((Some(unevaluated.unwrap_or_default() + &others + &reason), log_tail))
     }
 
     /// Blocks.
@@ -116,7 +131,7 @@ impl Builder {
         let evaluator =
             parts.nix.evaluator_for_request(&parts.settings.config().flakes, confined.then(|| cell.path()));
         let url = Reference::new(&job.url).unassuming().to_string();
-        let locked = evaluator.lock(&url).context("cannot fetch the flake")?;
+        let locked = evaluator.lock(&url).context(CANNOT_FETCH)?;
         if let Some(input) = locked.local_input().filter(|_| confined) {
             bail!(Refusal(format!("the flake's input `{input}` {NEEDS_LEAVE}")));
         }
@@ -125,9 +140,7 @@ impl Builder {
             question.flake.covers(&flake),
             "the flake that this builder fetched differs from the one that was named"
         );
-        let found = evaluator
-            .attributes(&locked, &question.selector, &question.system)
-            .context("evaluation failed")?;
+        let found = evaluator.attributes(&locked, &question.selector, &question.system).context(FAILED)?;
 
         let (drvs, problem) = wanted(job, &found)?;
         let closure = self.adopt(evaluator.store(), &drvs, &root.path().join("root"))?;
@@ -138,15 +151,18 @@ impl Builder {
             "it has over {REQUEST_DERIVATIONS} derivations; submit fewer at a time"
         );
         self.check_sandbox().map_err(|error| Refusal(format!("{error:#}")))?;
-        let entry = |(attribute, outcome)| Evaluation {
-            flake: flake.clone(),
-            attribute,
-            outcome,
-            nix: parts.about.version.clone(),
-            time: clock::now(),
-        };
+        let (nix, mut entries) = (&parts.about.version, Vec::new());
+        for flake in [flake].into_iter().chain(locked.other_pin()) {
+            entries.extend(found.clone().into_iter().map(|(attribute, outcome)| Evaluation {
+                flake: flake.clone(),
+                attribute,
+                outcome,
+                nix: nix.clone(),
+                time: clock::now(),
+            }));
+        }
         let plan = Plan::new(&parts.nix, &parts.about, &closure, drvs)?;
-        Ok(Evaluated { entries: found.into_iter().map(entry).collect(), plan, problem, _root: root })
+        Ok(Evaluated { entries, plan, problem, _root: root })
     }
 
     /// Brings derivations from the store that they were evaluated into, and roots them at `link`.
@@ -209,6 +225,12 @@ fn wanted(job: &Job, found: &BTreeMap<Attribute, Outcome>) -> Result<(Vec<StoreP
     drvs.sort();
     drvs.dedup();
     let having = |outcome| answers.iter().find(|answer| answer.outcome.as_ref() == Some(&outcome));
+    // Unlike a `throw`, what keeps one out of `found` may be this machine's, as with import-from-derivation.
+    let left_out =
+        answers.iter().find(|it| it.outcome == Some(Outcome::Broken) && !found.contains_key(&it.attribute));
+    if let Some(answer) = left_out {
+        return Ok((drvs, Some(format!("{FAILED}: {} does not evaluate", answer.attribute))));
+    }
     let problem = match (having(Outcome::Missing), having(Outcome::Broken)) {
         (Some(_), _) => Some(format!("the flake has no attribute {selector}")),
         (_, Some(broken)) => Some(format!("{} does not evaluate", broken.attribute)),

@@ -18,7 +18,7 @@ use attest_protocol::{
 use parking_lot::Mutex;
 
 use super::context::Context;
-use crate::nix::Mode;
+use crate::nix::{Mode, is_machine_fault};
 
 /// The derivations of one request or one check whose builds have failed.
 pub(crate) type Failed = Mutex<BTreeSet<StorePath>>;
@@ -70,12 +70,28 @@ pub(super) fn obtain(
     }
     let ran = nix.realise(&needed, Mode::Obtain, &work.join("input"), work, context.timeout)?;
     if let Some(error) = ran.error {
+        let downloads = ran.built.iter().filter(|drv| error.contains(&drv.to_string()));
+        let may_download =
+            downloads.filter_map(|drv| nix.derivation(drv).ok()).any(|it| it.fixed_address().is_some());
+        if !ran.built.is_empty() && is_machine_fault(&error, &ran.log, may_download) {
+            bail!(machine_fault(&error, &ran.log));
+        }
         supply.failed.lock().extend(ran.built.into_iter().filter(|drv| error.contains(&drv.to_string())));
         let log_tail = text::tail(&ran.log, LOG_TAIL_BYTES).to_owned();
         bail!(Blocked { reason: format!("a dependency failed: {error}"), log_tail });
     }
     built.retain(|input| ran.built.contains(input.path()));
     Ok(Obtained { any_floats: needed.iter().any(|(_, outputs)| outputs.is_empty()), built })
+}
+
+/// The reason for a build that counts for nothing. The cause is often only in the log.
+pub(super) fn machine_fault(error: &str, log: &str) -> String {
+    let last =
+        log.lines().rfind(|line| !line.trim().is_empty()).map(|line| format!(" ({})", text::tail(line, 200)));
+    format!(
+        "the building machine is at fault, so this counts for nothing: {error}{}",
+        last.unwrap_or_default()
+    )
 }
 
 pub(super) fn floats(derivation: &Derivation) -> bool {

@@ -35,7 +35,12 @@ use tokio::sync::Semaphore;
 
 pub use self::job_list::{JobReport, JobSource, JobState};
 pub(crate) use self::{
-    backlog::Preview, checked::Builds, context::Context, patterns::excludes, queue::Watch,
+    backlog::Preview,
+    checked::Builds,
+    context::Context,
+    flake::{is_lacking, is_unevaluated},
+    patterns::excludes,
+    queue::Watch,
 };
 use self::{
     inputs::Failed,
@@ -147,8 +152,7 @@ impl Builder {
         let standing = logs.db().standing(key)?;
         ensure!(!standing.convicted && standing.revocations.is_empty(), "the key of this request is revoked");
         self.parts.own.ended().map_or(Ok(()), |reason| Err(anyhow::anyhow!(reason)))?;
-        request.check(clock::now())?;
-        self.permit_flakes(request)
+        Ok(request.check(clock::now())?)
     }
 
     async fn work(self: Arc<Self>, request: Signed<Request>) {

@@ -51,6 +51,20 @@ impl PrivateStore {
         Ok(())
     }
 
+    /// Gives the main store outputs that it lacks, so that what needs them takes no second build. A daemon
+    /// takes them only from a user whom it trusts.
+    pub(super) fn hand_over(&self, main: &Nix, outputs: &[StorePath]) {
+        let hand_over = || {
+            let closure = self.nix.closure(outputs)?.into_iter().map(|info| info.path);
+            self.nix.copy_to(main, &Vec::from_iter(closure.filter(|path| outputs.contains(path))))
+        };
+        drop(
+            hand_over().inspect_err(|error| {
+                tracing::debug!("the store does not take a rebuild's outputs: {error:#}")
+            }),
+        );
+    }
+
     /// Makes it ready for another build, which must get the main store's copies of these outputs.
     pub(crate) fn clear(&mut self, outputs: &[StorePath]) {
         self.is_spoilt = false;

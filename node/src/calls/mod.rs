@@ -1,5 +1,5 @@
-//! The calls on the control socket, which are the only way to change a running node. The socket lies in
-//! `data/`, which only the home's owner can enter.
+//! The calls on the control sockets, which are the only way to change a running node. The owner's socket
+//! lies in `data/`, which nobody else can enter. `serve::control::rights` says what other users may call.
 //!
 //! `client` makes them and `serve::control` answers them. A program that was built against an earlier
 //! release makes them too, so a call keeps its name, its arguments and its reply.
@@ -21,8 +21,8 @@ use serde::{Deserialize, Serialize};
 
 pub use self::replies::{BuilderStatus, Caches, NodeStatus, PeerStatus};
 pub(crate) use self::{
-    replies::BytesFollow,
-    wire::{Answer, Call, encode, with_socket},
+    replies::{BytesFollow, Probe, Surroundings},
+    wire::{Answer, Call, Role, encode, with_socket},
 };
 use crate::{
     builder::{Builds, JobReport},
@@ -77,7 +77,9 @@ calls! {
     /// Every call has the node take up its settings files. This one does nothing else.
     "reload" => Reload -> ();
     "status" => Status -> NodeStatus;
-    "verify_database" => VerifyDatabase -> DatabaseReport;
+    /// What a user who cannot read the home needs of it.
+"surroundings" => Describe -> Surroundings;
+"verify_database" => VerifyDatabase -> DatabaseReport;
 
     // Verdicts.
     "query" => Query { targets: Vec<StorePath>, deep: bool } -> Vec<OutputReport>;
@@ -109,7 +111,9 @@ calls! {
     "submit" => Submit { targets: Vec<StorePath>, closure: bool, seconds: u64 } -> (Hash, Vec<StorePath>);
     "flakes/submit" => SubmitFlakes { targets: Vec<StorePath>, flakes: Vec<Job>, closure: bool, seconds: u64 }
         -> (Hash, Vec<StorePath>);
-    /// Each target comes with the names of its chosen outputs, or none for all.
+    /// The derivations of the flakes in the request `first`, for the builders that do not evaluate those.
+"flakes/reserve" => Reserve { first: Hash, targets: Vec<StorePath>, closure: bool, seconds: u64 } -> (Hash, Vec<StorePath>);
+/// Each target comes with the names of its chosen outputs, or none for all.
     "submit_runtime" => SubmitRuntime { targets: Vec<(StorePath, Vec<String>)>, closure: bool, seconds: u64 }
         -> (Hash, Vec<StorePath>);
     /// The verdicts on what a request's targets need to run, as far as that is known.
@@ -144,7 +148,10 @@ calls! {
     // The binary cache.
     /// Why the NAR of one of these paths could not be served.
     "store/trouble" => Trouble(Vec<StorePath>) -> Option<String>;
-    "store/stats" => CacheStats -> Caches;
+    /// Makes up a path that the node serves for a while, to see whether Nix can get it.
+"store/probe" => NewProbe -> Probe;
+"store/probed" => WasProbed(StorePath) -> bool;
+"store/stats" => CacheStats -> Caches;
     "store/reset" => ResetCaches -> Caches;
     "store/clear_cold" => ClearCold -> Caches;
     "store/pin" => Pin(StorePath) -> ();

@@ -78,3 +78,18 @@ pub struct Caches {
 /// Says that bytes follow the reply, up to the end of the connection.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct BytesFollow;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Surroundings {
+    pub identity: Identity,
+    /// `nix.store`.
+    pub store: Option<String>,
+    pub is_builder: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Probe {
+    pub path: StorePath,
+    /// Why the node itself cannot use its store.
+    pub store_problem: Option<String>,
+}

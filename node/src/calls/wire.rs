@@ -6,12 +6,12 @@
 
 use std::{
     collections::BTreeMap,
-    fs::File,
     io,
     os::fd::AsRawFd,
     path::{Path, PathBuf},
 };
 
+use rustix::fs::{Mode, OFlags};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 
@@ -52,14 +52,39 @@ fn split(json: &RawValue) -> Option<(String, &RawValue)> {
     fields.pop_first().filter(|_| fields.is_empty())
 }
 
-/// Calls `open` with a name of the home's socket. A socket's path holds only 107 bytes, so a
+/// What a caller may do. Each has a socket, whose permissions say who can connect.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Role {
+    /// Any user of the machine.
+    Anyone,
+    /// A member of `users.group`.
+    Member,
+    Owner,
+}
+
+/// Calls `open` with a name of one of the home's sockets. A socket's path holds only 107 bytes, so a
 /// longer one goes through an open handle on its folder.
-pub(crate) fn with_socket<T>(home: &Home, open: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
-    const NAME: &str = "control.sock";
-    let path = home.data(NAME);
+pub(crate) fn with_socket<T>(
+    home: &Home,
+    role: Role,
+    open: impl FnOnce(&Path) -> io::Result<T>,
+) -> io::Result<T> {
+    let (folder, name) = role.socket(home);
+    let path = folder.join(name);
     if path.as_os_str().len() < 100 {
         return open(&path);
     }
-    let folder = File::open(home.data(""))?;
-    open(&PathBuf::from(format!("/proc/self/fd/{}/{NAME}", folder.as_raw_fd())))
+    let folder = rustix::fs::open(folder, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+    open(&PathBuf::from(format!("/proc/self/fd/{}/{name}", folder.as_raw_fd())))
+}
+
+impl Role {
+    /// The folder and the name of its socket.
+    pub(crate) fn socket(self, home: &Home) -> (PathBuf, &'static str) {
+        match self {
+            Self::Anyone => (home.path().to_owned(), "users.sock"),
+            Self::Member => (home.path().to_owned(), "members.sock"),
+            Self::Owner => (home.data(""), "control.sock"),
+        }
+    }
 }

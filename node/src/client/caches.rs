@@ -1,6 +1,6 @@
 //! Changing the caches and mirrors of a node. Settings are written to `config.toml`, so they last.
 
-use std::fs::File;
+use std::{collections::BTreeMap, fs::File};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use attest_protocol::nix::StorePath;
@@ -10,7 +10,9 @@ use super::{Client, NotRunning};
 use crate::{
     base::files,
     calls::{self, Caches},
-    home::{CacheUrl, Config, comments},
+    home::{CacheUrl, Config, Home, comments},
+    nix::Nix,
+    upstream::{Http, Inspected},
 };
 
 /// One of the two caches.
@@ -69,23 +71,48 @@ impl Client {
             Err(error) if error.is::<NotRunning>() => Ok(None),
             stats => stats.map(Some),
         };
-        let (now, path) = (running()?, self.home.config_file());
-        let lock = File::open(self.home.path()).and_then(|folder| folder.lock().map(|()| folder));
-        let _lock = lock.with_context(|| format!("cannot lock {}", self.home.path().display()))?;
-        self.home.config()?;
-        let mut file: DocumentMut = files::read_text(&path)?.parse()?;
-        let cache = file
-            .entry("cache")
-            .or_insert(toml_edit::table())
-            .as_table_like_mut()
-            .context("`cache` is not a table")?;
-        changes.iter().try_for_each(|change| change.apply(cache, now.as_ref()))?;
-        let text = file.to_string();
-        Config::parse(&text)
-            .map_err(|error| anyhow!("{} is unchanged: {}", path.display(), error.problem))?;
-        files::replace(&path, text.as_bytes(), 0o644)?;
+        let (now, home) = (running()?, &self.home);
+        home.as_owner(|| write_tunings(home, changes, now.as_ref()))?;
         running().map(drop)
     }
+}
+
+impl Home {
+    /// Asks a binary cache about itself, as this home's node would.
+    pub fn inspect_cache(&self, url: &str) -> Result<Inspected> {
+        Http::new(&nix_settings(), self).inspect(url)
+    }
+}
+
+/// Asks a binary cache about itself, without credentials. A `?priority=` in the URL stands, as in Nix.
+pub fn inspect(url: &str) -> Result<Inspected> {
+    Http::anonymous(&nix_settings()).inspect(url)
+}
+
+/// Without Nix, the system's certificates do.
+fn nix_settings() -> BTreeMap<String, String> {
+    Nix::new(Some("auto")).and_then(|nix| nix.settings()).unwrap_or_default()
+}
+
+fn write_tunings(home: &Home, changes: &[Tuning], now: Option<&Caches>) -> Result<()> {
+    let (path, lock) =
+        (home.config_file(), File::open(home.path()).and_then(|folder| folder.lock().map(|()| folder)));
+    let _lock = lock.with_context(|| format!("cannot lock {}", home.path().display()))?;
+    home.config()?;
+    let mut file: DocumentMut = files::read_text(&path)?.parse()?;
+    let cache = file
+        .entry("cache")
+        .or_insert(toml_edit::table())
+        .as_table_like_mut()
+        .context("`cache` is not a table")?;
+    changes.iter().try_for_each(|change| change.apply(cache, now))?;
+    let text = file.to_string();
+    Config::parse(&text).map_err(|error| anyhow!("{} is unchanged: {}", path.display(), error.problem))?;
+    files::replace(&path, text.as_bytes(), 0o644)?;
+    let added = |change: &Tuning| {
+        if let Tuning::AddMirror(url) = change { CacheUrl::try_from(url.clone()).ok() } else { None }
+    };
+    home.save_logins(&Vec::from_iter(changes.iter().filter_map(added)))
 }
 
 impl Tuning {

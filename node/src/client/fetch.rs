@@ -36,7 +36,7 @@ impl Client {
                 "{path} is needed, and is neither accepted nor in the store; attest it with `attest submit --runtime` or `--closure`"
             );
         }
-        let (identity, held) = (self.home.identity()?, self.scratch()?);
+        let (identity, held) = (self.identity()?, self.scratch()?);
         let mut address: SocketAddr = identity.http.parse()?;
         if address.ip().is_unspecified() {
             address.set_ip(if address.is_ipv4() {
@@ -84,7 +84,7 @@ impl Client {
         if let Some(link) = link {
             return nix.root(&std::path::absolute(link)?, paths);
         }
-        let folder = self.home.data("roots").join(folder);
+        let folder = self.home.workspace()?.data("roots").join(folder);
         files::make_private(&folder)?;
         paths.iter().try_for_each(|path| {
             nix.root(&folder.join(path.digest().to_string()), std::slice::from_ref(path))
@@ -93,8 +93,8 @@ impl Client {
 
     /// A folder for a command's own work. A starting node empties `data/tmp`, so it is not there.
     pub(super) fn scratch(&self) -> Result<files::Scratch> {
-        files::make_private(&self.home.data("work"))?;
-        files::Scratch::new(&self.home.data("work"))
+        let work = self.home.workspace()?.data("work");
+        files::make_private(&work).and_then(|()| files::Scratch::new(&work))
     }
 }
 

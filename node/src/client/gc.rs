@@ -12,7 +12,7 @@ use attest_protocol::nix::StorePath;
 use serde::Serialize;
 
 use super::{Client, NotRunning};
-use crate::{aliases, calls};
+use crate::{aliases, calls, home::Home};
 
 /// Roots of open requests are not among them: those go when their request ends.
 const FOLDERS: [&str; 3] = ["outputs", "fetched", "built"];
@@ -44,9 +44,13 @@ pub struct GcReport {
 }
 
 impl Client {
-    /// Releases roots, with the node running or not.
+    /// Releases roots, with the node running or not. Other users than the owner release their own, and root both.
     pub fn gc(&self, options: &GcOptions) -> Result<GcReport> {
-        let (nix, mut roots) = (self.nix()?, self.roots());
+        let mut homes = vec![self.home.workspace()?];
+        homes.extend(
+            (!self.home.is_closed() && homes[0].path() != self.home.path()).then(|| self.home.clone()),
+        );
+        let (nix, mut roots) = (self.nix()?, Vec::from_iter(homes.iter().flat_map(roots)));
         roots.sort_by_key(|(made, ..)| std::cmp::Reverse(*made));
         let paths: Vec<_> = roots.iter().map(|(.., path)| path.clone()).collect();
         let gone = nix.missing(&paths)?;
@@ -67,7 +71,9 @@ impl Client {
             if full || old || gone.contains(path) {
                 report.released.push(path.clone());
                 if !options.dry_run {
-                    fs::remove_file(link).with_context(|| format!("cannot remove {}", link.display()))?;
+                    let home = homes.iter().find(|home| link.starts_with(home.path())).unwrap_or(&self.home);
+                    home.as_owner(|| Ok(fs::remove_file(link)?))
+                        .with_context(|| format!("cannot remove {}", link.display()))?;
                 }
             } else {
                 kept.extend(added);
@@ -75,7 +81,11 @@ impl Client {
             }
         }
         if !options.dry_run {
-            report.aliases_forgotten = aliases::forget_collected(&self.home, &nix)?;
+            for home in &homes {
+                report.aliases_forgotten += home.as_owner(|| aliases::forget_collected(home, &nix))?;
+            }
+        }
+        if !options.dry_run && !self.home.is_closed() {
             match self.call(calls::Sweep) {
                 Err(error) if !error.is::<NotRunning>() => return Err(error),
                 _ => {}
@@ -83,15 +93,14 @@ impl Client {
         }
         Ok(report)
     }
+}
 
-    /// Each root with the time that it was made, and what it keeps.
-    fn roots(&self) -> Vec<(SystemTime, PathBuf, StorePath)> {
-        let folders =
-            FOLDERS.iter().filter_map(|folder| fs::read_dir(self.home.data("roots").join(folder)).ok());
-        let root = |link: PathBuf| {
-            let path = link.read_link().ok()?.to_str()?.parse().ok()?;
-            Some((link.symlink_metadata().ok()?.modified().ok()?, link, path))
-        };
-        folders.flatten().filter_map(|entry| root(entry.ok()?.path())).collect()
-    }
+/// Each root with the time that it was made, and what it keeps.
+fn roots(home: &Home) -> Vec<(SystemTime, PathBuf, StorePath)> {
+    let folders = FOLDERS.iter().filter_map(|folder| fs::read_dir(home.data("roots").join(folder)).ok());
+    let root = |link: PathBuf| {
+        let path = link.read_link().ok()?.to_str()?.parse().ok()?;
+        Some((link.symlink_metadata().ok()?.modified().ok()?, link, path))
+    };
+    folders.flatten().filter_map(|entry| root(entry.ok()?.path())).collect()
 }

@@ -19,6 +19,10 @@ impl Home {
     /// Makes the spool, and a script that runs `program hook` for this home. Returns the script's
     /// path: Nix passes a hook no arguments of ours.
     pub fn install_hook(&self, program: &Path) -> Result<PathBuf> {
+        self.as_owner(|| self.write_hook(program))
+    }
+
+    fn write_hook(&self, program: &Path) -> Result<PathBuf> {
         ensure!(self.config()?.builder.enabled, NO_BUILDER);
         // A daemon runs the diff hook as a build user. Whoever can leave a name here could as well
         // have had Nix build it.
@@ -42,8 +46,9 @@ impl Home {
         let spool = self.spool();
         let full = fs::read_dir(&spool).is_ok_and(|mut names| names.nth(SPOOLED - 1).is_some());
         ensure!(!full, "{SPOOLED} builds wait in {}; start the node", spool.display());
-        // This may run as root in a folder that others can write, so it follows no link.
-        match File::create_new(spool.join(drv.base_name())) {
+        // Others can write in the folder, so this follows no link. A daemon runs it as root or as a build user.
+        let create = || File::create_new(spool.join(drv.base_name()));
+        match if self.is_closed() { create() } else { self.as_owner(|| Ok(create()))? } {
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(anyhow::anyhow!(
                 "cannot write in {}: {error}; run `attest hook --install` as the home's owner",
                 spool.display()

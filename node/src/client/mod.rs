@@ -4,6 +4,7 @@ mod build;
 mod caches;
 pub(crate) mod check;
 mod compare;
+mod connection;
 mod doctor;
 mod fetch;
 mod flakes;
@@ -12,25 +13,21 @@ mod hook;
 mod invite;
 mod jobs;
 mod proof;
+mod release;
 pub(crate) mod setup;
 mod target;
 
-use std::{
-    cell::RefCell,
-    io::{BufRead, BufReader, ErrorKind, Read, Write},
-    os::unix::net::UnixStream,
-    path::Path,
-    time::Duration,
-};
+use std::{cell::RefCell, io::Read, path::Path, time::Duration};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::Result;
 use attest_protocol::{PublicKey, log::Hash, nix::StorePath};
 
 use self::proof::write_proof;
 pub use self::{
     build::{BuildFailed, BuildOptions, BuildReport, How, Step},
-    caches::{CacheKind, Tuning},
+    caches::{CacheKind, Tuning, inspect},
     compare::Comparison,
+    connection::NotRunning,
     doctor::{Diagnosis, Severity},
     flakes::{Disputed, Exported, Submitted, Undecided},
     gc::{GcOptions, GcReport},
@@ -39,9 +36,9 @@ pub use self::{
     target::cas,
 };
 use crate::{
-    calls::{self, Answer, BytesFollow, Call, NodeStatus, with_socket},
+    calls::{self, NodeStatus},
     db::DatabaseReport,
-    home::Home,
+    home::{Config, Home, Identity},
     logs,
     nix::Nix,
     requests::Progress,
@@ -55,11 +52,6 @@ pub struct Client {
     warnings: RefCell<Vec<String>>,
     notes: RefCell<Vec<String>>,
 }
-
-/// No node is running on the home.
-#[derive(Debug, thiserror::Error)]
-#[error("the node of {0} is not running; start it with `attest node`")]
-pub struct NotRunning(String);
 
 impl Client {
     /// Connects to nothing yet.
@@ -175,50 +167,30 @@ impl Client {
     pub fn verify_database(&self) -> Result<DatabaseReport> {
         match self.call(calls::VerifyDatabase) {
             Err(error) if error.is::<NotRunning>() => {
-                let _lock = self.home.lock()?;
-                logs::repair(&self.home, &|_| Ok(()))
+                let home = &self.home;
+                home.as_owner(|| home.lock().and_then(|_lock| logs::repair(home, &|_| Ok(()))))
             }
             other => other,
         }
     }
 
+    /// The node's name, keys and addresses. A user who cannot read the home needs the node running.
+    pub fn identity(&self) -> Result<Identity> {
+        if self.home.is_closed() { Ok(self.call(calls::Describe)?.identity) } else { self.home.identity() }
+    }
+
+    /// The node's settings. A user who cannot read them gets the defaults, with the node's store.
+    pub(crate) fn config(&self) -> Result<Config> {
+        if !self.home.is_closed() {
+            return self.home.config();
+        }
+        let (node, mut config) = (self.call(calls::Describe)?, Config::default());
+        (config.nix.store, config.builder.enabled, config.http.listen) =
+            (node.store, node.is_builder, node.identity.http.parse()?);
+        Ok(config)
+    }
+
     pub(crate) fn nix(&self) -> Result<Nix> {
-        Nix::new(self.home.config()?.nix.store.as_deref())
-    }
-
-    pub(crate) fn call<C: Call>(&self, call: C) -> Result<C::Reply> {
-        self.exchange(call).map(|(reply, _)| reply)
-    }
-
-    /// Makes a call, and returns the bytes that follow its reply.
-    fn open(&self, call: impl Call<Reply = BytesFollow>) -> Result<BufReader<UnixStream>> {
-        self.exchange(call).map(|(_, bytes)| bytes)
-    }
-
-    fn exchange<C: Call>(&self, call: C) -> Result<(C::Reply, BufReader<UnixStream>)> {
-        let home = self.home.path().display();
-        let mut connection = match with_socket(&self.home, |path| UnixStream::connect(path)) {
-            Ok(connection) => connection,
-            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
-                self.home.expect_made()?;
-                return Err(NotRunning(home.to_string()).into());
-            }
-            Err(error) => {
-                return Err(anyhow!(
-                    "cannot reach the node of {home}: {error}; run this as the home's owner"
-                ));
-            }
-        };
-        let mut line = calls::encode(&call)?.into_bytes();
-        line.push(b'\n');
-        let sent = connection.write_all(&line);
-        let mut reader = BufReader::new(connection);
-        line.clear();
-        let whole = sent.and_then(|()| reader.read_until(b'\n', &mut line)).is_ok() && line.ends_with(b"\n");
-        anyhow::ensure!(whole, "the node stopped before it answered; see its log");
-        let answer: Answer<C::Reply> =
-            serde_json::from_slice(&line).context("the running node is of another release; restart it")?;
-        self.warnings.replace(answer.warnings);
-        Ok((answer.result.map_err(|error| anyhow!(error))?, reader))
+        Nix::new(self.config()?.nix.store.as_deref())
     }
 }

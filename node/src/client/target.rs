@@ -1,19 +1,24 @@
 //! From what a user typed to store paths.
 
 use std::{
+    collections::HashSet,
     fs,
+    hash::Hash,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
     nix::{STORE_DIR, StorePath},
-    record::Package,
     text,
 };
 
 use super::Client;
-use crate::{contents, nix::Nix};
+use crate::{
+    contents,
+    nix::{Choice, Nix},
+    verdicts::OutputReport,
+};
 
 /// Links followed from a target, as many as Linux follows.
 const LINKS: usize = 40;
@@ -23,78 +28,158 @@ impl Client {
     /// attribute is looked up in accepted evaluations, and its `.drv` may then not be in the store.
     /// Everything else is evaluated by the caller's Nix, into the node's store.
     pub fn resolve(&self, file: Option<&Path>, targets: &[String]) -> Result<Vec<StorePath>> {
-        self.resolve_as(file, targets, false)
+        self.chosen_paths(self.choose(file, targets, false)?)
     }
 
-    /// The same, and the `.drv` of each flake attribute is brought into the store.
+    /// The outputs that were chosen by name, if their paths are known, and otherwise what was named.
+    pub(super) fn chosen_paths(&self, choices: Vec<Choice>) -> Result<Vec<StorePath>> {
+        let mut paths = Vec::new();
+        for choice in choices {
+            let mut outs = None;
+            if choice.is_typed && !choice.outputs.is_empty() {
+                let results =
+                    narrow(std::slice::from_ref(&choice), self.query(vec![choice.path.clone()], false)?)?;
+                outs = results.into_iter().map(|result| result.out).collect();
+            }
+            paths.extend(outs.unwrap_or_else(|| vec![choice.path]));
+        }
+        Ok(distinct(paths))
+    }
+
+    /// The same with each derivation for itself, whichever outputs are chosen. The `.drv` of each flake
+    /// attribute is brought into the store.
     pub fn resolve_with_derivations(
         &self,
         file: Option<&Path>,
         targets: &[String],
     ) -> Result<Vec<StorePath>> {
-        self.resolve_as(file, targets, true)
+        Ok(paths_of(&self.choose(file, targets, true)?))
     }
 
-    /// As [`Self::resolve`], each with the outputs that its target chooses: by `^NAME,…`, or else
+    /// As [`Self::resolve`], each derivation with the outputs that its target chooses: by `^NAME,…`, or else
     /// as its attribute does for Nix. No names stand for all.
     pub fn resolve_outputs(
         &self,
         file: Option<&Path>,
         targets: &[String],
     ) -> Result<Vec<(StorePath, Vec<String>)>> {
-        self.choose(file, targets, false)
+        self.choose_to_install(file, targets, false)
     }
 
-    fn resolve_as(&self, file: Option<&Path>, targets: &[String], needed: bool) -> Result<Vec<StorePath>> {
-        let (chosen, mut seen) = (self.choose(file, targets, needed)?, std::collections::HashSet::new());
-        Ok(chosen.into_iter().map(|(path, _)| path).filter(|path| seen.insert(path.clone())).collect())
-    }
-
-    pub(crate) fn choose(
+    pub(super) fn choose_to_install(
         &self,
         file: Option<&Path>,
         targets: &[String],
         needed: bool,
     ) -> Result<Vec<(StorePath, Vec<String>)>> {
-        let nix = || Nix::new(self.home.config()?.nix.store.as_deref());
-        let (mut paths, mut attributes) = (Vec::new(), Vec::new());
-        for target in targets.iter().map(|target| target.trim()) {
-            let named =
-                |names: &str| Vec::from_iter(names.split(',').filter(|it| *it != "*").map(str::to_owned));
-            if is_flake(file, target) {
-                let typed = target.split_once('#').and_then(|(_, attribute)| attribute.rsplit_once('^'));
-                for Package { drv, output, specified, install, .. } in self.flake_packages(target, needed)? {
-                    let own = output.filter(|_| specified == Some(true)).map(|name| vec![name]).or(install);
-                    paths.push((drv, typed.map(|(_, names)| named(names)).or(own).unwrap_or_default()));
+        let mut all = self.choose(file, targets, needed)?;
+        if let Some(file) = file {
+            let nix = self.nix()?;
+            let is_split = |it: &Choice| nix.derivation(&it.path).is_ok_and(|drv| drv.outputs().count() > 1);
+            // This takes a second evaluation, so only where it can matter.
+            if all.iter().any(|it| !it.is_typed && it.path.is_derivation() && is_split(it)) {
+                let attributes = targets.iter().map(|it| it.trim()).filter(|it| !it.contains(['/', '^']));
+                for (drv, outputs) in attributes
+                    .chain(targets.is_empty().then_some(""))
+                    .filter_map(|it| nix.outputs_to_install(file, it))
+                {
+                    all.iter_mut()
+                        .filter(|it| !it.is_typed && it.path == drv)
+                        .for_each(|it| it.outputs.clone_from(&outputs));
                 }
-            } else if file.is_some() && !target.contains('/') {
+            }
+        }
+        Ok(all.into_iter().map(|it| (it.path, it.outputs)).collect())
+    }
+
+    pub(super) fn choose(
+        &self,
+        file: Option<&Path>,
+        targets: &[String],
+        needed: bool,
+    ) -> Result<Vec<Choice>> {
+        let (mut choices, mut attributes) = (Vec::new(), Vec::new());
+        for target in targets.iter().map(|target| target.trim()) {
+            if is_flake(file, target) {
+                choices.extend(self.flake_choices(target, needed)?);
+            } else if is_attribute(file, target) {
                 attributes.push(target);
             } else {
-                paths.push(match target.rsplit_once(['^', '!']).filter(|(drv, _)| drv.ends_with(".drv")) {
-                    Some((drv, names)) => (store_path(drv)?, named(names)),
-                    None => (store_path(target)?, Vec::new()),
+                choices.push(match target.rsplit_once(['^', '!']).filter(|(drv, _)| drv.ends_with(".drv")) {
+                    Some((drv, names)) => Choice::typed(store_path(drv)?, names),
+                    None => Choice::whole(store_path(target)?),
                 });
             }
         }
         if let Some(file) = file.filter(|_| !attributes.is_empty() || targets.is_empty()) {
-            let looked_up = file.to_string_lossy().starts_with('<') || file.to_string_lossy().contains(':');
-            ensure!(
-                looked_up || file.exists(),
-                "there is no file {}; check the path after -f",
-                file.display()
-            );
-            paths.extend(nix()?.instantiate(file, &attributes)?);
+            expect_file(file)?;
+            let instantiated = self.nix()?.instantiate(file, &attributes);
+            choices.extend(instantiated.or_else(|error| self.sound_members(file, &attributes).ok_or(error))?);
         }
-        let mut seen = std::collections::HashSet::new();
-        paths.retain(|path| seen.insert(path.clone()));
-        ensure!(!paths.is_empty(), "that names no derivation; name an attribute that is one");
-        Ok(paths)
+        ensure!(!choices.is_empty(), "that names no derivation; name an attribute that is one");
+        Ok(distinct(choices))
     }
 }
 
-/// Whether a target is `FLAKE#ATTR`, and not an attribute of `file` or a link with such a name.
+pub(super) fn paths_of(choices: &[Choice]) -> Vec<StorePath> {
+    distinct(choices.iter().map(|choice| choice.path.clone()).collect())
+}
+
+/// Leaves out the outputs that the user has passed over by choosing others of their derivation.
+pub(super) fn narrow(choices: &[Choice], mut results: Vec<OutputReport>) -> Result<Vec<OutputReport>> {
+    let is_narrow = |choice: &&Choice| choice.is_typed && !choice.outputs.is_empty();
+    for Choice { path, outputs, .. } in choices.iter().filter(is_narrow) {
+        let is_its = |result: &OutputReport| result.drv.as_ref() == Some(path);
+        let known = Vec::from_iter(results.iter().filter(|it| is_its(it)).filter_map(|it| it.output.clone()));
+        let is_wanted = |result: &OutputReport| {
+            choices.iter().any(|other| {
+                let is_named = result.output.as_ref().is_none_or(|name| other.outputs.contains(name));
+                (other.path == *path && (is_named || !is_narrow(&other)))
+                    || result.out.as_ref() == Some(&other.path)
+            })
+        };
+        if let Some(name) = outputs.iter().find(|name| !known.is_empty() && !known.contains(name)) {
+            bail!("{path} has no output `{}`; choose from {}", text::one_line(name), known.join(", "));
+        }
+        results.retain(|result| !is_its(result) || is_wanted(result));
+    }
+    Ok(results)
+}
+
+fn distinct<T: Clone + Eq + Hash>(mut items: Vec<T>) -> Vec<T> {
+    let mut seen = HashSet::new();
+    items.retain(|item| seen.insert(item.clone()));
+    items
+}
+
+pub(super) fn expect_file(file: &Path) -> Result<()> {
+    let looked_up = file.to_string_lossy().starts_with('<') || file.to_string_lossy().contains(':');
+    ensure!(looked_up || file.exists(), "there is no file {}; check the path after -f", file.display());
+    Ok(())
+}
+
+pub(super) fn is_attribute(file: Option<&Path>, target: &str) -> bool {
+    file.is_some() && !target.contains('/')
+}
+
+/// Whether a target is `FLAKE#ATTR`, and not an attribute of `file` or a link with such a name. As for Nix, a
+/// flake's URL or folder by itself means its default package.
 pub(crate) fn is_flake(file: Option<&Path>, target: &str) -> bool {
-    target.contains('#') && (file.is_none() || target.contains('/')) && !Path::new(target).is_symlink()
+    let flake = target.rsplit_once('^').map_or(target, |(flake, _)| flake);
+    let is_url = flake.split_once(':').is_some_and(|(scheme, _)| {
+        let kinds =
+            ["flake", "git", "github", "gitlab", "hg", "http", "https", "path", "sourcehut", "tarball"];
+        kinds.contains(&scheme.split('+').next().unwrap_or_default())
+    });
+    let (path, has_flake) =
+        (flake.split('?').next().unwrap_or_default(), |folder: &Path| folder.join("flake.nix").is_file());
+    // Nix looks for the flake upwards.
+    let is_folder = || {
+        store_path(path).is_err()
+            && fs::canonicalize(path).is_ok_and(|it| it.is_dir() && it.ancestors().any(has_flake))
+    };
+    !is_attribute(file, target)
+        && ((!Path::new(target).is_symlink() && (target.contains('#') || is_url)) || is_folder())
 }
 
 /// The `$cas` of a path in a store. It needs no node, and writes nothing.

@@ -19,9 +19,12 @@ use super::{
 /// A package's attribute, name and description in lower case. The set and system are left out,
 /// since every package has them.
 pub(crate) fn searchable(attribute: &Attribute, package: &Package) -> String {
+    search_text(attribute, &package.name, package.description.as_deref())
+}
+
+pub(crate) fn search_text(attribute: &Attribute, name: &str, description: Option<&str>) -> String {
     let names = attribute.0.get(2..).filter(|names| !names.is_empty()).unwrap_or(&attribute.0).join(".");
-    format!("{names}\n{}\n{}", package.name, package.description.as_deref().unwrap_or_default())
-        .to_lowercase()
+    format!("{names}\n{name}\n{}", description.unwrap_or_default()).to_lowercase()
 }
 
 impl Db {

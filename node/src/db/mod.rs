@@ -52,7 +52,7 @@ pub use self::repair::{DatabaseReport, LogReport};
 use self::{damage::read_error, logs::State, row_counts::RowCounts};
 pub(crate) use self::{
     damage::{clear_suspicion, damaged, suspicion},
-    evaluations::searchable,
+    evaluations::{search_text, searchable},
     index::{Found, Name},
     records::Record,
     repair::repair,

@@ -2,7 +2,7 @@
 
 use std::{
     fmt,
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     str::FromStr,
 };
 
@@ -23,7 +23,7 @@ pub(crate) struct Address(pub Multiaddr);
 pub(crate) struct RelayAddress(pub Address);
 
 /// How far away an address is.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Scope {
     Machine,
     Private,
@@ -120,23 +120,34 @@ impl TryFrom<Address> for RelayAddress {
 impl Scope {
     /// A name counts as public, unless it is `localhost`.
     pub(crate) fn of(address: &Multiaddr) -> Self {
-        let ip = match address.iter().next() {
-            Some(Protocol::Ip4(ip)) => IpAddr::from(ip),
-            Some(Protocol::Ip6(ip)) => ip.to_canonical(),
+        match address.iter().next() {
+            Some(Protocol::Ip4(ip)) => Self::of_ip(ip.into()),
+            Some(Protocol::Ip6(ip)) => Self::of_ip(ip.into()),
             Some(Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name))
-                if name.trim_end_matches('.').to_lowercase().ends_with("localhost") =>
+                if Self::is_localhost(&name) =>
             {
-                return Self::Machine;
+                Self::Machine
             }
-            _ => return Self::Public,
-        };
-        match ip {
-            _ if ip.is_loopback() || ip.is_unspecified() => Self::Machine,
+            _ => Self::Public,
+        }
+    }
+
+    pub(crate) fn is_localhost(name: &str) -> bool {
+        name.trim_end_matches('.').to_lowercase().ends_with("localhost")
+    }
+
+    pub(crate) fn of_ip(ip: IpAddr) -> Self {
+        match ip.to_canonical() {
+            ip if ip.is_loopback() || ip.is_unspecified() => Self::Machine,
             // Link-local addresses are never announced, and are where clouds keep credentials.
-            IpAddr::V4(ip) if ip.is_link_local() => Self::Machine,
+            IpAddr::V4(ip) if ip.is_link_local() || ip.octets()[0] == 0 => Self::Machine,
             // The second range is 100.64.0.0/10, of carriers and of mesh VPNs.
             IpAddr::V4(ip) if ip.is_private() || ip.to_bits() >> 22 == 0x191 => Self::Private,
             IpAddr::V6(ip) if ip.is_unique_local() || ip.is_unicast_link_local() => Self::Private,
+            // NAT64 carries an IPv4 address in 64:ff9b::/96.
+            IpAddr::V6(ip) if ip.to_bits() >> 32 == 0x64_ff9b << 64 => {
+                Self::of_ip(Ipv4Addr::from_bits(ip.to_bits() as u32).into())
+            }
             _ => Self::Public,
         }
     }
@@ -167,6 +178,7 @@ mod tests {
             ("/ip4/172.16.0.1", Scope::Private),
             ("/ip4/100.127.0.1", Scope::Private),
             ("/ip6/fd00::1", Scope::Private),
+            ("/ip6/64:ff9b::a00:1", Scope::Private),
             ("/ip4/192.0.2.1", Scope::Public),
             ("/dns/example.org", Scope::Public),
         ] {

@@ -47,6 +47,7 @@ pub(crate) struct Config {
     pub limits: Limits,
     pub cache: Cache,
     pub flakes: Flakes,
+    pub users: Users,
     pub allow: Vec<Allow>,
 }
 
@@ -150,6 +151,15 @@ pub(crate) struct Flakes {
     pub memory: ByteSize,
 }
 
+/// What the machine's other users may do.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Users {
+    /// Unless it is set, only the machine's service serves them.
+    pub serve: Option<bool>,
+    pub group: String,
+}
+
 /// Secret keys that are kept outside the home.
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -206,6 +216,7 @@ impl Config {
             (self.network.serve_relay != new.network.serve_relay, "network.serve_relay"),
             (self.network.private != new.network.private, "network.private"),
             (self.keys != new.keys, "keys"),
+            (self.users != new.users, "users"),
             (self.http != new.http, "http.listen"),
             (self.builder.enabled != new.builder.enabled, "builder.enabled"),
             (self.builder.jobs != new.builder.jobs, "builder.jobs"),
@@ -286,6 +297,12 @@ impl Default for Cache {
             signature_budget: ByteSize::mib(64),
             submit_after: 0,
         }
+    }
+}
+
+impl Default for Users {
+    fn default() -> Self {
+        Self { serve: None, group: "attest".to_owned() }
     }
 }
 

@@ -68,6 +68,10 @@ impl Home {
     /// Applies edits to the files, all or none. A running node must then be told to reload.
     pub fn edit(&self, edits: &[Edit]) -> Result<()> {
         self.expect_made()?;
+        self.as_owner(|| self.write_edits(edits))
+    }
+
+    fn write_edits(&self, edits: &[Edit]) -> Result<()> {
         // Two commands at once must not lose one's change.
         let lock = File::open(&self.0).and_then(|folder| folder.lock().map(|()| folder));
         let _lock = lock.with_context(|| format!("cannot lock {}", self.0.display()))?;
@@ -86,7 +90,11 @@ impl Home {
             changed.push((self.config_file(), text));
         }
         let changed = Vec::from_iter(changed.iter().map(|(path, text)| (path.as_path(), text.as_bytes())));
-        files::replace_all(&changed, 0o644)
+        files::replace_all(&changed, 0o644)?;
+        let url = |edit: &Edit| {
+            if let Edit::TrustCache { url, .. } = edit { CacheUrl::try_from(url.clone()).ok() } else { None }
+        };
+        self.save_logins(&Vec::from_iter(edits.iter().filter_map(url)))
     }
 
     pub(crate) fn edited(&self, path: &std::path::Path, edits: &[&Edit]) -> Result<String> {

@@ -45,6 +45,7 @@ fn run(data: &[u8]) -> bool {
         invite(&text).is_some(),
         address(&text).is_some(),
         CacheUrl::try_from(text.to_string()).is_ok(),
+        text::parse_toml::<super::logins::Logins>(&text).is_ok(),
         read_cache_info(data).is_ok(),
         parse_host_and_port(&text).is_ok(),
         read_mark(&text).is_some_and(|(_, signed)| signed.is_some()),

@@ -47,6 +47,16 @@ pub struct Init {
 impl Home {
     /// Makes the home. It never replaces a file, and writes nothing unless all choices are good.
     pub fn init(&self, init: &Init) -> Result<Identity> {
+        self.as_owner(|| self.make(init))
+    }
+
+    /// The same unless it has been made, as for a service at each start. Without a name, it takes the host's.
+    pub fn init_if_missing(&self, init: &Init) -> Result<Option<Identity>> {
+        let name = if init.name.is_empty() { host_name() } else { init.name.clone() };
+        self.expect_made().is_err().then(|| self.init(&Init { name, ..init.clone() })).transpose()
+    }
+
+    fn make(&self, init: &Init) -> Result<Identity> {
         let keys = Keys::generate(&init.name)?;
         let config = config(init)?;
         let key_files = keys.iter().map(|(file, _)| self.key_file(file));
@@ -170,4 +180,15 @@ fn port(socket: SocketAddr, taken: &mut Vec<u16>) -> Result<u16> {
 
 fn is_free(host: IpAddr, port: u16) -> bool {
     TcpListener::bind((host, port)).is_ok() && UdpSocket::bind((host, port)).is_ok()
+}
+
+/// The host's name, as far as it fits in a key. Cloud images have none.
+pub(crate) fn host_name() -> String {
+    let name = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    let fits = |letter: &char| letter.is_ascii_alphanumeric() || "-_".contains(*letter);
+    let name = String::from_iter(name.split('.').next().unwrap_or_default().chars().filter(fits).take(32));
+    match name.trim_matches('-') {
+        "" | "none" | "localhost" | "caches" => "my-machine".to_owned(),
+        name => name.to_owned(),
+    }
 }

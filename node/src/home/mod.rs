@@ -10,6 +10,8 @@ mod edit;
 pub(crate) mod fuzz;
 mod init;
 mod keys;
+mod logins;
+mod owner;
 mod settings;
 mod sign_mark;
 mod store_uri;
@@ -26,14 +28,16 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
     address::{Address, Scope},
-    cache_url::{CacheUrl, priority_in},
+    cache_url::{CacheUrl, hide_login, priority_in},
     config::Config,
     dialable::dialable,
     edit::unchanged,
+    init::host_name,
     keys::Keys,
+    owner::leave_roots_folders,
     settings::Settings,
     sign_mark::SignMark,
-    store_uri::{is_relative_folder, store_folder},
+    store_uri::{is_relative_folder, rootless_store, store_folder},
 };
 pub use self::{edit::Edit, init::Init};
 use crate::base::files;
@@ -61,11 +65,30 @@ pub struct Identity {
 impl Home {
     /// The given folder, or else `attest` in the XDG data folder. It need not exist yet.
     pub fn new(folder: Option<&Path>) -> Result<Self> {
-        let set = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-        let data = set("XDG_DATA_HOME").or_else(|| Some(set("HOME")?.join(".local/share")));
-        let folder = folder.map(Path::to_owned).or_else(|| Some(data?.join("attest")));
+        let usual = || Some(files::user_folder("XDG_DATA_HOME", ".local/share")?.join("attest"));
+        let folder = folder.map(Path::to_owned).or_else(usual);
         let folder = folder.context("HOME is not set; name a folder with --home or ATTEST_HOME")?;
         Ok(Self(std::path::absolute(folder).context("the home's path is empty")?))
+    }
+
+    /// As [`Self::new`], but a user who names no home and has none gets that of the machine's service, if there is one.
+    pub fn find(folder: Option<&Path>) -> Result<Self> {
+        let (own, system) = (Self::new(folder), Self::system());
+        let is_made = |home: &Self| home.expect_made().is_ok();
+        if folder.is_none() && !own.as_ref().is_ok_and(is_made) && is_made(&system) {
+            Ok(system)
+        } else {
+            own
+        }
+    }
+
+    /// Whether it is the home of the machine's service.
+    pub(crate) fn is_system(&self) -> bool {
+        self.0 == Self::system().0
+    }
+
+    fn system() -> Self {
+        Self(env::var_os("ATTEST_SYSTEM_HOME").map_or("/var/lib/attest".into(), PathBuf::from))
     }
 
     /// Where it is.

@@ -11,7 +11,7 @@ use attest_protocol::{
 use futures::{StreamExt, TryStreamExt};
 use libp2p::PeerId;
 
-use super::sources::receive;
+use super::download::receive;
 use crate::{
     base::{blocking, limits},
     contents,

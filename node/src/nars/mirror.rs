@@ -1,65 +1,109 @@
 //! HTTP binary caches as sources of bytes. Nothing that a mirror says is believed, its signatures
-//! included: the accepted hash alone decides.
+//! included: the accepted hash alone decides. All of it blocks.
 
-use std::io::{BufReader, Read, Write};
+use std::{
+    collections::HashMap,
+    io::Write,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use anyhow::{Context, Result, bail, ensure};
-use attest_protocol::{nix::PathInfo, text};
+use anyhow::{Result, ensure};
+use attest_protocol::nix::{PathInfo, StorePath};
+use parking_lot::Mutex;
 
 use super::nar;
 use crate::{
     home::CacheUrl,
-    upstream::{Unreachable, Upstream},
+    upstream::{Http, Unreachable},
 };
 
-/// The largest window of a decoder, as a power of two: 128 MiB. `xz -9` needs half of it.
-const WINDOW_LOG: u32 = 27;
+/// How long a mirror that gave no answer is set aside. Nix leaves a substituter alone for as long.
+const ASIDE_FOR: Duration = Duration::from_secs(60);
+/// A failure that comes sooner than this costs nothing worth saving.
+const SLOW_FAILURE: Duration = Duration::from_secs(1);
+
+/// The way to mirrors, and which of them are set aside.
+pub(super) struct Mirrors {
+    http: Arc<Http>,
+    aside: Mutex<HashMap<String, Aside>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Aside {
+    until: Instant,
+    pub reason: String,
+    /// Whether it is worth asking when no other source has a path. Two slow failures in a row end that.
+    pub is_last_resort: bool,
+    was_slow: bool,
+}
 
 /// What asking a mirror came to, if not to wrong bytes.
-pub(super) enum Asked {
-    Written,
+pub(super) enum Asked<T> {
+    Given(T),
     Absent,
-    Unreachable(Unreachable),
+    Unreachable(String),
 }
 
-/// Writes the NAR of `info` to `sink`. An error means that what was written is wrong. Blocks.
-pub(super) fn fetch(mirror: &CacheUrl, info: &PathInfo, sink: &mut dyn Write) -> Result<Asked> {
-    let narinfo = match Upstream(mirror).narinfo(info.path.digest()) {
-        Ok(Some(narinfo)) => narinfo,
-        Ok(None) => return Ok(Asked::Absent),
-        Err(error) => return error.downcast().map(Asked::Unreachable),
-    };
-    let offered = narinfo.info()?;
-    ensure!(
-        (&offered.path, offered.nar_hash, offered.nar_size) == (&info.path, info.nar_hash, info.nar_size),
-        "it offers other contents than the accepted ones"
-    );
-    ensure!(!narinfo.url().contains("://") && !narinfo.url().contains(".."), "its narinfo points outside it");
-    // No compressor adds a tenth.
-    let limit = info.nar_size.saturating_add(info.nar_size / 10 + 4096);
-    let packed = Upstream(mirror).get(narinfo.url().trim_start_matches('/'), limit)?;
-    unpack(narinfo.compression(), packed.context("it lacks the NAR that it lists")?, info, sink)?;
-    Ok(Asked::Written)
-}
+impl Mirrors {
+    pub(super) fn new(http: Arc<Http>) -> Self {
+        Self { http, aside: Mutex::default() }
+    }
 
-/// Fails unless it comes to the NAR of `info`.
-pub(crate) fn unpack(
-    compression: &str,
-    packed: impl Read,
-    info: &PathInfo,
-    sink: &mut dyn Write,
-) -> Result<()> {
-    let packed = BufReader::with_capacity(crate::base::pipe::CHUNK, packed);
-    let mut unpacked: Box<dyn Read> = match compression {
-        "none" => Box::new(packed),
-        "xz" => Box::new(lzma_rust2::XzReader::new_mem_limit(packed, true, 1 << (WINDOW_LOG - 10))),
-        "bzip2" => Box::new(bzip2::bufread::MultiBzDecoder::new(packed)),
-        "zstd" => {
-            let mut decoder = zstd::Decoder::with_buffer(packed)?;
-            decoder.window_log_max(WINDOW_LOG)?;
-            Box::new(decoder)
+    pub(super) fn aside(&self, mirror: &CacheUrl) -> Option<Aside> {
+        self.aside.lock().get(&mirror.to_string()).filter(|it| Instant::now() < it.until).cloned()
+    }
+
+    /// Writes the NAR of `info` to `sink`. An error means that what was written is wrong.
+    pub(super) fn fetch(
+        &self,
+        mirror: &CacheUrl,
+        info: &PathInfo,
+        sink: &mut dyn Write,
+    ) -> Result<Asked<()>> {
+        self.ask(mirror, || {
+            let cache = self.http.cache(mirror);
+            let Some(listing) = cache.listing(info.path.digest())? else { return Ok(None) };
+            let offered = listing.narinfo.info()?;
+            ensure!(
+                (&offered.path, offered.nar_hash, offered.nar_size)
+                    == (&info.path, info.nar_hash, info.nar_size),
+                "it offers other contents than the accepted ones"
+            );
+            let mut unpacked = cache.nar(&listing, info.nar_size)?;
+            Ok(Some(nar::checked(info, sink, |sink| nar::copy(&mut unpacked, sink))?))
+        })
+    }
+
+    /// What a mirror says of a path.
+    pub(super) fn describe(&self, mirror: &CacheUrl, path: &StorePath) -> Option<PathInfo> {
+        if self.aside(mirror).is_some_and(|it| !it.is_last_resort) {
+            return None;
         }
-        other => bail!("attest cannot unpack `{}`", text::one_line(other)),
-    };
-    Ok(nar::checked(info, sink, |sink| nar::copy(&mut unpacked, sink))?)
+        match self.ask(mirror, || self.http.cache(mirror).narinfo(path.digest())).ok()? {
+            Asked::Given(narinfo) => narinfo.info().ok(),
+            Asked::Absent | Asked::Unreachable(_) => None,
+        }
+    }
+
+    fn ask<T>(&self, mirror: &CacheUrl, question: impl FnOnce() -> Result<Option<T>>) -> Result<Asked<T>> {
+        let (start, before) = (Instant::now(), self.aside(mirror));
+        let (answer, mut aside) = (question(), self.aside.lock());
+        aside.retain(|_, it| Instant::now() < it.until);
+        let Some(reason) = answer.as_ref().err().and_then(Unreachable::behind).map(ToString::to_string)
+        else {
+            aside.remove(&mirror.to_string());
+            return Ok(answer?.map_or(Asked::Absent, Asked::Given));
+        };
+        if before.is_none() {
+            tracing::warn!("the mirror {mirror} is set aside for a minute: {reason}");
+        }
+        let was_slow = start.elapsed() > SLOW_FAILURE;
+        let is_last_resort = !(was_slow && before.is_some_and(|it| it.was_slow));
+        aside.insert(
+            mirror.to_string(),
+            Aside { until: Instant::now() + ASIDE_FOR, reason: reason.clone(), is_last_resort, was_slow },
+        );
+        Ok(Asked::Unreachable(reason))
+    }
 }

@@ -6,8 +6,9 @@ mod build_logs;
 mod compute_cas;
 mod derivations;
 mod disk_cache;
+mod download;
 mod fetcher;
-pub(crate) mod mirror;
+mod mirror;
 mod nar;
 mod outgoing;
 mod prefetch;
@@ -25,18 +26,20 @@ use tokio::sync::Semaphore;
 
 pub(crate) use self::{
     build_archive::BuildArchive,
+    download::receive,
     fetcher::{Fetcher, check_count, check_size},
     nar::Nar,
     outgoing::Outgoing,
-    sources::{Unrewritable, is_canonical, receive},
+    sources::{Unrewritable, is_canonical},
 };
-use self::{disk_cache::DiskCache, prefetch::Prefetch};
+use self::{disk_cache::DiskCache, mirror::Mirrors, prefetch::Prefetch};
 use crate::{
     base::{Metrics, TieredCache, limits},
     home::Settings,
     logs::Logs,
     network::Network,
     nix::{Listing, Nix},
+    upstream::Http,
     verdicts::{Catalog, Voters},
 };
 
@@ -51,6 +54,7 @@ pub(crate) struct Parts {
     pub voters: Arc<Voters>,
     pub archive: Arc<BuildArchive>,
     pub network: Network,
+    pub http: Arc<Http>,
     pub settings: Arc<Settings>,
     pub metrics: Arc<Metrics>,
     pub scratch: PathBuf,
@@ -63,6 +67,7 @@ pub(crate) struct Nars {
     packed: Mutex<TieredCache<NarHash, bytes::Bytes>>,
     listing: Mutex<Listing>,
     prefetch: Prefetch,
+    mirrors: Mirrors,
     /// What sending a local NAR last showed, with the stamp that its files had.
     seen: Arc<Mutex<LruCache<NarHash, (u64, nar::Seen)>>>,
     downloads: Semaphore,
@@ -83,6 +88,7 @@ impl Nars {
             packed: Mutex::new(TieredCache::new()),
             listing: Mutex::new(Listing::new(parts.nix.folder())),
             prefetch: Prefetch::new(),
+            mirrors: Mirrors::new(parts.http.clone()),
             seen: Arc::new(Mutex::new(LruCache::new(SEEN))),
             downloads: Semaphore::new(limits::DOWNLOADS),
             saved,

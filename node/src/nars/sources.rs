@@ -6,31 +6,24 @@ use std::{
     fs::File,
     io::{self, BufReader, BufWriter, Write},
     os::unix::fs::FileExt,
-    pin::pin,
     sync::Arc,
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use attest_protocol::{
     KeyId,
     nix::{PathInfo, StorePath, cas::Patch, nar::Reader},
     record::Contents,
     trust::Evidence,
-    wire::Ask,
 };
-use futures::{StreamExt, stream};
-use libp2p::PeerId;
 use tempfile::NamedTempFile;
 
 use super::{
     Nars,
-    mirror::{self, Asked},
     nar::{self, Bytes, Nar, Seen},
 };
 use crate::{
     base::{CHUNK, blocking},
-    home::CacheUrl,
-    network::{Network, Refusal},
     nix::tree,
     verdicts::Wanted,
 };
@@ -236,52 +229,6 @@ impl Nars {
         Ok(Some(spooled))
     }
 
-    async fn download(self: &Arc<Self>, info: &PathInfo, signers: &[KeyId]) -> Result<NamedTempFile> {
-        let _turn = self.downloads.acquire().await?;
-        let bad = |kind: &str, source: &dyn std::fmt::Display, error: anyhow::Error| {
-            self.parts.metrics.bad_nars.with_label_values(&[kind]).inc();
-            tracing::warn!("passing over {source} for {}: {error:#}", info.path);
-        };
-        for mirror in &self.mirrors() {
-            let (this, asked, wanted) = (self.clone(), mirror.clone(), info.clone());
-            match blocking(move || this.spool(|sink| mirror::fetch(&asked, &wanted, sink))).await? {
-                (spooled, Ok(Asked::Written)) => return Ok(spooled).inspect(|_| self.count_source("mirror")),
-                (_, Ok(Asked::Absent)) => {}
-                (_, Ok(Asked::Unreachable(error))) => {
-                    tracing::warn!("cannot reach the mirror {mirror}: {error}")
-                }
-                (_, Err(error)) => bad("mirror", mirror, error),
-            }
-        }
-        let network = &self.parts.network;
-        let connected = network.peers_preferring(signers);
-        let found = stream::once(network.reach(signers, &connected)).flat_map(stream::iter);
-        let mut peers = pin!(stream::iter(connected.clone()).chain(found));
-        while let Some(peer) = peers.next().await {
-            network.spare(peer, signers).await;
-            let (spooled, ()) = self.spool(|_| ())?;
-            match receive(network, peer, info, spooled.reopen()?).await {
-                Ok(_) => return Ok(spooled).inspect(|_| self.count_source("peer")),
-                Err(error) if error.is::<Refusal>() => {}
-                Err(error) => bad("peer", &peer, error),
-            }
-        }
-        self.count_source("none");
-        bail!(
-            "no mirror or connected peer has these contents of {}; add one of its builders as a peer",
-            info.path
-        )
-    }
-
-    /// The mirrors of the settings, and then the caches of the policy.
-    pub(crate) fn mirrors(&self) -> Vec<CacheUrl> {
-        let mut mirrors =
-            [self.parts.settings.config().cache.mirrors.clone(), self.parts.voters.mirrors()].concat();
-        let mut seen = std::collections::HashSet::new();
-        mirrors.retain(|mirror| seen.insert(mirror.clone()));
-        mirrors
-    }
-
     /// A temporary file with what `write` wrote, and what `write` returned.
     pub(super) fn spool<T>(&self, write: impl FnOnce(&mut dyn Write) -> T) -> Result<(NamedTempFile, T)> {
         let spooled = NamedTempFile::new_in(&self.parts.scratch).context("cannot make a spool file")?;
@@ -302,7 +249,7 @@ impl Nars {
         Nar::new(wanted.info.clone(), if is_read { Bytes::Checked(bytes) } else { Bytes::Spooled(file) })
     }
 
-    fn count_source(&self, source: &str) {
+    pub(super) fn count_source(&self, source: &str) {
         self.parts.metrics.nars.with_label_values(&[source]).inc();
     }
 }
@@ -311,16 +258,4 @@ impl Nars {
 pub(crate) fn is_canonical(file: File) -> bool {
     let mut reader = Reader::new(BufReader::with_capacity(CHUNK, file));
     std::iter::from_fn(|| reader.next_event().transpose()).all(|event| event.is_ok())
-}
-
-/// Asks a peer for a NAR, and writes it to `file`. Fails unless it has the hash and size of `info`.
-pub(crate) async fn receive(network: &Network, peer: PeerId, info: &PathInfo, file: File) -> Result<File> {
-    let exchange = network.ask(peer, &Ask::Nar { path: info.path.clone(), nar_hash: info.nar_hash }).await?;
-    let (size, info) = (info.nar_size, info.clone());
-    let save = move |bytes: &mut dyn io::Read| {
-        let mut file = BufWriter::with_capacity(CHUNK, file);
-        nar::checked(&info, &mut file, |sink| nar::copy(bytes, sink))?;
-        Ok(file.into_inner()?)
-    };
-    exchange.receive_bytes(size, save).await
 }

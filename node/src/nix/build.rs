@@ -14,8 +14,8 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{
-    Nix,
-    process::{Tail, cause},
+    Nix, printed,
+    process::{PATHS_PER_CALL, Tail, cause},
 };
 use crate::base::limits;
 
@@ -24,6 +24,9 @@ const BUILD_ACTIVITY: u64 = 105;
 const BUILD_LOG_LINE: u64 = 101;
 /// Longer lines of that log are cut.
 const LINE_BYTES: u64 = 1 << 20;
+
+/// Bytes in a list of what Nix would download: some 200,000 paths.
+const LISTING_BYTES: usize = 16 << 20;
 
 /// What to ask of Nix.
 #[derive(Clone, Copy)]
@@ -74,6 +77,10 @@ impl Nix {
         command.args(["--realise", "--log-format", "internal-json", "--indirect", "--add-root"]).arg(link);
         let timeout = timeout.as_secs().to_string();
         set(&mut command, &[("sandbox", "true"), ("sandbox-fallback", "false"), ("timeout", &timeout)]);
+        // What a daemon keeps of a failed build belongs to root, and nothing ever removes it.
+        set(&mut command, &[("keep-failed", "false")]);
+        // `timeout` is the one limit, so that a result does not depend on what root has set for other builds.
+        set(&mut command, &[("max-silent-time", "0")]);
         if matches!(mode, Mode::Obtain) {
             // A substituter that is down must not fail what can be built.
             set(&mut command, &[("fallback", "true")]);
@@ -82,7 +89,7 @@ impl Nix {
             command.args(["--max-jobs", "1"]);
         }
         if matches!(mode, Mode::Check) {
-            command.args(["--check", "--keep-failed"]);
+            command.arg("--check");
         }
         command.args(wanted.iter().map(|(drv, outputs)| match &outputs[..] {
             [] => drv.to_string(),
@@ -92,13 +99,20 @@ impl Nix {
 
         let mut child = self.spawn(&mut command)?;
         let watcher = child.stderr.take().map_or_else(Watcher::new, Watcher::of);
-        let status = self.wait(child)?;
-        // Nix keeps the build folder along with a differing output, and from 2.30 not in `work`.
-        if let Some(name) = &watcher.kept {
-            let folder = self.folder.with_file_name("var/nix/builds").join(name);
-            drop(crate::base::files::remove_tree(&folder));
-        }
-        Ok(watcher.ended(status))
+        Ok(watcher.ended(self.wait(child)?))
+    }
+
+    /// The paths of this store that Nix puts in every sandbox.
+    pub(crate) fn sandbox_paths(&self) -> Result<Vec<StorePath>> {
+        let listed = self.settings()?.remove("sandbox-paths").unwrap_or_default();
+        let sources =
+            listed.split_whitespace().filter_map(|entry| entry.trim_end_matches('?').rsplit('=').next());
+        let mut paths = Vec::from_iter(
+            sources.filter_map(|source| Vec::from_iter(source.split('/').take(4)).join("/").parse().ok()),
+        );
+        let missing = self.missing(&paths)?;
+        paths.retain(|path| !missing.contains(path));
+        Ok(paths)
     }
 
     /// The end of the log that Nix has kept of a build, or nothing.
@@ -125,6 +139,24 @@ impl Nix {
         self.missing(&missing)
     }
 
+    /// Those of `paths` that the store lacks and the substituters have. It downloads none.
+    pub(crate) fn substitutable(&self, paths: &[StorePath]) -> Result<BTreeSet<StorePath>> {
+        let mut found = BTreeSet::new();
+        for paths in paths.chunks(PATHS_PER_CALL) {
+            let mut command = self.command("nix-store");
+            command
+                .args(["--realise", "--dry-run", "--ignore-unknown", "--fallback"])
+                .args(paths.iter().map(ToString::to_string));
+            let mut child =
+                self.spawn(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()))?;
+            let mut said = Tail::new(LISTING_BYTES);
+            drop(child.stderr.take().map(|mut stderr| io::copy(&mut stderr, &mut said)));
+            self.wait(child)?;
+            found.append(&mut printed::to_be_fetched(&said.into_text()));
+        }
+        Ok(paths.iter().filter(|path| found.contains(path)).cloned().collect())
+    }
+
     /// Gets a `.drv` file from the substituters, and builds nothing.
     pub(crate) fn try_substitute_derivation(&self, drv: &StorePath) -> Result<()> {
         let (mut command, expression) =
@@ -144,13 +176,12 @@ pub(super) struct Watcher {
     /// The root cause: later errors only say that something depended on it.
     first_error: Option<String>,
     said: Tail,
-    pub kept: Option<String>,
 }
 
 impl Watcher {
     fn new() -> Self {
         let (log, said) = (Tail::new(limits::BUILD_LOG_BYTES), Tail::new(4096));
-        Self { built: Vec::new(), log, first_error: None, said, kept: None }
+        Self { built: Vec::new(), log, first_error: None, said }
     }
 
     pub(super) fn of(log: impl Read) -> Self {
@@ -186,21 +217,11 @@ impl Watcher {
             }
             ("msg", _) => {
                 let message = attest_protocol::text::printable(&line.msg.unwrap_or_default());
-                if let Some(folder) = kept_folder(&message) {
-                    self.kept = Some(folder.to_owned());
-                } else if line.level == Some(0) && message.starts_with("error:") {
+                if line.level == Some(0) && message.starts_with("error:") {
                     self.first_error.get_or_insert(message);
                 }
             }
             _ => {}
         }
     }
-}
-
-/// The name of the build folder in a note of Nix's. A build can forge notes, so the name is all
-/// that is taken from one.
-fn kept_folder(message: &str) -> Option<&str> {
-    let folder = message.strip_prefix("note: keeping build directory ")?.trim_matches(['\'', '"']);
-    let top = Path::new(folder.strip_suffix("/build").unwrap_or(folder));
-    top.file_name()?.to_str().filter(|name| name.starts_with("nix-"))
 }

@@ -4,7 +4,13 @@ use std::{collections::BTreeSet, os::unix::process::ExitStatusExt, process::Exit
 
 use attest_protocol::{flake::Attribute, nix::StorePath, record::Outcome};
 
-use super::{About, build::Watcher, evaluate::Locked, printed, process::cause};
+use super::{
+    About,
+    build::Watcher,
+    evaluate::{Locked, locked, walk},
+    is_machine_fault, printed,
+    process::cause,
+};
 use crate::{fuzz::Target, home::store_folder};
 
 pub(crate) const TARGET: Target = Target { name: "nix", seeds, run };
@@ -13,20 +19,21 @@ fn run(data: &[u8]) -> bool {
     let (text, failed) = (String::from_utf8_lossy(data), ExitStatus::from_raw(1 << 8));
     assert!(!cause(&text, failed).contains(char::is_control));
 
-    let watcher = Watcher::of(data);
-    let kept = watcher.kept.clone();
-    assert!(kept.iter().all(|name| name.starts_with("nix-") && !name.contains('/')), "it would be removed");
-    let ran = watcher.ended(failed);
+    let ran = Watcher::of(data).ended(failed);
     assert!(ran.error.is_some_and(|error| !error.is_empty()) && !ran.log.contains('\x1b'));
 
     let about = About { version: printed::version(&text), settings: printed::settings(&text) };
     assert!(about.version.len() <= attest_protocol::limits::NAME_BYTES);
-    let locked = Locked::read(&text, true).inspect(|locked| {
+    let locked = locked::parse(&text).and_then(|metadata| Locked::new(metadata, true)).inspect(|locked| {
+        assert!(locked.other_pin().is_none_or(|other| Ok(other) != locked.pin));
         assert_eq!(locked.question_pin().is_ok(), locked.pin.is_ok());
         assert!(locked.local_input().is_none_or(|name| !name.contains(char::is_control)));
     });
     [
-        kept.is_some() || !ran.built.is_empty(),
+        !ran.built.is_empty(),
+        !printed::to_be_fetched(&text).is_empty(),
+        walk::told(&text, "mark").is_some(),
+        !is_machine_fault(&text, &text, true),
         about.release().is_some(),
         about.builds_for("x86_64-linux"),
         printed::paths::<Vec<StorePath>>(&text).is_ok(),
@@ -61,7 +68,6 @@ fn seeds() -> Vec<Vec<u8>> {
     let log = [
         format!(r#"{{"action":"start","type":105,"fields":["{a}","",1,1]}}"#),
         r#"{"action":"result","type":101,"fields":["\u001b[1mcc"]}"#.into(),
-        r#"{"action":"msg","level":1,"msg":"note: keeping build directory '/tmp/nix-p/build'"}"#.into(),
         r#"{"action":"msg","level":0,"msg":"error: it may not be deterministic;\nLast 1 log lines:\n> x"}"#
             .into(),
     ];
@@ -76,6 +82,10 @@ fn seeds() -> Vec<Vec<u8>> {
         r#"[[["packages"],{"other":["p"]}]]"#.into(),
         log.map(|line| format!("@nix {line}\n")).concat(),
         "nix-store (Nix) 2.26.3\n".into(),
+        "nix-store (Lix, like Nix) 2.95.3\nSystem type: x86_64-linux\n".into(),
+        format!("this path will be fetched (0.00 MiB download):\n  {a}\n"),
+        r#"trace: mark[["p"],{"found":"x"}]"#.into(),
+        "builder failed with exit code 1".into(),
         "extra-platforms = i686-linux x86_64-linux\nstore =\n".into(),
         "local://?root=/r&real=/r/s&store=/nix/store".into(),
     ];

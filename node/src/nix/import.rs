@@ -198,7 +198,7 @@ impl Nix {
         self.over_paths(&["--delete", "--ignore-liveness"], &all).map(|_| all)
     }
 
-    /// Copies paths, dependencies first, into a private store.
+    /// Copies paths, dependencies first, into a store that asks for no signature.
     pub(crate) fn copy_to(&self, other: &Self, paths: &[StorePath]) -> Result<()> {
         for paths in paths.chunks(PATHS_PER_CALL) {
             let mut command = self.command("nix-store");

@@ -5,6 +5,9 @@
 mod build;
 pub(crate) mod changes;
 mod evaluate;
+mod fault;
+#[cfg(test)]
+mod forms;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzz;
 mod import;
@@ -28,7 +31,8 @@ use attest_protocol::nix::{Derivation, STORE_DIR, StorePath};
 use self::process::Children;
 pub(crate) use self::{
     build::{Mode, Ran},
-    evaluate::Locked,
+    evaluate::{Choice, Evaluator, Label, Locked, Member, Nesting, Source, Walk, Walked, is_nixs_error},
+    fault::is_machine_fault,
     import::Spool,
     listing::Listing,
     printed::Registered,
@@ -36,7 +40,7 @@ pub(crate) use self::{
 };
 use crate::{
     base::{files, limits},
-    home::{is_relative_folder, store_folder},
+    home::{is_relative_folder, leave_roots_folders, rootless_store, store_folder},
 };
 
 /// One Nix store, with the caller's Nix settings.
@@ -67,18 +71,38 @@ impl Nix {
             Some(uri) => uri.to_owned(),
             None => nix.settings()?.remove("store").unwrap_or_default(),
         };
-        nix.folder = store_folder(&named)?;
-        nix.uri = uri.map(|_| named);
+        let rootless = matches!(named.as_str(), "" | "auto").then(rootless_store).flatten();
+        nix.folder = store_folder(rootless.as_ref().unwrap_or(&named))?;
+        nix.uri = rootless.or(uri.map(|_| named));
         Ok(nix)
     }
 
-    /// A private store in `folder`, whose processes stop with this one's. It reads the machine's
-    /// `nix.conf`, whose keys, hooks and folders are the main store's and may be root's.
+    /// A private store in `folder`, whose processes stop with this one's.
+    ///
+    /// It reads the machine's `nix.conf`, and needs its `sandbox-paths` and `pre-build-hook`, which shape
+    /// a build. The keys, the other hooks, the build folder and the control groups there are the main
+    /// store's, and may be root's. `min-free` would have Nix collect the inputs, which nothing roots.
     pub(crate) fn scratch(&self, folder: &Path) -> Self {
         let uri = Some(folder.to_string_lossy().into_owned());
-        let unset = ["secret-key-files", "post-build-hook", "diff-hook"].map(|name| (name, String::new()));
-        let options = [("run-diff-hook", "false".to_owned())].into_iter().chain(unset).collect();
-        Self { uri, folder: folder.join("nix/store"), options, children: self.children.clone() }
+        let builds = folder.join("builds");
+        // Older Nix does not make it. If this fails, so does the build, and Nix says why.
+        drop(files::make_private(&builds));
+        let options = [
+            ("secret-key-files", ""),
+            ("post-build-hook", ""),
+            ("diff-hook", ""),
+            ("run-diff-hook", "false"),
+            ("build-dir", &builds.to_string_lossy()),
+            ("use-cgroups", "false"),
+            ("min-free", "0"),
+        ]
+        .map(|(name, value)| (name, value.to_owned()));
+        Self {
+            uri,
+            folder: folder.join("nix/store"),
+            options: options.into(),
+            children: self.children.clone(),
+        }
     }
 
     /// The same store, for which Nix does not ask the stopped node at `address`. Waiting for it costs
@@ -97,7 +121,7 @@ impl Nix {
         Ok(About { version: printed::version(&line), settings: self.settings()? })
     }
 
-    fn settings(&self) -> Result<BTreeMap<String, String>> {
+    pub(crate) fn settings(&self) -> Result<BTreeMap<String, String>> {
         Ok(printed::settings(&self.output(self.command("nix").arg("show-config"))?))
     }
 
@@ -136,6 +160,7 @@ impl Nix {
 
     fn command(&self, program: &str) -> Command {
         let mut command = Command::new(program);
+        leave_roots_folders(&mut command);
         if program == "nix" {
             command.args(["--extra-experimental-features", "nix-command"]);
         }
@@ -148,7 +173,7 @@ impl Nix {
 impl About {
     /// The first two numbers of its version.
     pub(crate) fn release(&self) -> Option<(u32, u32)> {
-        let mut parts = self.version.rsplit(' ').next()?.split(|c: char| !c.is_ascii_digit());
+        let mut parts = self.version.split(' ').next()?.split(|c: char| !c.is_ascii_digit());
         Some((parts.next()?.parse().ok()?, parts.next()?.parse().ok()?))
     }
 

@@ -1,6 +1,6 @@
 //! Reading what Nix prints as its results.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use anyhow::{Context, Result};
 use attest_protocol::{
@@ -55,10 +55,23 @@ pub(super) fn paths_with_outputs(text: &str) -> Result<Vec<(StorePath, Vec<Strin
     Ok(paths::<Vec<_>>(text)?.into_iter().zip(text.lines().map(names)).collect())
 }
 
-/// What `nix-store --version` gives, without the program's name.
-pub(super) fn version(line: &str) -> String {
-    let version = text::one_line(line.trim_start_matches("nix-store")).replace("(Nix) ", "");
+/// What `nix-store --version` gives, as `2.34.8`, `2.95.3 (Lix)` or `2.35.2 (Determinate Nix 3.22.2)`.
+/// Lix prints its settings on further lines.
+pub(super) fn version(printed: &str) -> String {
+    let line = text::one_line(printed.trim_start().lines().next().unwrap_or_default());
+    let parts = line.split_once('(').and_then(|(_, rest)| rest.rsplit_once(") "));
+    let version = match parts {
+        Some(("Nix", number)) => number.to_owned(),
+        Some((maker, number)) => format!("{number} ({})", maker.trim_end_matches(", like Nix")),
+        None => line.rsplit(' ').next().unwrap_or_default().to_owned(),
+    };
     text::tail(&version, 100).to_owned()
+}
+
+/// The paths that `nix-store --realise --dry-run` would download. They are listed below a heading.
+pub(super) fn to_be_fetched(said: &str) -> BTreeSet<StorePath> {
+    let below = said.lines().skip_while(|line| !line.contains("will be fetched")).skip(1);
+    below.map_while(|line| line.split_whitespace().next()?.parse().ok()).collect()
 }
 
 /// What `nix show-config` gives.

@@ -1,9 +1,10 @@
 //! Learning what Nix really does, by having it build something trivial. A daemon ignores an untrusted
 //! user's settings, and keeps its keys to itself.
 
-use std::{path::Path, time::Duration};
+use std::{path::Path, sync::mpsc, thread, time::Duration};
 
 use anyhow::{Context, Result, bail};
+use attest_protocol::nix::StorePath;
 
 use super::{
     Nix,
@@ -41,6 +42,21 @@ impl Nix {
         }
         let out = work.join("probe").read_link()?.to_string_lossy().parse()?;
         self.registered(&[out])?.pop().context("Nix does not list what it built")
+    }
+
+    /// Has Nix install a path from its substituters, with the caller's settings as they are, and gives up in time.
+    pub(crate) fn install_within(&self, path: &StorePath, limit: Duration) -> Result<()> {
+        let ((ended, has_ended), worker) = (mpsc::channel::<()>(), thread::current().id());
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                if has_ended.recv_timeout(limit) == Err(mpsc::RecvTimeoutError::Timeout) {
+                    self.interrupt(worker);
+                }
+            });
+            let _ended = ended;
+            let flags = ["--realise", "--max-jobs", "0", "--option", "connect-timeout", "5"];
+            self.over_paths(&flags, std::slice::from_ref(path)).map(drop)
+        })
     }
 
     fn probe(&self, attributes: &str, work: &Path) -> Result<Ran> {

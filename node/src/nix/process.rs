@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, kill_process_group, waitid};
 
 use super::Nix;
+use crate::home::hide_login;
 
 /// Bytes kept of what Nix says on failure.
 const ERROR_BYTES: usize = 16 << 10;
@@ -182,8 +183,12 @@ pub(super) fn cause(said: &str, status: ExitStatus) -> String {
         !line.is_empty() && !noise.iter().any(|start| line.starts_with(start))
     };
     let gist = lines[start..].iter().take_while(more).copied().collect::<Vec<_>>().join(" ");
+    // Nix puts this note below the build's log.
+    let note =
+        lines[start..].iter().find(|line| line.starts_with("note: build failure") && !gist.contains(**line));
+    let gist = note.map_or(gist.clone(), |note| format!("{gist} {note}"));
     match text::one_line(gist.trim_start_matches("error:")).trim_end_matches([';', '.']) {
         "" => format!("it ended with {status}"),
-        gist => gist.to_owned(),
+        gist => Vec::from_iter(gist.split(' ').map(hide_login)).join(" "),
     }
 }

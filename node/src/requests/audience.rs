@@ -12,6 +12,7 @@ use attest_protocol::{
 use libp2p::PeerId;
 
 use super::{LentTo, Made, Requests, flakes};
+use crate::builder::is_unevaluated;
 use crate::{home::config::OfferTo, network::Configured};
 
 impl Requests {
@@ -53,6 +54,14 @@ impl Requests {
             self.parts.logs.db().get(&[&made.request.id().0[..], &path.digest().0].concat())
         };
         self.all().iter().rev().find_map(|made| get(made).ok()?.filter(|info: &PathInfo| info.path == *path))
+    }
+
+    /// Whether a request is in reserve, and a builder has not said that it needs it.
+    pub(super) fn is_held_back(&self, made: &Made, builder: PeerId) -> bool {
+        let open = self.open.lock();
+        made.reserve_for.and_then(|first| open.get(&first)).is_some_and(|first| {
+            !first.builders.get(&builder).is_some_and(|heard| heard.stages.values().any(needs_derivations))
+        })
     }
 
     /// Whether a request was made since then. Builders that were there get it even if others are quicker.
@@ -102,4 +111,9 @@ impl Requests {
                 && made.request.flakes.iter().all(|job| flakes::is_accepted(trust, db, job).unwrap_or(false))
         })
     }
+}
+
+/// Whether a flake's job has ended at a builder that did not evaluate it.
+pub(super) fn needs_derivations(stage: &Stage) -> bool {
+    matches!(stage, Stage::Refused(reason) | Stage::Ended { problem: Some(reason), .. } if is_unevaluated(reason))
 }

@@ -68,7 +68,7 @@ pub(crate) struct Requests {
     following: Mutex<()>,
     /// The fixed outputs and the paths of evaluated derivations that were lately listed to a peer.
     lent: Mutex<LruCache<StorePath, (PathInfo, LentTo)>>,
-    /// Wakes when a request is made.
+    /// Wakes when a request is made, or one that was held back may be due.
     made: watch::Sender<()>,
 }
 
@@ -87,6 +87,9 @@ struct Made {
     outputs: Vec<Vec<StorePath>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     runtime: Option<Runtime>,
+    /// A request for flakes, whose derivations this one has. It goes only to builders that did not evaluate those.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    reserve_for: Option<Hash>,
 }
 
 impl Record for Made {
@@ -183,7 +186,18 @@ impl Requests {
         whole_closure: bool,
         lifetime: Duration,
     ) -> Result<Hash> {
-        self.make(drvs, flakes, whole_closure, lifetime, None)
+        self.make(drvs, flakes, whole_closure, lifetime, None, None)
+    }
+
+    /// Makes a request that is held back for the builders that do not evaluate the flakes of `first`. Blocks.
+    pub(crate) fn reserve(
+        &self,
+        first: Hash,
+        drvs: &[StorePath],
+        whole_closure: bool,
+        lifetime: Duration,
+    ) -> Result<Hash> {
+        self.make(drvs, Vec::new(), whole_closure, lifetime, None, Some(first))
     }
 
     fn expect_present(&self, drvs: &[StorePath]) -> Result<()> {
@@ -202,6 +216,7 @@ impl Requests {
         whole_closure: bool,
         lifetime: Duration,
         runtime: Option<Runtime>,
+        reserve_for: Option<Hash>,
     ) -> Result<Hash> {
         let Parts { nix, logs, .. } = &self.parts;
         self.expect_present(drvs)?;
@@ -244,7 +259,7 @@ impl Requests {
             info.ca = contents::own_address(info, &nix.real(&info.path));
             logs.db().put(&[&id.0[..], &info.path.digest().0].concat(), info)?;
         }
-        let made = Made { request, outputs, runtime };
+        let made = Made { request, outputs, runtime, reserve_for };
         logs.db().put(&id.0, &made)?;
         if self.parts.voters.exist() {
             // A cache's vote may spare the wait for a builder that is away.

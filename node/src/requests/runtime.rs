@@ -66,7 +66,7 @@ impl Requests {
                 .iter()
                 .filter_map(|out| Some(derivers.get(out)?.0.clone())),
         );
-        self.make(&drvs, Vec::new(), whole_closure, lifetime, Some(Runtime::Of(roots)))
+        self.make(&drvs, Vec::new(), whole_closure, lifetime, Some(Runtime::Of(roots)), None)
     }
 
     /// The outputs that decide a request, as far as they are known, unless it is an ordinary one.
@@ -103,7 +103,7 @@ impl Requests {
         if new.is_empty() || left == 0 {
             return Ok(false);
         }
-        self.make(&new, Vec::new(), false, Duration::from_secs(left), Some(Runtime::After(request)))
+        self.make(&new, Vec::new(), false, Duration::from_secs(left), Some(Runtime::After(request)), None)
             .map(|_| true)
     }
 

@@ -17,7 +17,7 @@ use attest_protocol::{
 use libp2p::PeerId;
 use tokio::time::{sleep, timeout};
 
-use super::{Heard, Requests};
+use super::{Heard, Requests, audience::needs_derivations};
 use crate::{
     base::{blocking, clock},
     network::{Peers, Refusal},
@@ -144,7 +144,10 @@ impl Requests {
             for made in open {
                 let (id, this, request) = (made.request.id(), self.clone(), made.clone());
                 let last = tried.get(&id).copied();
-                if finished.contains(&id) || last.is_some_and(|(at, pause)| at.elapsed() < pause) {
+                if finished.contains(&id)
+                    || self.is_held_back(&made, builder)
+                    || last.is_some_and(|(at, pause)| at.elapsed() < pause)
+                {
                     continue;
                 }
                 let is_due = match last {
@@ -224,6 +227,11 @@ impl Requests {
                 text_bytes: 0,
             });
             heard.key = key;
+            if needs_derivations(&update.stage)
+                && heard.stages.get(&update.drv).is_none_or(|was| !was.is_final())
+            {
+                self.made.send_replace(());
+            }
             heard.note(update.drv, update.stage.printable());
         }
     }

@@ -3,7 +3,7 @@
 //! systemd would give up on the node, and Nix fails builds while a substituter is down. So the node
 //! says that it is ready, has nothing for Nix, and tells commands how far it has come.
 
-use std::{convert::Infallible, net::SocketAddr, time::Duration};
+use std::{convert::Infallible, time::Duration};
 
 use anyhow::{Result, bail};
 use axum::{Router, http::StatusCode, routing::get};
@@ -18,7 +18,7 @@ use tokio::sync::watch;
 use super::{accept, binary_cache, control, http};
 use crate::{
     base::{limits, systemd},
-    home::Home,
+    home::{Config, Home},
 };
 
 /// Opening may be slow without saying so, as when it replays a journal on a slow disk.
@@ -28,13 +28,13 @@ const REPORT_EVERY: Duration = Duration::from_secs(2);
 /// Begins once `work` tells of any, and goes on until it is dropped.
 pub(crate) async fn stand_in(
     home: &Home,
-    address: SocketAddr,
+    config: &Config,
     mut work: watch::Receiver<String>,
 ) -> Result<Infallible> {
     if let Ok(Err(_)) = tokio::time::timeout(QUIET_FOR, work.changed()).await {
         return std::future::pending().await;
     }
-    let (listener, calls) = (http::bind(address).await?, control::bind(home)?);
+    let (listener, calls) = (http::bind(config.http.listen).await?, control::bind(home, config)?);
     let routes = binary_cache::describe(Router::new())
         .route("/healthz", get((StatusCode::SERVICE_UNAVAILABLE, "starting\n")))
         .fallback((StatusCode::NOT_FOUND, "the node is starting; see `attest status`\n"));

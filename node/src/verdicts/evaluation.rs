@@ -120,6 +120,12 @@ impl Found {
         self.outcome.as_ref()?.package()
     }
 
+    /// Whether some builder found that it is missing or throws.
+    pub(crate) fn is_lacking(&self) -> bool {
+        let words = [Outcome::Missing, Outcome::Broken].map(|outcome| in_words(&outcome));
+        self.report.votes.iter().any(|vote| words.contains(&vote.result))
+    }
+
     /// Whether more votes, or an evaluation here, could give it a meaning.
     pub(crate) fn is_open(&self) -> bool {
         self.outcome.is_none() && self.report.status != Status::Disputed

@@ -133,7 +133,7 @@ impl TrustReport {
             })
         });
         let caches = trust.policy().caches().iter().map(|cache| CacheStatus {
-            url: cache.url.clone(),
+            url: crate::home::hide_login(&cache.url),
             key: cache.key.clone(),
             operator: cache.operator.clone(),
             priority: cache.priority,

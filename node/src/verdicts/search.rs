@@ -19,6 +19,8 @@ use crate::db::{Db, searchable};
 /// Attributes read of one flake: twice those of nixpkgs on one system.
 const ATTRIBUTES: usize = 1 << 18;
 
+const MARK: &str = "recurseForDerivations";
+
 /// A package that a search found.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -63,6 +65,11 @@ impl Hit {
 
 pub(crate) fn matches(text: &str, words: &[String]) -> bool {
     words.iter().all(|word| text.contains(word))
+}
+
+/// Whether a set with these names asks to be searched too.
+pub(crate) fn is_nested(names: &[String]) -> bool {
+    names.iter().any(|name| name == MARK)
 }
 
 /// The packages of `system` that have every one of the lower-case `words`, and whether all of the
@@ -149,6 +156,19 @@ fn is_whole(
             Some(Outcome::Other(names))
                 if names.iter().all(|name| seen.contains(&set.path.child(name).digest())) => {}
             _ => return Ok(false),
+        }
+    }
+    // Only what is no package has no text.
+    for set in scan(trust, db, flake, str::is_empty)?
+        .1
+        .into_iter()
+        .filter(|set| set.0.len() > 2 && is_for(set, system))
+    {
+        if let Some(Outcome::Other(names)) = trust.evaluation(flake, &set, db)?.leading()
+            && is_nested(names)
+            && !names.iter().all(|name| seen.contains(&set.child(name).digest()))
+        {
+            return Ok(false);
         }
     }
     Ok(true)

@@ -86,6 +86,20 @@ impl Reference {
         self
     }
 
+    /// The same, with a setting replaced or left out.
+    #[must_use]
+    pub fn with(mut self, name: &str, value: Option<&str>) -> Self {
+        if self.value(name).as_deref() != value {
+            let escape = |byte: u8| match byte.is_ascii_alphanumeric() || b"-._".contains(&byte) {
+                true => char::from(byte).to_string(),
+                false => format!("%{byte:02X}"),
+            };
+            self.query.retain(|(known, _)| known != name);
+            self.query.extend(value.map(|value| (name.to_owned(), value.bytes().map(escape).collect())));
+        }
+        self
+    }
+
     /// Whether a setting is given twice, so that Nix might read another value than we do.
     pub(crate) fn is_ambiguous(&self) -> bool {
         let names: std::collections::BTreeSet<_> = self.query.iter().map(|(name, _)| name).collect();

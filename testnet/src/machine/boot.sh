@@ -28,6 +28,7 @@ ln -s fd/0 dev/stdin && ln -s fd/1 dev/stdout && ln -s fd/2 dev/stderr
 # What lets the stand-in for sudo become root exists only inside.
 [ ! -e usr/local/bin/sudo ] || [ -n "$AS_DAEMON" ] || install -m 4755 /usr/bin/setpriv run/setpriv
 hostname "$NAME"
+[ -z "$OWN_NETWORK" ] || ip link set lo up
 
 if [ -n "$CGROUP" ]; then
   mount -t sysfs -o ro sysfs sys

@@ -90,17 +90,17 @@ pub(super) fn lay_out(root: &Path, store: &Store, sudo: bool) {
     ["sysinit", "basic", "shutdown", "network-online"]
         .iter()
         .for_each(|name| unit(&format!("{name}.target"), "[Unit]\n"));
-    unit("multi-user.target", "[Unit]\nWants=nix-daemon.service expire.service\n");
+    unit("multi-user.target", "[Unit]\nWants=nix-daemon.socket expire.service\n");
     unit("service.d/log.conf", "[Service]\nStandardOutput=append:/var/log/system\nStandardError=inherit\n");
     unit("expire.service", "[Unit]\nSuccessAction=exit-force\n[Service]\nExecStart=/usr/bin/sleep 3600\n");
     unit(
         "nix-daemon.service",
         &format!(
             "[Unit]\nStartLimitIntervalSec=0\n[Service]\nEnvironment=PATH={PATH}\nKillMode=process\n\
-             ExecStartPre=-/usr/bin/umount -q /proc/sys\nExecStart=/usr/bin/env nix-daemon\n\
-             ExecStartPost=/bin/sh -c 'until nix store ping --store daemon 2>/dev/null; do sleep 0.05; done'\n"
+             ExecStartPre=-/usr/bin/umount -q /proc/sys\nExecStart=/usr/bin/env nix-daemon\n"
         ),
     );
+    unit("nix-daemon.socket", "[Socket]\nListenStream=/nix/var/nix/daemon-socket/socket\n");
     unit(
         "user@.service",
         "[Service]\nUser=%i\nType=notify\nDelegate=yes\nRuntimeDirectory=user/%i\n\

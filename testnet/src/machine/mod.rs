@@ -50,6 +50,7 @@ pub struct MachineSpec<'a> {
     nix: NixVersion,
     systemd: bool,
     sudo: bool,
+    own_network: bool,
 }
 
 /// A running machine. Dropping it ends every process in it.
@@ -60,6 +61,7 @@ pub struct Machine {
     init: i32,
     root: PathBuf,
     cgroup: Option<Cgroup>,
+    own_network: bool,
     /// Keeps the folder.
     _store: Store,
 }
@@ -67,7 +69,14 @@ pub struct Machine {
 impl Net {
     /// Begins to describe a machine, whose host name is `name`.
     pub fn machine(&self, name: &str) -> MachineSpec<'_> {
-        MachineSpec { net: self, name: name.to_owned(), nix: NixVersion::Latest, systemd: false, sudo: false }
+        MachineSpec {
+            net: self,
+            name: name.to_owned(),
+            nix: NixVersion::Current,
+            systemd: false,
+            sudo: false,
+            own_network: false,
+        }
     }
 }
 
@@ -77,7 +86,7 @@ impl MachineSpec<'_> {
         Self { nix, ..self }
     }
 
-    /// The real systemd is its first process, and runs the daemon. See [`Machine::has_systemd`].
+    /// The real systemd is its first process, and starts the daemon through a socket unit. See [`Machine::has_systemd`].
     pub fn systemd(self) -> Self {
         Self { systemd: true, ..self }
     }
@@ -85,6 +94,11 @@ impl MachineSpec<'_> {
     /// The user has a stand-in for `sudo`, which asks nothing and notes each call in `/var/log/sudo`.
     pub fn sudo(self) -> Self {
         Self { sudo: true, ..self }
+    }
+
+    /// It has a loopback of its own and no other network, so a node can listen where it does by default.
+    pub fn own_network(self) -> Self {
+        Self { own_network: true, ..self }
     }
 
     /// Starts it, and waits until its daemon answers.
@@ -110,6 +124,9 @@ impl MachineSpec<'_> {
         ]);
         unshare.args((!has_users()).then_some("--map-root-user"));
         unshare.args(["--mount", "--pid", "--uts", "--ipc", "--cgroup", "--kill-child"]);
+        unshare
+            .args(self.own_network.then_some("--net"))
+            .env("OWN_NETWORK", if self.own_network { "1" } else { "" });
         unshare.args(["sh", "-ec", include_str!("boot.sh")]);
         unshare.env("ROOT", &root).env("NET", self.net.path()).env("ATTEST", &self.net.attest);
         unshare.env("NIX", Path::new(&nix).ancestors().nth(2).must("find Nix's folder"));
@@ -123,7 +140,14 @@ impl MachineSpec<'_> {
             assert!(!holder.has_ended(), "could not boot a machine: {}", holder.stderr());
             holder.stderr().lines().find_map(|line| line.strip_prefix("booted as ")?.parse().ok())
         });
-        let machine = Machine { holder: Some(holder), init, root, cgroup, _store: store };
+        let machine = Machine {
+            holder: Some(holder),
+            init,
+            root,
+            cgroup,
+            own_network: self.own_network,
+            _store: store,
+        };
         machine.await_daemon();
         machine
     }
@@ -239,7 +263,7 @@ impl Machine {
             command.env("NIX_REMOTE", "daemon").args(["--user", "--preserve-credentials"]);
         }
         command.arg(format!("--target={}", self.init)).args(["--mount", "--pid", "--uts", "--ipc"]);
-        command.args(["env", "-C", home]);
+        command.args(self.own_network.then_some("--net")).args(["env", "-C", home]);
         command
     }
 }

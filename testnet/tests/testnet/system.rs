@@ -15,7 +15,7 @@ fn stock_nix_installs_a_working_system_from_the_cache_with_one_path_planted() {
     let (top, planted, dead) = (system.top(), system.planted(), system.dead_source());
     assert_eq!(system.requests(), "");
 
-    let laptop = net.store_with("laptop", NixVersion::Latest);
+    let laptop = net.store_with("laptop", NixVersion::Current);
     system.install(&laptop, &top.out).ok();
     system.selftest(&laptop, &top.out).ok().prints(SELFTEST_PASSED);
     let query = |what, path| laptop.nix_store(&["--query", what, path]).ok().text();
@@ -26,7 +26,7 @@ fn stock_nix_installs_a_working_system_from_the_cache_with_one_path_planted() {
     let deriver = query("--deriver", &planted.package.out);
     assert!(deriver.ends_with(".drv") && deriver != planted.package.drv, "{deriver}");
 
-    let builder = net.store_with("builder", NixVersion::Latest);
+    let builder = net.store_with("builder", NixVersion::Current);
     system.install(&builder, &system.package("toolchain").out).ok();
     builder.build(&planted.package);
     let [built, cached] = [&builder, &laptop].map(|store| store.real(&planted.package.out));

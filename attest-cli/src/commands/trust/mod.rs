@@ -171,7 +171,7 @@ fn cache(
         anyhow!("that is not a cache's public key: {error}; copy it from `trusted-public-keys` in nix.conf")
     })?;
     home.may_vote(&key)?;
-    let priority = match voters::inspect(&url) {
+    let priority = match home.inspect_cache(&url) {
         Ok(cache) => cache.priority,
         Err(error) if error.is::<voters::BadUrl>() => return Err(error),
         Err(error) if error.is::<voters::IsNode>() => {

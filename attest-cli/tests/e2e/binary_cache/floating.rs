@@ -64,10 +64,10 @@ fn install(store: &Store, cache: &Node, file: &Package, name: &str) -> attest_te
 fn stock_nix_installs_floating_outputs_without_building_once_they_have_a_quorum() {
     let net = net();
     let (user, file) = (node(&net, "user", NixVersion::System, false), packages(&net));
-    let builders = [("old", NixVersion::System), ("new", NixVersion::Current)]
+    let builders = [("old", NixVersion::System), ("new", NixVersion::Older)]
         .map(|(name, nix)| node(&net, name, nix, true));
     user.employ(&builders[0]);
-    let laptops = [net.store("laptop"), net.store_with("new-laptop", NixVersion::Current)];
+    let laptops = [net.store("laptop"), net.store_with("new-laptop", NixVersion::Older)];
     assert_eq!(results(&user, &["submit", "--wait"], &file, "base", 3)[0]["status"], "pending");
     // Only the current Nix is told "no": 2.8 now and then closes a pipe twice after that (NixOS/nix#6516).
     install(&laptops[1], &user, &file, "base").fails();
@@ -87,7 +87,7 @@ fn stock_nix_installs_floating_outputs_without_building_once_they_have_a_quorum(
     user.replace_policy(&format!("deep = true\n{policy}"));
     user.attest(&["status"]).ok();
     results(&user, &["query"], &file, "deferred", 0);
-    install(&net.store_with("careful", NixVersion::Current), &user, &file, "top.all").ok();
+    install(&net.store_with("careful", NixVersion::Older), &user, &file, "top.all").ok();
 
     // With no inputs to fill in, a derivation is its own resolved form.
     let base = results(&user, &["query"], &file, "base", 0).remove(0);
@@ -107,7 +107,7 @@ fn stock_nix_installs_floating_outputs_without_building_once_they_have_a_quorum(
 fn nix_versions_that_give_one_content_two_paths_are_not_a_dispute() {
     let net = net();
     let (user, file) = (node(&net, "user", NixVersion::System, false), packages(&net));
-    let builders = [("old", NixVersion::Reference), ("new", NixVersion::Current)]
+    let builders = [("old", NixVersion::Reference), ("new", NixVersion::Older)]
         .map(|(name, nix)| node(&net, name, nix, true));
     builders.iter().for_each(|builder| user.employ(builder));
     let result = results(&user, &["submit", "--wait"], &file, "own", 3).remove(0);

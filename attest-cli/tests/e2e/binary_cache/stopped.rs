@@ -6,7 +6,7 @@ use crate::net;
 
 #[test]
 fn with_the_lines_that_init_prints_nix_builds_while_the_node_is_stopped() {
-    for nix in [NixVersion::Current, NixVersion::Latest] {
+    for nix in [NixVersion::Older, NixVersion::Current] {
         build_after_a_stop(nix, &[]).ok();
         build_after_a_stop(nix, &["--option", "fallback", "false"]).fails();
     }

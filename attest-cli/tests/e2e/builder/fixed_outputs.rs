@@ -53,7 +53,7 @@ fn a_source_comes_from_the_store_a_substituter_or_a_mirror() {
 
 #[test]
 fn a_source_that_only_the_requester_has_reaches_builders_of_any_nix() {
-    for (recursive, nix) in [(false, NixVersion::Reference), (true, NixVersion::Latest)] {
+    for (recursive, nix) in [(false, NixVersion::Reference), (true, NixVersion::Current)] {
         let net = net();
         let (mut builder, user) =
             (net.node("alice").builder().nix(nix).init(), crate::easy_user(&net, "user"));

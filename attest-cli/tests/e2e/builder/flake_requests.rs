@@ -23,32 +23,25 @@ fn without_leave_a_builder_reads_flakes_from_the_network_and_never_from_its_disk
         builder.allow(user.key());
         let on_disk = Flake::new(&net, "on-disk", "");
         let (folder, hash) = (&on_disk.folder, on_disk.nar_hash(&user.store));
-        let local = [
-            on_disk.pinned(),
-            format!("path:{folder}?narHash={hash}"),
-            format!("file://{folder}.tar?narHash={hash}"),
-        ];
-        for reference in local {
-            submit(&user, &format!("{reference}#hello")).exits(3).says("--local-flakes");
+        // The user sends the derivation, so what is signed is one build and no evaluation.
+        for reference in [on_disk.pinned(), format!("path:{folder}?narHash={hash}")] {
+            submit(&user, &format!("{reference}#hello")).ok().says("--local-flakes");
         }
-
+        submit(&user, &format!("file://{folder}.tar?narHash={hash}#hello")).says("--local-flakes");
         let input = format!("inputs.near.url = \"{}\";", on_disk.pinned());
         let mut through_input = Flake::with_inputs(&net, "input", &input, "");
         user.store.nix(&["flake", "lock", &through_input.folder]).ok();
         through_input.commit();
-        submit(&user, &through_input.publish().at("hello"))
-            .exits(3)
-            .says("input `near`")
-            .says("--local-flakes");
+        submit(&user, &through_input.publish().at("hello")).ok().says("input `near`").says("--local-flakes");
 
         let script = format!("echo ${{(builtins.getFlake \"{}\").rev}} > $out", on_disk.pinned());
         let published = Flake::new(&net, "code", &format!("near = mk \"near\" \"\" \"{script}\";")).publish();
-        submit(&user, &published.at("near")).exits(1).says("evaluation failed");
-        assert_eq!(entries(&builder), 0);
+        submit(&user, &published.at("near")).ok().says("evaluation failed");
+        assert_eq!(entries(&builder), 2);
 
-        submit(&user, &published.at("hello")).ok();
+        submit(&user, &published.at("hello")).ok().prints("evaluated by alice");
         builder.attest(&["allow", user.key(), "--local-flakes"]).ok();
-        submit(&user, &published.at("near")).ok();
+        submit(&user, &published.at("near")).ok().prints("evaluated by alice");
     }
 }
 
@@ -70,6 +63,9 @@ fn an_evaluation_that_fails_or_passes_a_limit_is_reported_and_not_signed() {
         fs::write(&config, format!("{plain}\n[flakes]\n{line}\n")).unwrap();
         builder.attest(&["status"])
     };
+    // The user tries each too, and should not be slower to give up.
+    user.set("flakes.timeout", "3s");
+    user.set("flakes.memory", "512 MiB");
     submit(&user, &flake.at("wrong")).exits(1).says("evaluation failed").says("cannot add");
     submit(&user, &flake.at("impure")).exits(1).says("pure");
     set("memory = \"512 MiB\"").ok();
@@ -148,6 +144,7 @@ fn cancelling_or_stopping_ends_an_evaluation_in_the_middle_of_a_computation() {
     submit(&user, &published.at("hello")).ok();
 
     builder.attest(&["allow", user.key(), "--local-flakes"]).ok();
+    user.set("flakes.timeout", "2s");
     user.attest(&["submit", &flake.at("endless")]).ok();
     let unconfined = busy_child(&builder);
     builder.stop();

@@ -3,7 +3,9 @@
 mod daemon;
 mod evidence;
 mod fixed_outputs;
+mod flake_fallback;
 mod flake_requests;
+mod own_machine;
 mod requests;
 mod sandbox;
 mod shared_store;

@@ -214,3 +214,39 @@ fn a_guess_that_the_network_confirms_is_no_longer_marked() {
     assert_eq!(strings(&build(&user, &new, &[])["built"]), [""; 0]);
     user.attest(&["submit", resolved]).ok();
 }
+
+#[test]
+fn a_build_starts_from_what_the_store_and_the_substituters_have_and_is_later_cut_off_there() {
+    let net = net();
+    let (node, [first, flagged]) =
+        (net.node("solo").init(), ["a", "b"].map(|flag| chain(&net, 4, flag, "same")));
+    let split = r#"mk "split" { outputs = [ "out" "doc" ]; } "echo split > $out; echo > $doc""#;
+    let top = net.define(&format!(
+        r#"mk "top" {{ }} ''echo ${{(import {} {{ }}).package}} ${{{split}}} > $out''"#,
+        first.file
+    ));
+    node.store.build(&first);
+    let cache = net.cache("public-1", &[&net.define(split)]);
+    node.store.configure(&cache.settings());
+    node.store.instantiate(&top);
+    let listing = || fs::read_dir(node.store.real("/nix/store")).unwrap().count();
+    let before = listing();
+
+    let planned = node.attest(&["build", "--dry-run", &top.drv]).ok().text();
+    let planned = Vec::from_iter(planned.lines().map(|line| format!("{}{}", &line[..13], &line[57..])));
+    assert_eq!(planned, ["would fetch  split.drv", "may build    top.drv"]);
+    assert_eq!(listing(), before);
+
+    let ran = node.attest(&["build", "--json", &top.drv]);
+    let built = ran.ok().says("building top").json();
+    assert_eq!([&built["built"], &built["fetched"]].map(|list| strings(list).len()), [1, 1]);
+    let plain = net.store("plain");
+    plain.build(&top);
+    assert_eq!(net.attest(&["cas", "--nix-store", &plain.uri(), &top.out]).ok().text(), out(&built));
+
+    let planned = build(&node, &flagged, &["--dry-run"]);
+    assert_eq!((strings(&planned["built"]).len(), &planned["outputs"]), (4, &serde_json::json!({})));
+    let after = build(&node, &flagged, &[]);
+    assert_eq!([&after["built"], &after["cut_off"]].map(|list| strings(list).len()), [1, 3]);
+    assert_eq!(out(&build(&node, &flagged, &["--dry-run"])), out(&after));
+}

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use attest_testnet::{Node, run};
+use attest_testnet::{Node, Running, WebServer, run, wait_until};
 
 use crate::{fixtures::nodes::await_peer, net};
 
@@ -61,6 +61,54 @@ fn the_doctor_names_a_full_disk() {
     let findings = user.attest(&["doctor", "--json"]).exits(1).json();
     let mut findings = findings["findings"].as_array().unwrap().iter();
     assert!(findings.any(|found| found["check"] == "disk" && found["severity"] == "problem"));
+}
+
+#[test]
+fn the_doctor_sees_a_proxy_between_nix_and_the_node() {
+    let net = net();
+    let (user, proxy) = (crate::easy_user(&net, "user"), WebServer::start(|_| (404, Vec::new(), Vec::new())));
+    user.store.configure(&format!(
+        "substituters = {}\ntrusted-public-keys = {}",
+        user.url(),
+        user.cache_key()
+    ));
+    user.attest(&["doctor"]).prints("Nix has installed a test path");
+    run(user.command(&["doctor"]).env("http_proxy", proxy.url()))
+        .exits(1)
+        .prints("proxy in `http_proxy`")
+        .prints("no_proxy");
+}
+
+#[test]
+fn the_doctor_sees_what_a_daemon_ignores_has_not_read_or_cannot_be_asked() {
+    let net = net();
+    let machine = net.machine("laptop").boot();
+    let lines =
+        machine.user("attest init --name a --http 127.0.0.1:0 --listen /ip4/127.0.0.1/tcp/0").ok().text();
+    let _node = Running::start(machine.command("attest").arg("node"));
+    wait_until("the node runs", || machine.attest(&["status"]).code == Some(0));
+    let doctor = || machine.attest(&["doctor"]);
+
+    machine.user(&format!("mkdir -p .config/nix; cat > .config/nix/nix.conf <<'END'\n{lines}\nEND")).ok();
+    doctor().exits(1).prints("does not trust this user").prints("Nix does not ask this node");
+    machine
+        .root(&format!("rm /home/alice/.config/nix/nix.conf; cat >> /etc/nix/nix.conf <<'END'\n{lines}\nEND"))
+        .ok();
+    doctor().exits(1).prints("do not reach").prints("restart it");
+    machine.restart_daemon();
+    doctor().prints("Nix has installed a test path");
+    machine.root("rm /nix/var/nix/daemon-socket/socket").ok();
+    doctor().exits(1).prints("it is out of reach");
+}
+
+#[test]
+fn without_nix_in_the_root_folder_the_users_own_store_is_found() {
+    let net = net();
+    let (machine, words) = (net.machine("laptop").boot(), net.sample("words"));
+    machine.root("rm -rf /nix").ok();
+    let user = |script: &str| machine.user(&format!("unset NIX_REMOTE; {script}"));
+    user(&format!("nix-build {} -A words --no-out-link", words.file)).ok();
+    user(&format!("attest cas {0}; attest check {0}", words.out)).ok().prints("reproduced");
 }
 
 /// Each finding that is not `ok`, with its fix. This machine's own disk is left out.

@@ -18,7 +18,9 @@ fn after_an_export_nix_builds_without_evaluating() {
     user.attest(&["submit", &flake.at("*"), &flake.at("set.inner"), "--wait"]).ok();
     let inner = user.query(&flake.at("set.inner"))["out"].as_str().unwrap().to_owned();
 
-    for (name, version) in [("old", NixVersion::Reference), ("new", NixVersion::Current)] {
+    for (name, version) in
+        [("old", NixVersion::Reference), ("older", NixVersion::Older), ("new", NixVersion::Current)]
+    {
         let mut node = net.node(name).nix(version).init();
         node.trust(builder.key());
         node.peer(builder.address());

@@ -16,5 +16,8 @@ mod node;
 mod proof;
 mod rebuild;
 mod saved_files;
+mod search;
 mod setup;
 mod submit_runtime;
+mod system_service;
+mod targets;

@@ -67,7 +67,7 @@ fn one_exception_lets_all_above_an_unreproducible_library_install_also_by_cas() 
 
 #[test]
 fn attest_build_works_while_the_node_that_nix_asks_is_stopped() {
-    for nix in [NixVersion::Reference, NixVersion::Latest] {
+    for nix in [NixVersion::Reference, NixVersion::Current] {
         let net = net();
         let mut user = net.node("user").nix(nix).init();
         user.store.configure(&format!("substituters = {}\ndownload-attempts = 1", user.url()));

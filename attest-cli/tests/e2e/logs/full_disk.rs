@@ -1,6 +1,7 @@
 //! A full disk is an error, never a signed but unsaved entry.
 
 use attest_protocol::wire::log_topic;
+use attest_testnet::NixVersion;
 use attest_testnet::{MockPeer, Namespace, wait_until};
 
 use crate::{easy_user, net};
@@ -10,9 +11,14 @@ fn a_builder_with_a_full_disk_announces_nothing_that_it_has_not_saved() {
     let net = net();
     let folder = net.path().join("disk");
     let disk = Namespace::with_disk(&folder, 128 << 20);
-    let (user, mut alice) =
-        (easy_user(&net, "user"), net.node("alice").builder().home(folder.join("home")).inside(&disk).init());
+    let (user, mut alice) = (
+        easy_user(&net, "user"),
+        net.node("alice").builder().nix(NixVersion::Current).home(folder.join("home")).inside(&disk).init(),
+    );
     user.employ(&alice);
+    // This Nix builds beside its store, so the full disk is no fault of the build's machine.
+    let meeting = alice.store.meeting();
+    alice.set_variables(&[("NIX_CONFIG", &format!("extra-sandbox-paths = /meeting={}", meeting.display()))]);
     alice.start();
     alice.trust(alice.key());
     alice.quorum(1);
@@ -24,7 +30,7 @@ fn a_builder_with_a_full_disk_announces_nothing_that_it_has_not_saved() {
     observer.connect(&alice);
 
     // The disk fills while the build runs. Its log makes an entry that needs a new block.
-    let meeting = alice.store.meeting();
+
     let slow = net.define(
         r#"mk "slow" { } "timeout 100 sh -c 'until [ -e /meeting/full ]; do sleep 0.05; done'; seq 100000 101000; false""#,
     );

@@ -1,5 +1,6 @@
 //! Where bytes come from.
 
+mod mirror_forms;
 mod mirrors;
 mod patching;
 mod peers;

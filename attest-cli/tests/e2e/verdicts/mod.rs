@@ -2,6 +2,7 @@
 
 mod deep;
 mod evaluations;
+mod flake_forms;
 mod local_evaluations;
 mod nix_versions;
 mod policy;

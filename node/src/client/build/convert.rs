@@ -28,14 +28,16 @@ use crate::{
 pub(super) struct Converter<'a> {
     nix: &'a Nix,
     work: &'a Path,
+    /// Whether it only works out the paths.
+    dry_run: bool,
     links: AtomicU64,
     /// `$cas` paths that this build has made valid and rooted, so that Nix need not be asked again.
     held: Mutex<HashMap<StorePath, PathInfo>>,
 }
 
 impl<'a> Converter<'a> {
-    pub(super) fn new(nix: &'a Nix, work: &'a Path) -> Self {
-        Self { nix, work, links: AtomicU64::new(0), held: Mutex::default() }
+    pub(super) fn new(nix: &'a Nix, work: &'a Path, dry_run: bool) -> Self {
+        Self { nix, work, dry_run, links: AtomicU64::new(0), held: Mutex::default() }
     }
 
     /// A new name for a root that lasts until the build ends.
@@ -99,7 +101,7 @@ impl<'a> Converter<'a> {
                 Made { cas: contents.path.cas(), blanked: contents.blanked_hash, derived: false },
             );
         }
-        if !made.is_empty() {
+        if !made.is_empty() && !self.dry_run {
             self.nix.import(&spool, &infos, &self.link())?;
             self.held.lock().extend(infos.into_iter().map(|info| (info.path.clone(), info)));
         }
@@ -118,6 +120,9 @@ impl<'a> Converter<'a> {
             "{} has been changed on disk; run `nix-store --verify --repair`",
             info.path
         );
+        if self.dry_run {
+            return Ok(contents);
+        }
         let place = spool.nar(&contents.path.cas());
         let write = || {
             let mut file = BufWriter::new(File::create(&place)?);

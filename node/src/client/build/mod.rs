@@ -2,9 +2,11 @@
 //!
 //! Bottom up, each derivation is resolved: its inputs become their `$cas` paths. An input that was
 //! rebuilt to the same contents has the same `$cas`, so all above it resolve as before, and their
-//! earlier or accepted results stand. Only what is needed for a build, or asked for, is fetched.
+//! earlier or accepted results stand. Only what is needed for a build, or asked for, is fetched. What Nix
+//! has or can substitute is taken as it is, so the building starts above that.
 
 mod convert;
+mod plan;
 mod step;
 
 use std::{
@@ -17,6 +19,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use attest_protocol::nix::{Derivation, StorePath};
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use self::{
@@ -40,6 +43,9 @@ pub struct BuildOptions {
     pub assume_agnostic: bool,
     /// A link to the result. Without one, `attest gc` looks after its root.
     pub out_link: Option<PathBuf>,
+    /// Builds, downloads and adds nothing. A step is [`How::Built`] if it may have to be, and then lacks
+    /// `resolved` if that depends on a build below it. The outputs are empty unless they are known.
+    pub dry_run: bool,
 }
 
 /// How a derivation's result was had.
@@ -103,11 +109,28 @@ impl Client {
         options: &BuildOptions,
         watch: &mut dyn FnMut(&Step),
     ) -> Result<BuildReport> {
+        self.build_announced(target, options, &|_, _| {}, watch)
+    }
+
+    /// The same, and `announce` hears of each build as it begins, with how many more may follow.
+    pub fn build_announced(
+        &self,
+        target: &StorePath,
+        options: &BuildOptions,
+        announce: &(dyn Fn(&StorePath, usize) + Sync),
+        watch: &mut dyn FnMut(&Step),
+    ) -> Result<BuildReport> {
         options.out_link.as_deref().map_or(Ok(()), check_link)?;
+        let own = self.home.workspace()?;
+        // The node must know which paths are guesses, so that it never has them attested.
+        ensure!(
+            !options.assume_agnostic || own.path() == self.home.path(),
+            "only the node's owner can use --assume-agnostic"
+        );
         let (nix, online) = (self.nix()?, self.reload()?);
         let drv = match target.is_derivation() {
             true => Some(target.clone()),
-            false => Aliases::open(&self.home)?.maker_of(target),
+            false => Aliases::open(&own)?.maker_of(target),
         };
         let drv = match drv {
             None if online => Some(self.call(calls::DerivationOf(target.clone()))?),
@@ -125,27 +148,41 @@ impl Client {
             nix.closure(std::slice::from_ref(&drv))?.into_iter().partition(|info| info.path.is_derivation());
         let order = files.iter().map(|info| nix.derivation(&info.path)).collect::<Result<Vec<_>>>()?;
 
-        let nix = if online { nix } else { nix.without_substituter(&self.home.identity()?.http)? };
+        let nix = if online { nix } else { nix.without_substituter(&self.identity()?.http)? };
         let outs: Vec<StorePath> = order.iter().flat_map(step::outs).collect();
         let accepted = if online { self.accepted(&outs)? } else { HashMap::new() };
         let work = self.scratch()?;
-        let converter = Converter::new(&nix, work.path());
+        let converter = Converter::new(&nix, work.path(), options.dry_run);
         let mut run = Run {
             home: &self.home,
             nix: &nix,
-            aliases: Aliases::open(&self.home)?,
+            aliases: Aliases::open(&own)?,
             sources: converter.sources(&sources)?,
             derivations: order.iter().map(|drv| (drv.path(), drv)).collect(),
             accepted,
-            timeout: self.home.config()?.builder.timeout,
+            timeout: self.config()?.builder.timeout,
             assume_agnostic: options.assume_agnostic,
             work: work.path(),
             converter,
             online,
+            stored: HashMap::new(),
+            dry_run: options.dry_run,
+            announce,
+            open: Mutex::default(),
+            to_fetch: HashSet::new(),
         };
         let jobs = options.jobs.or(thread::available_parallelism().ok()).map_or(1, usize::from);
-        let needed = self.needed(&mut run, &order, &drv)?;
+        let needed = self.plan(&mut run, &order, &drv)?;
         let (mut results, steps) = schedule(&run, &order, &needed, jobs, watch)?;
+        if options.dry_run {
+            let made = results.remove(&drv).unwrap_or_default();
+            let derived = made.values().any(|made| made.derived);
+            return Ok(BuildReport {
+                outputs: made.into_iter().map(|(name, made)| (name, made.cas)).collect(),
+                derived,
+                steps,
+            });
+        }
         let made = results.remove(&drv).context("the target was not built")?;
         let paths: Vec<_> = made.values().map(|made| made.cas.clone()).collect();
         run.bring(&paths)?;
@@ -168,30 +205,9 @@ impl Client {
         })
     }
 
-    fn accepted(&self, outs: &[StorePath]) -> Result<HashMap<StorePath, Accepted>> {
+    pub(super) fn accepted(&self, outs: &[StorePath]) -> Result<HashMap<StorePath, Accepted>> {
         let verdicts = self.call(calls::Obtainable(outs.to_vec()))?;
         Ok(outs.iter().zip(verdicts).filter_map(|(out, verdict)| Some((out.clone(), verdict?))).collect())
-    }
-
-    /// The derivations that may have to be built: those not hidden behind a known result. Computing a
-    /// `$cas` takes a download, so the node is asked for one only where it would save a build.
-    fn needed(&self, run: &mut Run, order: &[Derivation], target: &StorePath) -> Result<HashSet<StorePath>> {
-        let mut needed = HashSet::from([target.clone()]);
-        for derivation in order.iter().rev() {
-            if !needed.contains(derivation.path()) || run.is_known_unresolved(derivation) {
-                continue;
-            }
-            let outs = step::outs(derivation);
-            // Where the bytes cannot be had, it is built as if it were not accepted.
-            let computed = run.online.then(|| self.call(calls::CasOf(outs.clone())));
-            if computed.is_some_and(|all| all.is_ok_and(|all| all.iter().all(Option::is_some))) {
-                run.accepted.extend(self.accepted(&outs)?);
-            }
-            if !run.is_known_unresolved(derivation) {
-                needed.extend(derivation.input_derivations().map(|(input, _)| input));
-            }
-        }
-        Ok(needed)
     }
 }
 
@@ -235,8 +251,9 @@ fn schedule(
             }
             let (drv, finished) = ends.recv()?;
             running -= 1;
+            run.open.lock().remove(drv);
             if let Some(Finished { outputs, resolved, how }) = finished? {
-                results.insert(drv.clone(), outputs);
+                results.extend(outputs.map(|outputs| (drv.clone(), outputs)));
                 if needed.contains(drv) {
                     steps.push(Step { drv: drv.clone(), resolved, how });
                     steps.last().into_iter().for_each(&mut *watch);

@@ -1,7 +1,7 @@
 //! One derivation of an intensional build: find its result, or else make it.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     path::Path,
     time::Duration,
 };
@@ -12,6 +12,7 @@ use attest_protocol::{
     nix::{Derivation, Digest, Input, PathInfo, Resolution, StorePath},
     text,
 };
+use parking_lot::Mutex;
 
 use super::{BuildFailed, How, convert::Converter};
 use crate::{
@@ -36,6 +37,14 @@ pub(super) struct Run<'a> {
     pub derivations: HashMap<&'a StorePath, &'a Derivation>,
     /// The accepted ones among the outputs of the derivations as they were evaluated.
     pub accepted: HashMap<StorePath, Accepted>,
+    /// The `$cas` of the outputs that Nix had, or has substituted, of derivations as they were evaluated.
+    pub stored: HashMap<StorePath, Outputs>,
+    /// The derivations whose outputs had to be downloaded, or in a dry run would be.
+    pub to_fetch: HashSet<StorePath>,
+    /// The derivations that may still have to be built.
+    pub open: Mutex<HashSet<StorePath>>,
+    pub announce: &'a (dyn Fn(&StorePath, usize) + Sync),
+    pub dry_run: bool,
     pub timeout: Duration,
     pub assume_agnostic: bool,
     pub online: bool,
@@ -43,7 +52,8 @@ pub(super) struct Run<'a> {
 }
 
 pub(super) struct Finished {
-    pub outputs: Outputs,
+    /// `None` if only a real run would show them.
+    pub outputs: Option<Outputs>,
     pub resolved: Option<StorePath>,
     pub how: How,
 }
@@ -76,7 +86,8 @@ impl Run<'_> {
                 return Ok(None);
             };
             for (name, out) in input.outputs().filter(|(name, _)| names.contains(name)) {
-                let made = outputs.get(name).with_context(|| format!("{drv} has no output {name}"))?;
+                // The store may have only some outputs of an input that is not needed.
+                let Some(made) = outputs.get(name) else { return Ok(None) };
                 inputs.insert(
                     out.map_or_else(|| Input::Floating(drv.clone(), name.to_owned()), Input::Path),
                     made.clone(),
@@ -100,7 +111,9 @@ impl Run<'_> {
             .map(|inputs| original.resolve(&paths(inputs), Resolution::Ordinary))
             .transpose()?;
         let path = resolved.as_ref().map(|resolved| resolved.path().clone());
-        let finish = |(outputs, how)| Ok(Some(Finished { outputs, resolved: path.clone(), how }));
+        let finish =
+            |(outputs, how)| Ok(Some(Finished { outputs: Some(outputs), resolved: path.clone(), how }));
+        let fetched_or = |how| if self.to_fetch.contains(original.path()) { How::Fetched } else { how };
         // A fixed output is the same whatever its inputs.
         let fixed = original.fixed_address().map(|_| original);
         let found = match fixed.or(resolved.as_ref()).and_then(|subject| self.local(original, subject)) {
@@ -111,15 +124,28 @@ impl Run<'_> {
             // A real build of guessed inputs is still a guess at this derivation.
             let guessed = fixed.is_none() && inputs.iter().flatten().any(|(_, made)| made.derived);
             outputs.values_mut().for_each(|made| made.derived |= guessed);
-            for made in outputs.values().filter(|made| !made.derived) {
+            for made in outputs.values().filter(|made| !made.derived && !self.dry_run) {
                 self.aliases.mark(&made.cas, false)?;
             }
             return finish((outputs, how));
         }
+        if let Some(outputs) = self.stored.get(original.path()) {
+            let is_real = inputs.iter().flatten().all(|(_, made)| !made.derived);
+            if let Some(resolved) = resolved.filter(|it| is_real && it.outputs().count() == outputs.len()) {
+                self.remember(
+                    &key(&resolved),
+                    &Alias::new(original.path(), outputs, resolved.sources().collect()),
+                )?;
+            }
+            return finish((outputs.clone(), fetched_or(How::Present)));
+        }
         match (resolved.zip(inputs), fixed) {
             _ if !needed => Ok(None),
             (_, Some(fixed)) if outs(fixed).iter().all(|out| self.has(out)) => {
-                finish((self.adopt(original, fixed, &Inputs::new(), &[])?, How::Present))
+                finish((self.adopt(original, fixed, &Inputs::new(), &[])?, fetched_or(How::Present)))
+            }
+            _ if self.dry_run => {
+                Ok(Some(Finished { outputs: None, resolved: path.clone(), how: fetched_or(How::Built) }))
             }
             (Some((resolved, inputs)), _) => finish(self.make(original, &resolved, &inputs)?),
             (None, _) => bail!("an input of {} went away during the build; run it again", original.path()),
@@ -137,7 +163,11 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn has(&self, path: &StorePath) -> bool {
+    pub(super) fn remember(&self, key: &str, alias: &Alias) -> Result<()> {
+        if self.dry_run { Ok(()) } else { self.aliases.put(key, alias) }
+    }
+
+    pub(super) fn has(&self, path: &StorePath) -> bool {
         let real = self.nix.real(path);
         // A lock file outlasts an interrupted copy or build. Only then is Nix asked, which is slow.
         let is_locked = || real.with_file_name(format!("{}.lock", path.base_name())).exists();
@@ -184,7 +214,7 @@ impl Run<'_> {
             {
                 let mut alias = Alias::new(original.path(), &outputs, Vec::from_iter(inputs));
                 alias.accepted = outs(original);
-                self.aliases.put(&key(resolved), &alias)?;
+                self.remember(&key(resolved), &alias)?;
             }
             return Ok(Some((outputs.clone(), how(&outputs, true))));
         }
@@ -220,6 +250,7 @@ impl Run<'_> {
             self.aliases.put(&key(resolved), &Alias::new(original.path(), &outputs, sources))?;
             return Ok((outputs, How::Derived));
         }
+        (self.announce)(original.path(), self.open.lock().len().saturating_sub(1));
         self.nix.add_derivation(resolved, &closure, &self.converter.link(), self.work)?;
         let (wanted, work) = ([(resolved.path().clone(), Vec::new())], Scratch::new(self.work)?);
         let ran =
@@ -258,8 +289,7 @@ impl Run<'_> {
             self.aliases.mark(&made.cas, derived)?;
             outputs.insert(name.to_owned(), Made { derived, ..made.clone() });
         }
-        self.aliases
-            .put(&key(subject), &Alias::new(original.path(), &outputs, subject.sources().collect()))?;
+        self.remember(&key(subject), &Alias::new(original.path(), &outputs, subject.sources().collect()))?;
         Ok(outputs)
     }
 

@@ -158,7 +158,7 @@ fn roots(nix: &Nix, options: &CheckOptions, watch: &mut dyn FnMut(Event)) -> Res
         }
     }
     if let Some(file) = file.filter(|_| !attributes.is_empty() || options.targets.is_empty()) {
-        named.extend(nix.instantiate(file, &attributes)?);
+        named.extend(nix.instantiate(file, &attributes)?.into_iter().map(|it| (it.path, it.outputs)));
     }
     if let Some(path) = nix.missing(&Vec::from_iter(named.iter().map(|(path, _)| path.clone())))?.first() {
         bail!(

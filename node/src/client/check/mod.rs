@@ -104,9 +104,9 @@ pub fn check(
         home if signs => home
             .and_then(|home| home.expect_made().map(|()| Some(home)))
             .context("--attest needs a node, which `attest setup` makes")?,
-        home => home.ok().filter(|home| home.config().is_ok()),
+        home => home.ok().filter(|home| Client::new((*home).clone()).config().is_ok()),
     };
-    let config = home.map_or_else(|| Ok(Config::default()), Home::config)?;
+    let config = home.map_or_else(|| Ok(Config::default()), |home| Client::new(home.clone()).config())?;
     let mut nix = Nix::new(options.store.as_deref().or(config.nix.store.as_deref()))?;
     let about = nix.about()?;
     let mut signer =

@@ -8,7 +8,6 @@ use std::{
 use anyhow::Result;
 use attest_protocol::{
     nix::{Derivation, StorePath},
-    record::Failure,
     text,
 };
 
@@ -159,9 +158,6 @@ impl<'a> Rebuilder<'a> {
                 match built {
                     Ok(Ok(attestation)) => package.record.builds.push(attestation),
                     _ if nix.is_stopped() => package.record.was_cut_short = self.options.time_limit.is_some(),
-                    Ok(Err(failure)) if is_of_the_machine(&failure) => {
-                        package.obstacle = Some((failure.reason, None))
-                    }
                     Ok(Err(failure)) => {
                         failed.lock().insert(package.derivation.path().clone());
                         package.record.failure = Some(failure);
@@ -203,10 +199,4 @@ impl<'a> Rebuilder<'a> {
             signing,
         }
     }
-}
-
-/// Whether a build ended for a reason that says nothing of the package, and so is not remembered.
-fn is_of_the_machine(failure: &Failure) -> bool {
-    let signs = ["interrupted by the user", "No space left on device", "lack of free disk space"];
-    signs.iter().any(|sign| failure.reason.contains(sign)) || failure.log_tail.contains(signs[1])
 }

@@ -22,12 +22,13 @@ use crate::{
     home::{CacheUrl, Home},
     nars::BuildArchive,
     nix::{About, is_url_of},
-    upstream::{Unreachable, Upstream},
+    upstream::{Http, Unreachable},
     verdicts::signatures_in,
 };
 
 pub(super) struct Signer {
     client: Client,
+    http: Http,
     /// `None` if private paths are signed too.
     public: Option<(Vec<CacheUrl>, Vec<PublicKey>)>,
     outcome: Signing,
@@ -41,6 +42,7 @@ impl Signer {
         options: &CheckOptions,
         watch: &mut dyn FnMut(Event),
     ) -> Result<Self> {
+        home.expect_open()?;
         let client = Client::new(home.clone());
         let status = client.status().context("--attest signs through the node")?;
         let own = status.trust.signers.iter().find(|it| it.key.id() == status.identity.public_key.id());
@@ -58,7 +60,7 @@ impl Signer {
         let mut caches =
             Vec::from_iter(urls.chain(home.config()?.cache.mirrors).filter(|cache| !cache.has_login()));
         let mut seen = std::collections::HashSet::new();
-        caches.retain(|cache| seen.insert(cache.clone()));
+        caches.retain(|cache| seen.insert(cache.to_string()));
         let mut keys =
             Vec::from_iter(status.trust.caches.iter().filter(|it| it.votes).map(|it| it.key.clone()));
         keys.extend(
@@ -73,6 +75,7 @@ impl Signer {
         }
         Ok(Self {
             client,
+            http: Http::anonymous(&about.settings),
             public: (!options.include_private).then_some((caches, keys)),
             outcome: Signing::default(),
         })
@@ -103,7 +106,7 @@ impl Signer {
         for (cache, output) in
             caches.iter().flat_map(|cache| package.outputs.iter().map(move |it| (cache, it.path())))
         {
-            let signed = Upstream(cache).narinfo(output.digest()).and_then(|found| {
+            let signed = self.http.cache(cache).narinfo(output.digest()).and_then(|found| {
                 found.map_or(Ok(Vec::new()), |narinfo| signatures_in(&narinfo, output.digest(), keys))
             });
             match signed {
@@ -118,11 +121,11 @@ impl Signer {
     }
 
     fn send(&self, package: &Package, archive: &BuildArchive) -> Result<usize> {
-        let work = self.client.home.data("work");
-        let folder = files::make_private(&work).and_then(|()| Scratch::new(&work))?;
+        let (home, work) = (&self.client.home, self.client.home.data("work"));
+        let folder = home.as_owner(|| files::make_private(&work).and_then(|()| Scratch::new(&work)))?;
         let hand_over = |mut file: File, name: String| {
             let copy = folder.path().join(name);
-            io::copy(&mut file, &mut File::create(&copy)?).map(|_| copy)
+            home.as_owner(|| Ok(io::copy(&mut file, &mut File::create(&copy)?)?)).map(|_| copy)
         };
         let (builds, mut nars) = (&package.record.builds, Vec::new());
         for hash in builds.iter().flat_map(|build| &build.outputs).map(|output| output.contents.nar_hash) {

@@ -22,7 +22,7 @@ impl Client {
     /// Replaces what the caller's Nix has cached of a flake with the accepted evaluations.
     pub fn export_evaluations(&self, flake: &str) -> Result<Exported> {
         self.expect_running()?;
-        let layout = Layout::of(&self.nix_and_limits()?.0.about()?.version)?;
+        let layout = Layout::of(&self.nix()?.about()?.version)?;
         let target = self.whole(flake)?;
         let locked = self.lock(&target)?;
         let pin = locked

@@ -4,6 +4,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     convert::Infallible,
     fmt,
+    time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -19,18 +20,13 @@ use super::memo::Memo;
 use crate::{
     calls,
     client::Client,
-    home::config,
-    nix::{Locked, Nix},
+    home::hide_login,
+    nix::{Choice, Evaluator, Locked, Nix, is_nixs_error},
     verdicts::Found,
 };
 
 /// With more than this many derivations to make again in one set, all of the set is evaluated at once.
 const ONE_BY_ONE: usize = 8;
-
-/// An attribute is missing, or is a set without packages.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-struct NothingThere(String);
 
 /// An attribute of a flake.
 #[derive(Debug, Clone)]
@@ -41,11 +37,37 @@ pub(super) struct Target {
     pub url: String,
     /// What it is, unless it cannot be locked.
     pub pin: Option<Pin>,
-    selector: Selector,
-    system: String,
+    pub selector: Selector,
+    pub system: String,
+    /// What followed a `^`.
+    outputs: Option<String>,
+    /// How long each run of Nix may take, if that is less than `flakes.timeout`.
+    pub patience: Option<Duration>,
+    /// Whether a package found here stands against an accepted evaluation that found none.
+    pub trusts_own: bool,
 }
 
 impl Target {
+    /// Which outputs of one of its packages it means, as for `nix build`. `ATTR.out` chooses one too.
+    pub(super) fn choice(&self, package: &Package) -> Choice {
+        let is_last_name =
+            |output: &&String| matches!(&self.selector.path.0[..], [_, .., last] if last == *output);
+        let own =
+            package.output.as_ref().filter(|output| package.specified == Some(true) || is_last_name(output));
+        match self.outputs.as_ref().or(own) {
+            Some(names) => Choice::typed(package.drv.clone(), names),
+            None => Choice {
+                outputs: package.install.clone().unwrap_or_default(),
+                ..Choice::whole(package.drv.clone())
+            },
+        }
+    }
+
+    /// The flake as it was typed, fit to be shown.
+    pub(super) fn flake(&self) -> String {
+        text::one_line(&hide_login(&self.typed))
+    }
+
     pub(super) fn question(&self) -> Option<Question> {
         Some(Question {
             flake: self.pin.clone()?,
@@ -57,14 +79,18 @@ impl Target {
 
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{}#{}", text::one_line(&self.typed), self.selector)
+        write!(f, "{}#{}", self.flake(), self.selector)
     }
 }
 
 impl Client {
     pub(super) fn target(&self, typed: &str) -> Result<Target> {
-        let (flake, attribute) = typed.trim().split_once('#').unwrap_or((typed.trim(), ""));
-        self.locate(flake, Selector::parse(attribute)?)
+        let (typed, outputs) = typed
+            .trim()
+            .rsplit_once('^')
+            .map_or((typed.trim(), None), |(it, names)| (it, Some(names.to_owned())));
+        let (flake, attribute) = typed.split_once('#').unwrap_or((typed, ""));
+        Ok(Target { outputs, ..self.locate(flake, Selector::parse(attribute)?)? })
     }
 
     /// Starts Nix only if the reference is not pinned.
@@ -80,6 +106,9 @@ impl Client {
             url,
             selector,
             system: self.call(calls::System)?,
+            outputs: None,
+            patience: None,
+            trusts_own: false,
         };
         if target.pin.is_some() { Ok(target) } else { self.locked(target) }
     }
@@ -93,7 +122,7 @@ impl Client {
     fn locked(&self, target: Target) -> Result<Target> {
         let locked = self.lock(&target)?;
         let pin = locked.question_pin().inspect_err(|reason| {
-            let flake = text::one_line(&target.typed);
+            let flake = target.flake();
             self.note(format!(
                 "{flake} {reason}, so it is evaluated locally, and that evaluation is not attested"
             ));
@@ -102,9 +131,8 @@ impl Client {
     }
 
     pub(super) fn lock(&self, target: &Target) -> Result<Locked> {
-        let (nix, config) = self.nix_and_limits()?;
-        let locked = nix.evaluator(&config).lock(&target.url);
-        locked.with_context(|| format!("cannot fetch the flake {}", text::one_line(&target.typed)))
+        let locked = self.evaluator(target)?.lock(&target.url);
+        locked.with_context(|| format!("cannot fetch the flake {}", target.flake()))
     }
 
     /// What entries say of a target.
@@ -115,11 +143,15 @@ impl Client {
     /// The packages that a target means, and the attributes whose meaning is disputed or not to be had.
     pub(super) fn find(&self, target: &Target) -> Result<Vec<Found>> {
         let attested = self.attested(target)?;
-        if !attested.is_empty() && !attested.iter().any(Found::is_open) {
+        let is_open = |found: &Found| {
+            found.is_open()
+                || (target.trusts_own && matches!(found.outcome, Some(Outcome::Broken | Outcome::Missing)))
+        };
+        if !attested.is_empty() && !attested.iter().any(is_open) {
             return self.packages(target, attested);
         }
         let memo = target.question().map(|question| Memo::new(&self.home, &question));
-        let answers = match memo.as_ref().and_then(Memo::read) {
+        let answers = match memo.as_ref().and_then(Memo::read::<Vec<Answer>>) {
             Some(answers) => answers,
             None => match self.lock(target) {
                 Ok(locked) => {
@@ -134,35 +166,21 @@ impl Client {
                 }
             },
         };
-        let flake = target.pin.as_ref().map_or(target.typed.clone(), ToString::to_string);
+        let flake = target.pin.as_ref().map_or(target.flake(), ToString::to_string);
         let mut attested: BTreeMap<_, _> =
             attested.into_iter().map(|found| (found.attribute.clone(), found)).collect();
         let merge = |answer: Answer| match attested.remove(&answer.attribute) {
-            Some(found) if !found.is_open() => found,
+            Some(found) if !is_open(&found) => found,
             Some(found) => found.locally(answer.outcome),
             None => Found::unattested(&flake, answer.attribute).locally(answer.outcome),
         };
         self.packages(target, answers.into_iter().map(merge).collect())
     }
 
-    /// The same for `FLAKE#*`, with `legacyPackages` also where the flake has `packages`.
-    pub(super) fn find_everywhere(&self, whole: &Target) -> Result<Vec<Found>> {
-        let mut all = self.find(whole)?;
-        let legacy = whole.selector.candidates(&whole.system).pop().unwrap_or_default();
-        if !all.iter().any(|found| found.attribute.0.starts_with(&legacy.0)) {
-            let selector = Selector { path: legacy, absolute: true, all: true };
-            match self.find(&Target { selector, ..whole.clone() }) {
-                Err(error) if error.is::<NothingThere>() => {}
-                more => all.append(&mut more?),
-            }
-        }
-        Ok(all)
-    }
-
     /// Refuses what is known to be no package; under `*`, leaves it out.
     pub(super) fn packages(&self, target: &Target, mut all: Vec<Found>) -> Result<Vec<Found>> {
-        let Target { selector, system, typed, .. } = target;
-        let (flake, places) = (text::one_line(typed), selector.candidates(system));
+        let Target { selector, system, .. } = target;
+        let (flake, places) = (target.flake(), selector.candidates(system));
         match all
             .first()
             .filter(|found| places.contains(&found.attribute))
@@ -170,9 +188,9 @@ impl Client {
         {
             Some(Outcome::Missing) => {
                 let places = Vec::from_iter(places.iter().map(ToString::to_string)).join(" or ");
-                bail!(NothingThere(format!(
+                bail!(
                     "the flake {flake} has no attribute {places}; find a package with `attest search FLAKE WORD`"
-                )));
+                );
             }
             Some(Outcome::Broken) => bail!("{target} does not evaluate; see why with `nix eval`"),
             Some(Outcome::Other(_)) => {
@@ -187,10 +205,7 @@ impl Client {
             self.note(format!("left out {} that do not evaluate, such as {}", broken.len(), first.attribute));
         }
         all.retain(|found| found.outcome.is_none() || found.package().is_some());
-        ensure!(
-            !all.is_empty(),
-            NothingThere(format!("{target} holds no package for {system}; see `nix flake show`"))
-        );
+        ensure!(!all.is_empty(), "{target} holds no package for {system}; see `nix flake show`");
         Ok(all)
     }
 
@@ -205,8 +220,11 @@ impl Client {
         let drvs = |wanted: bool| -> Vec<_> {
             packages.iter().filter(|(at, _)| public(at) == wanted).map(|(_, it)| it.drv.clone()).collect()
         };
-        let mut lacking = BTreeSet::from_iter(self.call(calls::FetchDerivations(drvs(true)))?);
-        lacking.extend(self.nix_and_limits()?.0.missing(&drvs(false))?);
+        let asked = Some(drvs(true))
+            .filter(|drvs| !drvs.is_empty())
+            .map(|drvs| self.call(calls::FetchDerivations(drvs)));
+        let mut lacking = BTreeSet::from_iter(asked.transpose()?.unwrap_or_default());
+        lacking.extend(self.nix()?.missing(&drvs(false))?);
         if lacking.is_empty() {
             return Ok(lacking);
         }
@@ -225,23 +243,36 @@ impl Client {
                 )?;
             }
         }
-        self.nix_and_limits()?.0.missing(&Vec::from_iter(lacking))
+        self.nix()?.missing(&Vec::from_iter(lacking))
     }
 
     /// The answers, and whether another try would give the same.
     fn evaluate(&self, target: &Target, locked: &Locked) -> Result<(Vec<Answer>, bool)> {
-        let (nix, config) = self.nix_and_limits()?;
+        let evaluator = self.evaluator(target)?;
         let failed = |error| anyhow!("cannot evaluate {target}: {error:#}");
         let answer =
             |attribute, outcome| Answer { attribute, status: Status::Accepted, outcome: Some(outcome) };
-        if locked.pin.is_err() && !target.selector.all && !target.selector.absolute {
-            let drvs =
-                nix.evaluator(&config).derivations(&format!("{}#{}", target.url, target.selector.path));
-            let describe = |drv| Ok(answer(target.selector.path.clone(), bare_package(&nix, drv)?));
-            return Ok((drvs.map_err(failed)?.into_iter().map(describe).collect::<Result<_>>()?, true));
+        let as_nix_does = |flake: &str| {
+            let drvs = evaluator.derivations(&format!("{flake}#{}", target.selector.path))?;
+            let describe = |drv| {
+                Ok(answer(
+                    target.selector.path.clone(),
+                    bare_package(evaluator.store(), drv, &target.selector)?,
+                ))
+            };
+            drvs.into_iter().map(describe).collect::<Result<Vec<_>>>()
+        };
+        let is_single = !target.selector.all && !target.selector.absolute;
+        if locked.pin.is_err() && is_single {
+            return Ok((as_nix_does(&target.url).map_err(failed)?, true));
         }
-        let all =
-            nix.evaluator(&config).attributes(locked, &target.selector, &target.system).map_err(failed)?;
+        let all = match evaluator.attributes(locked, &target.selector, &target.system) {
+            // Not every flake that Nix can build can be had again from its locked reference.
+            Err(error) if is_single && is_nixs_error(&error) => {
+                return Ok((as_nix_does(&target.typed).map_err(|_| failed(error))?, false));
+            }
+            all => all.map_err(failed)?,
+        };
         let Ok(answers) = target.selector.resolve(&target.system, |attribute| {
             let outcome = all.get(&attribute).cloned().unwrap_or(Outcome::Broken);
             Ok::<_, Infallible>(answer(attribute, outcome))
@@ -250,17 +281,20 @@ impl Client {
         Ok((answers, lasting))
     }
 
-    pub(super) fn nix_and_limits(&self) -> Result<(Nix, config::Flakes)> {
-        let config = self.home.config()?;
-        Ok((Nix::new(config.nix.store.as_deref())?, config.flakes))
+    pub(super) fn evaluator(&self, target: &Target) -> Result<Evaluator> {
+        let mut config = self.config()?;
+        config.flakes.timeout = config.flakes.timeout.min(target.patience.unwrap_or(Duration::MAX));
+        Ok(Nix::new(config.nix.store.as_deref())?.evaluator(&config.flakes))
     }
 }
 
 /// A package of which only the derivation is known.
-fn bare_package(nix: &Nix, drv: StorePath) -> Result<Outcome> {
-    let outputs = nix.derivation(&drv)?.outputs().map(|(name, path)| (name.to_owned(), path)).collect();
+fn bare_package(nix: &Nix, drv: StorePath, selector: &Selector) -> Result<Outcome> {
+    let outputs: BTreeMap<_, _> =
+        nix.derivation(&drv)?.outputs().map(|(name, path)| (name.to_owned(), path)).collect();
     let name = drv.name().trim_end_matches(".drv").to_owned();
-    let (description, output, specified, install, priority) = Default::default();
+    let output = selector.path.0.last().filter(|last| outputs.contains_key(*last)).cloned();
+    let (description, specified, install, priority) = Default::default();
     Ok(Outcome::Package(Box::new(Package {
         drv,
         outputs,

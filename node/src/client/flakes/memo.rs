@@ -5,15 +5,13 @@
 
 use std::{
     fs::{self, File},
-    path::PathBuf,
+    path::{Path, PathBuf},
     time::SystemTime,
 };
 
 use anyhow::Result;
-use attest_protocol::{
-    decode, encode,
-    flake::{Answer, Question},
-};
+use attest_protocol::{decode, encode};
+use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     base::{clock, files},
@@ -28,38 +26,43 @@ const BLOCK: u64 = 16 << 10;
 const DOUBTFUL_SECONDS: u64 = 3600;
 
 pub(super) struct Memo {
-    folder: PathBuf,
+    /// Unless this user has no place for files.
+    folder: Option<PathBuf>,
     key: blake3::Hash,
 }
 
 impl Memo {
-    pub(super) fn new(home: &Home, question: &Question) -> Self {
-        Self { folder: home.data("evaluations"), key: blake3::hash(&encode(question)) }
+    /// `question` is all that the answers depend on.
+    pub(super) fn new(home: &Home, question: &impl Serialize) -> Self {
+        Self {
+            folder: home.workspace().ok().map(|own| own.data("evaluations")),
+            key: blake3::hash(&encode(question)),
+        }
     }
 
-    pub(super) fn read(&self) -> Option<Vec<Answer>> {
-        let bytes = files::read(&self.file(), BUDGET).ok()?;
+    pub(super) fn read<T: Serialize + DeserializeOwned>(&self) -> Option<T> {
+        let bytes = files::read(&self.file()?, BUDGET).ok()?;
         let (hash, body) = bytes.strip_prefix(&[VERSION])?.split_first_chunk::<32>()?;
         let (answers, lapses): (_, Option<u64>) = (self.hash(body) == *hash).then(|| decode(body).ok())??;
-        drop(File::open(self.file()).and_then(|file| file.set_modified(SystemTime::now())));
+        drop(File::open(self.file()?).and_then(|file| file.set_modified(SystemTime::now())));
         lapses.is_none_or(|lapses| clock::now() < lapses).then_some(answers)
     }
 
     /// The answer does not depend on this, so a failure is no error.
-    pub(super) fn write(&self, answers: &[Answer], lasting: bool) {
+    pub(super) fn write(&self, answers: &impl Serialize, lasting: bool) {
+        let (Some(folder), Some(file)) = (&self.folder, self.file()) else { return };
         let body = encode(&(answers, (!lasting).then(|| clock::now() + DOUBTFUL_SECONDS)));
         let bytes = [&[VERSION][..], self.hash(&body).as_bytes(), &body].concat();
-        let save =
-            || files::make_private(&self.folder).and_then(|()| files::replace(&self.file(), &bytes, 0o600));
-        drop(save().and_then(|()| self.trim()));
+        let save = || files::make_private(folder).and_then(|()| files::replace(&file, &bytes, 0o600));
+        drop(save().and_then(|()| Self::trim(folder)));
     }
 
-    fn trim(&self) -> Result<()> {
+    fn trim(folder: &Path) -> Result<()> {
         let describe = |entry: fs::DirEntry| {
             let metadata = entry.metadata().ok()?;
             Some((metadata.modified().ok()?, metadata.len().max(BLOCK), entry.path()))
         };
-        let mut held: Vec<_> = fs::read_dir(&self.folder)?.flatten().filter_map(describe).collect();
+        let mut held: Vec<_> = fs::read_dir(folder)?.flatten().filter_map(describe).collect();
         held.sort();
         let mut total = 0;
         for (_, size, path) in held.into_iter().rev() {
@@ -75,7 +78,7 @@ impl Memo {
         blake3::keyed_hash(self.key.as_bytes(), body)
     }
 
-    fn file(&self) -> PathBuf {
-        self.folder.join(self.key.to_hex().as_str())
+    fn file(&self) -> Option<PathBuf> {
+        Some(self.folder.as_ref()?.join(self.key.to_hex().as_str()))
     }
 }

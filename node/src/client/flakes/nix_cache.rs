@@ -27,6 +27,7 @@ const SCHEMA: &str = "pragma journal_mode = off; create table Attributes (parent
 pub(super) enum Layout {
     V2 = 2,
     V5 = 5,
+    V6 = 6,
 }
 
 /// Nix's numbers for what a row is.
@@ -57,8 +58,9 @@ impl Layout {
         match version.split('.').collect::<Vec<_>>()[..] {
             ["2", "8", _] => Ok(Self::V2),
             ["2", "26", _] => Ok(Self::V5),
+            ["2", "34", _] => Ok(Self::V6),
             _ => bail!(
-                "the evaluation cache of Nix {version} has not been tested, only that of 2.8 and 2.26, so nothing \
+                "the evaluation cache of Nix {version} has not been tested, only that of 2.8, 2.26 and 2.34, so nothing \
                  was written; `attest fetch FLAKE#ATTR` installs without evaluating"
             ),
         }
@@ -68,7 +70,7 @@ impl Layout {
     pub(super) fn file(self, metadata: &Value) -> Result<PathBuf> {
         let fingerprint = match self {
             Self::V2 => old_fingerprint(metadata),
-            Self::V5 => metadata["fingerprint"].as_str().map(str::to_owned),
+            Self::V5 | Self::V6 => metadata["fingerprint"].as_str().map(str::to_owned),
         };
         let fingerprint =
             fingerprint.context("Nix caches no evaluation of this kind of flake; use a git repository")?;

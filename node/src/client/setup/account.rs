@@ -83,6 +83,17 @@ impl Account {
         })
     }
 
+    /// Whether their Nix reaches a store through a daemon.
+    pub(super) fn has_daemon(&self, store: &str) -> bool {
+        let state = PathBuf::from(env::var_os("NIX_STATE_DIR").unwrap_or("/nix/var/nix".into()));
+        let socket =
+            env::var_os("NIX_DAEMON_SOCKET_PATH").map_or(state.join("daemon-socket/socket"), PathBuf::from);
+        match store.split('?').next().unwrap_or_default() {
+            "" | "auto" => state.exists() && (!self.can_write(&state) || (self.uid == 0 && socket.exists())),
+            named => named == "daemon" || named.starts_with("unix://"),
+        }
+    }
+
     /// The folder of their settings.
     pub(super) fn config_folder(&self) -> PathBuf {
         let set = env::var_os("XDG_CONFIG_HOME").map(PathBuf::from);

@@ -9,9 +9,10 @@ use std::thread;
 use anyhow::Result;
 use attest_protocol::PublicKey;
 
+use super::nix_settings::Settings;
 use crate::{
     home::Edit,
-    upstream::{self, Unreachable},
+    upstream::{Http, Unreachable},
 };
 
 /// A key of Nix's that would vote.
@@ -51,7 +52,7 @@ pub(super) struct Found<'a> {
 }
 
 impl Found<'_> {
-    pub(super) fn sort(&self, may_vote: impl Fn(&PublicKey) -> Result<()>) -> Sorted {
+    pub(super) fn sort(&self, settings: &Settings, may_vote: impl Fn(&PublicKey) -> Result<()>) -> Sorted {
         let mut sorted = Sorted::default();
         if self.urls.is_empty() {
             return sorted;
@@ -68,8 +69,9 @@ impl Found<'_> {
             }
         }
         // Those that are down take seconds each.
+        let http = Http::anonymous(settings.all());
         let answers: Vec<_> = thread::scope(|scope| {
-            let asking = Vec::from_iter(self.urls.iter().map(|url| scope.spawn(|| ask(url))));
+            let asking = Vec::from_iter(self.urls.iter().map(|url| scope.spawn(|| ask(&http, url))));
             asking
                 .into_iter()
                 .map(|thread| thread.join().unwrap_or(Answer::Unusable("it could not be asked".into())))
@@ -163,16 +165,18 @@ enum Answer {
     Unusable(String),
 }
 
-fn ask(url: &str) -> Answer {
+fn ask(http: &Http, url: &str) -> Answer {
     let inspected: Result<_> = match url {
         _ if !url.starts_with("http://") && !url.starts_with("https://") => {
             return Answer::Unusable("the node reads only HTTP and HTTPS".into());
         }
-        _ if authority(url).contains('@') => return Answer::Unusable("it wants a login".into()),
+        _ if authority(url).contains('@') || parameter(url, "tls-certificate").is_some() => {
+            return Answer::Unusable("it wants a login".into());
+        }
         _ if matches!(parameter(url, "trusted"), Some("1" | "true" | "yes")) => {
             return Answer::Unusable("Nix takes its paths without a signature".into());
         }
-        _ => upstream::inspect(url),
+        _ => http.inspect(url),
     };
     match inspected {
         Ok(inspected) => Answer::Up(inspected.priority),

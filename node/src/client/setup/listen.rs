@@ -27,11 +27,15 @@ impl Home {
         let on = |host| listen.iter().map(move |address| address.replace("/ip4/127.0.0.1/", host));
         let addresses = on("/ip4/0.0.0.0/").chain(on("/ip6/::/"));
         config["network"]["listen"] = toml_edit::value(Array::from_iter(addresses));
-        files::replace(&self.config_file(), config.to_string().as_bytes(), 0o644).map(|()| true)
+        let text = config.to_string();
+        self.as_owner(|| files::replace(&self.config_file(), text.as_bytes(), 0o644)).map(|()| true)
     }
 
     /// The command that starts or restarts this home's node, if setup runs it.
     pub fn restart_command(&self) -> Option<String> {
+        if self.is_system() {
+            return Some("sudo systemctl restart attest".to_owned());
+        }
         let record = Record::read(self).ok()?;
         let of_service = record.service.map(|service| service.command_line("systemctl", "restart attest"));
         of_service.or(record.process.map(|_| "attest setup --no-service".to_owned()))

@@ -1,11 +1,11 @@
 //! The name, store and ports of a home that setup makes.
 
-use std::{fs, net::SocketAddr};
+use std::net::SocketAddr;
 
 use anyhow::Result;
 
 use super::{Choices, listen, nix_settings::Settings};
-use crate::home::{Init, is_relative_folder};
+use crate::home::{Init, host_name, is_relative_folder};
 
 /// Checked choices for `init`, and where Nix will reach the node.
 pub(super) fn choose(choices: &Choices, settings: &Settings) -> Result<(Init, SocketAddr)> {
@@ -27,15 +27,4 @@ pub(super) fn choose(choices: &Choices, settings: &Settings) -> Result<(Init, So
         builder: true,
     };
     init.check().map(|()| (init, http))
-}
-
-/// The host's name, as far as it fits in a key. Cloud images have none.
-fn host_name() -> String {
-    let name = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    let fits = |letter: &char| letter.is_ascii_alphanumeric() || "-_".contains(*letter);
-    let name = String::from_iter(name.split('.').next().unwrap_or_default().chars().filter(fits).take(32));
-    match name.trim_matches('-') {
-        "" | "none" | "localhost" | "caches" => "my-machine".to_owned(),
-        name => name.to_owned(),
-    }
 }

@@ -131,6 +131,10 @@ impl Installed {
 }
 
 impl Settings {
+    pub(super) fn all(&self) -> &BTreeMap<String, String> {
+        &self.0
+    }
+
     pub(super) fn get(&self, name: &str) -> &str {
         self.0.get(name).map_or("", String::as_str)
     }
@@ -146,6 +150,18 @@ pub(crate) fn forbid_substitution() -> bool {
         env::var("NIX_CONFIG").is_ok_and(|text| text.replace(' ', "").contains("substitute=false"));
     let in_files = || Installed::find(&Account::find()?, None)?.substitutes();
     in_variable || !in_files().unwrap_or(false)
+}
+
+/// The machine's settings, if a daemon serves this store and does not trust this user with their own.
+pub(crate) fn of_distrustful_daemon(store: &str) -> Option<BTreeMap<String, String>> {
+    let owner = Account::find().ok()?;
+    let machine = Installed::find(&owner, None).ok()?.of_machine().ok()?;
+    (owner.has_daemon(store) && !owner.is_among(&machine.list("trusted-users"))).then_some(machine.0)
+}
+
+/// Whether this user reaches a store through a daemon.
+pub(crate) fn is_through_daemon(store: &str) -> bool {
+    Account::find().is_ok_and(|owner| owner.has_daemon(store))
 }
 
 /// A folder with a `nix.conf`, which the user can read also if root makes it.

@@ -55,7 +55,7 @@ pub fn nixos_lines(home: &Home, choices: &Choices) -> Result<Option<(String, Vec
     urls.retain(|url| known.iter().all(|cache| cache.url != caches::base(url)));
     let known_urls = known.iter().map(|cache| cache.url.as_str()).collect();
     let mut sorted = Found { urls, keys, known: known_urls, ..Found::default() }
-        .sort(|key| own_keys::may_vote(key, &of_machine, "auto"));
+        .sort(&of_machine, |key| own_keys::may_vote(key, &of_machine, "auto"));
 
     let mut lines =
         vec!["imports = [ attest.nixosModules.default ];".to_owned(), "services.attest = {".into()];
@@ -117,7 +117,7 @@ impl Home {
         let add = |Row { url, key, operator, priority }| Edit::TrustCache { url, key, operator, priority };
         edits.extend(now.into_iter().map(add));
         self.edit(&edits).context("services.attest.caches cannot be applied")?;
-        files::replace(&last, text.as_bytes(), 0o644)
+        self.as_owner(|| files::replace(&last, text.as_bytes(), 0o644))
     }
 }
 

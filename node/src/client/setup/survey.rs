@@ -76,7 +76,7 @@ impl Setup {
             http.set_ip([127, 0, 0, 1].into());
         }
         let store = store.unwrap_or(of_user.get("store").to_owned());
-        let has_daemon = has_daemon(&store, &owner);
+        let has_daemon = owner.has_daemon(&store);
         if has_daemon {
             nix.ping(if store.starts_with("unix://") { &store } else { "daemon" }).with_context(|| {
                 format!(
@@ -128,7 +128,7 @@ impl Setup {
             netrc: netrc.split_whitespace().collect(),
             left: earlier.flat_map(|line| line.split_whitespace()).collect(),
         };
-        self.caches = found.sort(|key| own_keys::may_vote(key, of_machine, store));
+        self.caches = found.sort(of_machine, |key| own_keys::may_vote(key, of_machine, store));
 
         self.warnings.append(&mut self.caches.warnings);
         self.voters = std::mem::take(&mut self.caches.voters);
@@ -239,14 +239,4 @@ pub(super) fn in_force<'a>(
         list
     };
     (merged(SUBSTITUTERS), merged(KEYS))
-}
-
-fn has_daemon(store: &str, owner: &Account) -> bool {
-    let state = PathBuf::from(env::var_os("NIX_STATE_DIR").unwrap_or("/nix/var/nix".into()));
-    let socket =
-        env::var_os("NIX_DAEMON_SOCKET_PATH").map_or(state.join("daemon-socket/socket"), PathBuf::from);
-    match store.split('?').next().unwrap_or_default() {
-        "" | "auto" => state.exists() && (!owner.can_write(&state) || (owner.uid == 0 && socket.exists())),
-        named => named == "daemon" || named.starts_with("unix://"),
-    }
 }

@@ -14,9 +14,11 @@ const LIFTED: &str = include_str!("../../../../packaging/builder.conf");
 const HARDENING: &str = "CapabilityBoundingSet";
 /// What fits only a user and a home of the service's own. `RemoveIPC` would clear out a real user's
 /// shared memory, and their flakes may lie in `/tmp`.
-const REPLACED: [&str; 12] = [
+const REPLACED: [&str; 14] = [
     "User",
     "Group",
+    "SupplementaryGroups",
+    "ExecStartPre",
     "ExecStart",
     "Environment",
     "StateDirectory",
@@ -37,6 +39,10 @@ const PASSED_ON: [&str; 6] = [
     "NIX_SSL_CERT_FILE",
     "SSL_CERT_FILE",
 ];
+
+/// Anyone can read a unit, so these are passed on only if they hold no login.
+const PROXIES: [&str; 7] =
+    ["http_proxy", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY", "no_proxy", "NO_PROXY"];
 
 pub(super) struct Unit<'a> {
     pub service: Service,
@@ -80,6 +86,8 @@ impl Unit<'_> {
         let mut variables =
             vec![("PATH", self.nix.search_path.clone()), ("HOME", self.owner.folder.clone().into())];
         variables.extend(PASSED_ON.into_iter().filter_map(|name| Some((name, env::var_os(name)?))));
+        let proxy = |name| Some((name, env::var(name).ok().filter(|value| !value.contains('@'))?.into()));
+        variables.extend(PROXIES.into_iter().filter_map(proxy));
         if self.service.as_root() {
             lines.push(format!("User={}", self.owner.name));
         }

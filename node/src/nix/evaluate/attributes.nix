@@ -1,30 +1,11 @@
 # Describes what Nix meets when it looks for an attribute: each candidate up to the first that
-# exists, and every set above any candidate. With `all`, also the members of the one that exists,
-# or those that are in `only`, a range of their indexes.
-{ url, candidates, all, only }:
+# exists, and every set above any candidate. `all` says that the members of the one that exists are
+# wanted, and `withMembers` that they are described too.
+{ attempt, describe, ... }: { url, candidates, all, withMembers }:
 with builtins;
 let
   root = (getFlake url).outputs;
 
-  attempt = value: fallback:
-    let tried = tryEval (deepSeq value value); in if tried.success then tried.value else fallback;
-  optional = is: value: attempt (if is value then value else null) null;
-
-  describe = value:
-    if value.type or null == "derivation" then {
-      package = {
-        drv = value.drvPath;
-        outputs = { };
-        name = value.name or "";
-        description = optional isString (value.meta.description or null);
-        output = optional isString (value.outputName or null);
-        specified = optional isBool (value.outputSpecified or null);
-        install = optional (list: isList list && builtins.all isString list) (value.meta.outputsToInstall or null);
-        priority = optional isInt (value.meta.priority or null);
-      };
-    } else {
-      other = if isAttrs value then attrNames value else [ ];
-    };
   gently = at: value: [ at (attempt (describe value) "broken") ];
 
   walk = at: value: rest:
@@ -35,11 +16,9 @@ let
     in
     below // { above = [ (gently at value) ] ++ below.above; };
 
-  chosen = names:
-    if only == null then names else genList (n: elemAt names (only.start + n)) (only.end - only.start);
   members = at: set:
-    if all && isAttrs set && set.type or null != "derivation"
-    then map (name: gently (at ++ [ name ]) set.${name}) (chosen (attrNames set))
+    if withMembers && isAttrs set && set.type or null != "derivation"
+    then map (name: gently (at ++ [ name ]) set.${name}) (attrNames set)
     else [ ];
 
   # Nix goes on to later candidates even after a hit, so its cache needs their sets too.

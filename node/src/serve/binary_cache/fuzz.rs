@@ -2,6 +2,8 @@
 
 #![expect(clippy::unwrap_used, reason = "a panic is how a target reports a find")]
 
+use std::io::Read;
+
 use attest_protocol::{
     SecretKey,
     nix::{Digest, NarHash, NarInfo, PathInfo, StorePath},
@@ -10,8 +12,12 @@ use axum::http::Request;
 use sha2::{Digest as _, Sha256};
 
 use super::{BinaryCache, nar::digest_in, realisations::hash_and_output};
-use crate::nars::mirror::unpack;
-use crate::{fuzz::Target, upstream::read_cache_info, verdicts::signatures_in};
+
+use crate::{
+    fuzz::Target,
+    upstream::{compression, netrc, read_cache_info},
+    verdicts::signatures_in,
+};
 
 pub(crate) const TARGET: Target = Target { name: "cache", seeds, run };
 
@@ -27,11 +33,14 @@ fn run(data: &[u8]) -> bool {
     let asked = Request::get(&*text).body(()).ok().and_then(|request| BinaryCache::asked(&request));
     assert!(asked.is_none_or(|digest| text.contains(&format!("/{digest}.narinfo"))));
     let (info, key) = signed();
-    let unpacked = ["none", "xz", "bzip2", "zstd"].map(|compression| {
-        let mut written = Vec::new();
-        let is_right = unpack(compression, data, &info, &mut written).is_ok();
-        assert!(written.len() <= CONTENTS.len() && (!is_right || written == CONTENTS));
-        is_right
+    // The formats that another program unpacks are its business.
+    let names = ["none", "xz", "bzip2", "zstd", "br", "gzip", "deflate", "lz4", "lzma"];
+    let is_foreign = [&b"\x1f\x9d"[..], b"\x89LZO"].iter().any(|magic| data.starts_with(magic));
+    let unpacked = names.map(|name| {
+        let (mut written, unpacked) =
+            (Vec::new(), (!is_foreign).then(|| compression::decode(name, Box::new(data))));
+        let read = unpacked.and_then(Result::ok).map(|bytes| bytes.take(4096).read_to_end(&mut written));
+        read.is_some_and(|read| read.is_ok()) && written == CONTENTS
     });
     let vote =
         NarInfo::parse(data).ok().and_then(|it| signatures_in(&it, info.path.digest(), &[key.public()]).ok());
@@ -39,6 +48,7 @@ fn run(data: &[u8]) -> bool {
     unpacked.contains(&true)
         | vote.is_some()
         | read_cache_info(data).is_ok()
+        | netrc::login(&text, "h", false).is_some()
         | asked.is_some()
         | digest_in(&text).is_some()
         | hash_and_output(&text).is_some()
@@ -67,6 +77,6 @@ fn seeds() -> Vec<Vec<u8>> {
         .map(String::into_bytes)
         .into_iter()
         .chain(packed)
-        .chain([zstd, CONTENTS.into(), narinfo, cache_info])
+        .chain([zstd, CONTENTS.into(), narinfo, cache_info, br#"machine h login u password "p\"q""#.to_vec()])
         .collect()
 }

@@ -7,6 +7,7 @@ pub(crate) mod fuzz;
 mod nar;
 mod narinfo;
 mod pins;
+mod probe;
 mod realisations;
 mod upkeep;
 
@@ -59,6 +60,7 @@ pub(crate) struct BinaryCache {
     replies: Mutex<TieredCache<Digest, Reply>>,
     /// Why a NAR was last 404. Nix does not pass the reason on, so `attest fetch` asks.
     troubles: Mutex<LruCache<Digest, String>>,
+    probes: Mutex<LruCache<Digest, probe::Probe>>,
     readers: ThreadPool,
     questions: Semaphore,
     responses: Arc<Semaphore>,
@@ -91,6 +93,7 @@ impl BinaryCache {
             parts,
             replies: Mutex::new(TieredCache::new()),
             troubles: Mutex::new(LruCache::new(TROUBLES)),
+            probes: Mutex::new(LruCache::new(probe::PROBES)),
             readers: ThreadPool::new(),
             questions: Semaphore::new(limits::CACHE_QUESTIONS),
             responses: Arc::new(Semaphore::new(limits::HTTP_NARS)),

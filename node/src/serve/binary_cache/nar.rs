@@ -25,6 +25,9 @@ pub(super) async fn send(
     Path(file): Path<String>,
 ) -> Response {
     let Some(digest) = digest_in(&file) else { return not_found("no such file") };
+    if let Some(nar) = cache.probe_nar(digest) {
+        return nar.into_response();
+    }
     // The signature behind that narinfo may have been forgotten since.
     cache.consult(digest, &headers, Voters::consult_by_hash).await;
     let current = async || look_up(&cache, digest).await.filter(|found| nar_name(found.info()) == file);

@@ -30,7 +30,7 @@ impl BinaryCache {
 
     pub(crate) async fn narinfo(self: &Arc<Self>, digest: Digest, headers: &HeaderMap) -> Response {
         self.parts.logs.up_to_date().await;
-        let mut reply = self.cached_reply(digest);
+        let mut reply = self.cached_reply(digest).or_else(|| self.probe_narinfo(digest));
         if reply.is_none() {
             self.consult(digest, headers, Voters::consult_by_hash).await;
             let this = self.clone();

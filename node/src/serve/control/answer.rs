@@ -19,6 +19,7 @@ use crate::{
     home::Settings,
     logs::{Logs, OwnLog, retract},
     nars::{BuildArchive, Nars},
+    nix::Nix,
     requests::Requests,
     serve::{binary_cache::BinaryCache, status::StatusReader},
     verdicts::{Catalog, Found, Hit, OutputReport, Reporter, Sweeper, Voters, evaluation, packages, search},
@@ -31,6 +32,7 @@ const SAFE_WITHIN: Duration = Duration::from_secs(10);
 pub(crate) struct Answerer {
     /// Nix's `system`.
     pub system: Option<String>,
+    pub nix: Nix,
     pub logs: Arc<Logs>,
     pub own: Arc<OwnLog>,
     pub voters: Arc<Voters>,
@@ -55,6 +57,7 @@ impl Answerer {
         match call {
             AnyCall::Reload(call) => self.blocking(call, |_, _| Ok(())).await,
             AnyCall::Status(call) => self.blocking(call, |it, _| it.status.read()).await,
+            AnyCall::Describe(call) => self.blocking(call, Self::describe).await,
             AnyCall::VerifyDatabase(call) => with_rest(call, |_| self.on_thread(Self::verify_database)).await,
 
             AnyCall::Query(call) => {
@@ -91,6 +94,7 @@ impl Answerer {
 
             AnyCall::Submit(call) => self.blocking(call, Self::submit).await,
             AnyCall::SubmitFlakes(call) => self.blocking(call, Self::submit_flakes).await,
+            AnyCall::Reserve(call) => self.blocking(call, Self::reserve).await,
             AnyCall::SubmitRuntime(call) => self.blocking(call, Self::submit_runtime).await,
             AnyCall::RuntimeResults(call) => self.blocking(call, Self::runtime_results).await,
             AnyCall::Progress(call) => self.blocking(call, |it, call| it.requests.progress(call.0)).await,
@@ -116,6 +120,10 @@ impl Answerer {
             AnyCall::FetchDerivations(call) => after(call, |call| self.nars.fetch_derivations(call.0)).await,
 
             AnyCall::Trouble(call) => self.blocking(call, Self::trouble).await,
+            AnyCall::NewProbe(call) => self.blocking(call, Self::new_probe).await,
+            AnyCall::WasProbed(call) => {
+                self.blocking(call, |it, call| Ok(it.binary_cache.was_probed(&call.0))).await
+            }
             AnyCall::CacheStats(call) => {
                 self.blocking(call, |it, _| it.stats_after(BinaryCache::configure)).await
             }
@@ -156,6 +164,16 @@ impl Answerer {
     ) -> T {
         let this = self.clone();
         blocking(move || work(&this)).await
+    }
+
+    fn describe(&self, _: calls::Describe) -> Result<calls::Surroundings> {
+        let config = self.settings.config();
+        let identity = self.status.home.identity_under(&config)?;
+        Ok(calls::Surroundings {
+            identity,
+            store: config.nix.store.clone(),
+            is_builder: self.builder.is_some(),
+        })
     }
 
     fn verify_database(&self) -> Result<(DatabaseReport, Rest)> {
@@ -200,6 +218,16 @@ impl Answerer {
         let (drvs, lifetime) =
             (self.reporter.derivations_of(&call.targets)?, Duration::from_secs(call.seconds));
         let request = self.requests.submit_with(&drvs, call.flakes, call.closure, lifetime)?;
+        Ok((request, self.requests.derivations(request)))
+    }
+
+    fn reserve(&self, call: calls::Reserve) -> Result<(Hash, Vec<StorePath>)> {
+        let request = self.requests.reserve(
+            call.first,
+            &call.targets,
+            call.closure,
+            Duration::from_secs(call.seconds),
+        )?;
         Ok((request, self.requests.derivations(request)))
     }
 
@@ -259,6 +287,13 @@ impl Answerer {
 
     fn trouble(&self, call: calls::Trouble) -> Result<Option<String>> {
         Ok(call.0.iter().find_map(|path| self.binary_cache.trouble(path.digest())))
+    }
+
+    fn new_probe(&self, _: calls::NewProbe) -> Result<calls::Probe> {
+        let path = self.binary_cache.new_probe()?;
+        let store_problem =
+            self.nix.missing(std::slice::from_ref(&path)).err().map(|error| format!("{error:#}"));
+        Ok(calls::Probe { path, store_problem })
     }
 
     fn stats_after(&self, change: fn(&BinaryCache)) -> Result<Caches> {

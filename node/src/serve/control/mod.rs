@@ -2,36 +2,31 @@
 
 mod answer;
 mod reply;
+mod rights;
+mod sockets;
 
-use std::{fs, os::unix::fs::PermissionsExt, sync::Arc};
+use std::{fs, sync::Arc};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use futures::future::try_join_all;
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::{UnixListener, UnixStream},
     sync::Notify,
 };
 
-pub(crate) use self::answer::Answerer;
 use self::reply::{Reply, Rest};
+pub(crate) use self::{answer::Answerer, sockets::bind};
 use super::{accept, reload::Reloader};
 use crate::{
     base::{limits, pipe},
-    calls::{Answer, AnyCall, with_socket},
+    calls::{Answer, AnyCall, Role, with_socket},
     home::Home,
 };
 
-/// Calls at once. More wait to be accepted.
-const CALLS: usize = 256;
-
-/// The caller holds the home's lock, so a socket that is there is a dead node's.
-pub(crate) fn bind(home: &Home) -> Result<UnixListener> {
-    let bound = with_socket(home, |path| {
-        drop(fs::remove_file(path));
-        let listener = UnixListener::bind(path)?;
-        fs::set_permissions(path, fs::Permissions::from_mode(0o600)).map(|()| listener)
-    });
-    bound.with_context(|| format!("cannot make the control socket in {}", home.data("").display()))
+/// Calls at once on a socket. More wait to be accepted, so other users cannot crowd the owner out.
+fn room(role: Role) -> usize {
+    if role == Role::Owner { 256 } else { 16 }
 }
 
 pub(crate) struct Control {
@@ -43,7 +38,10 @@ pub(crate) struct Control {
 }
 
 /// Answers every call with an error, for a node that cannot take any yet.
-pub(super) async fn refuse_all(listener: UnixListener, reason: impl Fn() -> String) -> Result<()> {
+pub(super) async fn refuse_all(
+    sockets: Vec<(Role, UnixListener)>,
+    reason: impl Fn() -> String,
+) -> Result<()> {
     let attend = |(mut connection, _): (UnixStream, _)| {
         let answer = Answer::<()> { result: Err(reason()), warnings: Vec::new() };
         async move {
@@ -54,19 +52,27 @@ pub(super) async fn refuse_all(listener: UnixListener, reason: impl Fn() -> Stri
             }
         }
     };
-    accept::serve(CALLS, || listener.accept(), attend).await
+    try_join_all(sockets.iter().map(|(role, socket)| accept::serve(room(*role), || socket.accept(), &attend)))
+        .await
+        .map(drop)
 }
 
-pub(crate) async fn serve(listener: UnixListener, control: Arc<Control>) -> Result<()> {
+pub(crate) async fn serve(sockets: Vec<(Role, UnixListener)>, control: Arc<Control>) -> Result<()> {
+    try_join_all(sockets.into_iter().map(|(role, socket)| serve_one(role, socket, control.clone())))
+        .await
+        .map(drop)
+}
+
+async fn serve_one(role: Role, socket: UnixListener, control: Arc<Control>) -> Result<()> {
     let attend = |(connection, _)| {
         let control = control.clone();
         async move {
-            if let Err(error) = attend(connection, &control).await {
+            if let Err(error) = attend(connection, role, &control).await {
                 tracing::debug!("a control call: {error:#}");
             }
         }
     };
-    accept::serve(CALLS, || listener.accept(), attend).await
+    accept::serve(room(role), || socket.accept(), attend).await
 }
 
 async fn read_call(connection: &mut UnixStream) -> Result<Vec<u8>> {
@@ -75,12 +81,15 @@ async fn read_call(connection: &mut UnixStream) -> Result<Vec<u8>> {
     Ok(line)
 }
 
-async fn attend(mut connection: UnixStream, control: &Control) -> Result<()> {
+async fn attend(mut connection: UnixStream, role: Role, control: &Control) -> Result<()> {
     let line = read_call(&mut connection).await?;
     // An edit made a moment ago holds for this very call.
     let warnings = control.reloader.reload().await;
     let reply = match AnyCall::parse(&line) {
-        Some(call) => control.answerer.answer(call).await,
+        Some(call) => match rights::check(&call, role, &control.answerer.settings.config().users.group) {
+            Ok(()) => control.answerer.answer(call).await,
+            Err(refusal) => Err(refusal),
+        },
         None => {
             Err(anyhow::anyhow!("the running node does not know this command; restart it after an upgrade"))
         }
@@ -91,7 +100,7 @@ async fn attend(mut connection: UnixStream, control: &Control) -> Result<()> {
     };
     if matches!(rest, Rest::Repair) {
         // The caller's next call must not reach the node as it is before the repair.
-        with_socket(&control.home, |path| fs::remove_file(path))?;
+        with_socket(&control.home, Role::Owner, |path| fs::remove_file(path))?;
     }
     let mut line = serde_json::to_vec(&Answer { result, warnings })?;
     line.push(b'\n');

@@ -19,8 +19,8 @@ use super::Voters;
 use crate::{
     base::{clock, limits},
     db::signatures::{Differing, Remembered},
-    home::CacheUrl,
-    upstream::{IsNode, Unreachable, Upstream, nar_name},
+    home::{CacheUrl, hide_login},
+    upstream::{IsNode, Unreachable, nar_name},
 };
 
 /// How long a signature stands for what the cache has now. An older one still counts, and the cache is
@@ -157,7 +157,9 @@ impl Voters {
                     own.try_for_each(|Remembered { signature, .. }| self.remember(signature))?;
                 }
                 Ok(signatures) => signatures.into_iter().try_for_each(|it| self.remember(it))?,
-                Err(problem) => troubles.push(format!("the cache {url} gave no vote: {problem}")),
+                Err(problem) => {
+                    troubles.push(format!("the cache {} gave no vote: {problem}", hide_login(url)))
+                }
             }
         }
         match troubles.is_empty() {
@@ -177,11 +179,14 @@ impl Voters {
         }
         let cache = CacheUrl::try_from(url.clone()).map_err(|error| error.to_string())?;
         let fetch = || {
-            Upstream(&cache).narinfo(digest)?.map_or(Ok(Vec::new()), |it| signatures_in(&it, digest, keys))
+            self.http
+                .cache(&cache)
+                .narinfo(digest)?
+                .map_or(Ok(Vec::new()), |it| signatures_in(&it, digest, keys))
         };
         let (start, mut answer, mut needs_rest) = (Instant::now(), fetch(), false);
         if is_away(&answer) && start.elapsed() > SLOW_FAILURE {
-            needs_rest = is_away(&Upstream(&cache).priority());
+            needs_rest = is_away(&self.http.cache(&cache).priority());
             answer = if needs_rest { answer } else { fetch() };
         }
         if answer.as_ref().is_ok_and(Vec::is_empty) {
@@ -203,7 +208,7 @@ impl Voters {
                 let (away, problem) =
                     (error.is::<Unreachable>(), Some(text::one_line(&format!("{error:#}"))));
                 if health.problem != problem {
-                    tracing::warn!("the cache {url} gave no vote: {error:#}");
+                    tracing::warn!("the cache {cache} gave no vote: {error:#}");
                 }
                 let rests_until = needs_rest.then(|| Instant::now() + REST);
                 *health = Health { problem, away, rests_until, is_cache: health.is_cache, no_cache: None };
@@ -223,7 +228,8 @@ impl Voters {
             }
             _ => {}
         }
-        let problem = Upstream(cache).priority().err().map(|error| text::one_line(&format!("{error:#}")));
+        let problem =
+            self.http.cache(cache).priority().err().map(|error| text::one_line(&format!("{error:#}")));
         let (is_cache, no_cache) = (problem.is_none(), problem.as_ref().map(|_| Instant::now()));
         let health = Health { problem: problem.clone(), is_cache, no_cache, ..Health::default() };
         self.health.lock().insert(url.to_owned(), health);

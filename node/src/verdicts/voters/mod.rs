@@ -28,9 +28,10 @@ pub(crate) use self::ask::signatures_in;
 use crate::{
     base::Metrics,
     db::signatures::Differing,
-    home::{CacheUrl, Settings},
+    home::{CacheUrl, Settings, hide_login},
     logs::Logs,
     nix::Nix,
+    upstream::Http,
 };
 
 /// Paths for which the reason is kept why a cache gave no vote. The oldest goes.
@@ -40,6 +41,7 @@ pub(crate) struct Voters {
     logs: Arc<Logs>,
     nix: Nix,
     settings: Arc<Settings>,
+    http: Arc<Http>,
     answers: IntCounterVec,
     /// By URL, for the caches that the policy names.
     health: Mutex<HashMap<String, Health>>,
@@ -51,7 +53,13 @@ pub(crate) struct Voters {
 }
 
 impl Voters {
-    pub(crate) fn new(logs: Arc<Logs>, nix: Nix, settings: Arc<Settings>, metrics: &Metrics) -> Result<Self> {
+    pub(crate) fn new(
+        logs: Arc<Logs>,
+        nix: Nix,
+        settings: Arc<Settings>,
+        http: Arc<Http>,
+        metrics: &Metrics,
+    ) -> Result<Self> {
         let help = Opts::new("cache_answers_total", "Questions to caches that vote, by what came of them.");
         let answers = metrics.add(IntCounterVec::new(help, &["result"])?)?;
         ["signed", "absent", "invalid", "unreachable"]
@@ -59,7 +67,7 @@ impl Voters {
             .for_each(|it| drop(answers.with_label_values(&[it])));
         let (health, held, contradicted) = Default::default();
         let troubles = Mutex::new(LruCache::sparse(TROUBLES));
-        Ok(Self { logs, nix, settings, answers, health, troubles, held, contradicted })
+        Ok(Self { logs, nix, settings, http, answers, health, troubles, held, contradicted })
     }
 
     /// Whether any cache has a vote.
@@ -84,7 +92,7 @@ impl Voters {
     /// What is wrong with each cache that has not since given a good answer, by its URL.
     pub(crate) fn problems(&self) -> BTreeMap<String, String> {
         let health = self.health.lock();
-        health.iter().filter_map(|(url, health)| Some((url.clone(), health.problem.clone()?))).collect()
+        health.iter().filter_map(|(url, health)| Some((hide_login(url), health.problem.clone()?))).collect()
     }
 
     /// The paths whose bytes in a cache are contradicted by builds. Blocks.

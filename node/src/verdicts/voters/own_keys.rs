@@ -29,6 +29,7 @@ impl Home {
 
     /// Fails, with the reason, if a cache's key can have no vote here.
     pub fn may_vote(&self, key: &PublicKey) -> Result<()> {
+        self.expect_open()?;
         let own = OwnKeys::find(self)?;
         ensure!(
             !key.name().ends_with(CacheVoter::NODE_SUFFIX) && own.node != key.id(),
@@ -64,7 +65,10 @@ impl OwnKeys {
         let doubt = |error: &anyhow::Error| {
             tracing::warn!("cannot tell which keys are in `secret-key-files`: {error:#}")
         };
-        let signed = read.contains(&None).then(probe).and_then(|built| built.inspect_err(doubt).ok());
+        let signed = read
+            .contains(&None)
+            .then(|| home.as_owner(probe))
+            .and_then(|built| built.inspect_err(doubt).ok());
         Ok(Self { node: home.identity()?.cache_key.id(), read: read.into_iter().flatten().collect(), signed })
     }
 

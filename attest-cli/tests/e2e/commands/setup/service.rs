@@ -85,7 +85,13 @@ fn under_sudo_the_node_is_the_callers_and_as_root_it_is_roots() {
         machine.attest(&["status"]).ok().prints("Nix 2.34");
     }
     machine.user("sudo attest setup --undo --yes").ok();
-    assert_eq!(machine.root(&format!("find {HOME} ! -user alice; ls -A /root")).ok().text(), "");
+    assert_eq!(
+        machine
+            .root(&format!("find {HOME} ! -user alice; find /root -type f ! -path '/root/.cache/nix/*'"))
+            .ok()
+            .text(),
+        ""
+    );
     assert_eq!(machine.root("cat /etc/nix/nix.conf").text(), before);
 
     let _cache = use_cache(&net, &machine, &words);

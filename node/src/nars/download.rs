@@ -1,0 +1,147 @@
+//! Getting a NAR from another machine: from mirrors, then from peers, then from mirrors that are set aside.
+
+use std::{
+    fs::File,
+    io::{self, BufWriter},
+    pin::pin,
+    sync::Arc,
+};
+
+use anyhow::{Result, bail};
+use attest_protocol::{
+    KeyId,
+    nix::{PathInfo, StorePath},
+    text,
+    wire::Ask,
+};
+use futures::{StreamExt, stream};
+use libp2p::PeerId;
+use tempfile::NamedTempFile;
+
+use super::{Nars, mirror::Asked, nar};
+use crate::{
+    base::{CHUNK, blocking},
+    home::CacheUrl,
+    network::{Network, Refusal},
+    upstream::BROKE_OFF,
+};
+
+/// Peers whose reasons an error gives, and the characters of one reason.
+const NAMED_PEERS: usize = 4;
+const REASON_LENGTH: usize = 200;
+
+/// The checked NAR, or the source's reason.
+type Tried = Result<NamedTempFile, String>;
+
+impl Nars {
+    pub(super) async fn download(
+        self: &Arc<Self>,
+        info: &PathInfo,
+        signers: &[KeyId],
+    ) -> Result<NamedTempFile> {
+        let _turn = self.downloads.acquire().await?;
+        let (mut reasons, mut later) = (Vec::new(), Vec::new());
+        for mirror in self.mirror_urls() {
+            if self.mirrors.aside(&mirror).is_some() {
+                later.push(mirror);
+                continue;
+            }
+            match self.try_mirror(&mirror, info).await? {
+                Ok(spooled) => return Ok(spooled),
+                Err(reason) => reasons.push((mirror.to_string(), reason)),
+            }
+        }
+        let (network, mut asked) = (&self.parts.network, 0);
+        let connected = network.peers_preferring(signers);
+        let found = stream::once(network.reach(signers, &connected)).flat_map(stream::iter);
+        let mut peers = pin!(stream::iter(connected.clone()).chain(found));
+        while let Some(peer) = peers.next().await {
+            network.spare(peer, signers).await;
+            match self.try_peer(peer, info).await? {
+                Ok(spooled) => return Ok(spooled),
+                Err(reason) => reasons.extend((asked < NAMED_PEERS).then(|| (self.name_of(peer), reason))),
+            }
+            asked += 1;
+        }
+        for mirror in later {
+            let tried = match self.mirrors.aside(&mirror).filter(|aside| !aside.is_last_resort) {
+                Some(aside) => Err(format!("{}, so it is set aside", aside.reason)),
+                None => self.try_mirror(&mirror, info).await?,
+            };
+            match tried {
+                Ok(spooled) => return Ok(spooled),
+                Err(reason) => reasons.push((mirror.to_string(), reason)),
+            }
+        }
+        self.count_source("none");
+        let short = |reason: &str| String::from_iter(text::one_line(reason).chars().take(REASON_LENGTH));
+        let mut reasons =
+            Vec::from_iter(reasons.iter().map(|(source, reason)| format!("{source}: {}", short(reason))));
+        reasons.extend((asked > NAMED_PEERS).then(|| format!("and {} more peers", asked - NAMED_PEERS)));
+        reasons.extend((asked == 0).then(|| "no peer is connected".to_owned()));
+        bail!(
+            "no mirror or connected peer has these contents of {} ({}); add one of its builders as a peer",
+            info.path,
+            reasons.join("; ")
+        )
+    }
+
+    /// What the mirrors say of a path. Blocks.
+    pub(crate) fn described_by_mirrors(&self, path: &StorePath) -> Vec<PathInfo> {
+        self.mirror_urls().iter().filter_map(|mirror| self.mirrors.describe(mirror, path)).collect()
+    }
+
+    async fn try_mirror(self: &Arc<Self>, mirror: &CacheUrl, info: &PathInfo) -> Result<Tried> {
+        let (this, asked, wanted) = (self.clone(), mirror.clone(), info.clone());
+        Ok(match blocking(move || this.spool(|sink| this.mirrors.fetch(&asked, &wanted, sink))).await? {
+            (spooled, Ok(Asked::Given(()))) => Ok(spooled).inspect(|_| self.count_source("mirror")),
+            (_, Ok(Asked::Absent)) => Err("it does not have the path".to_owned()),
+            (_, Ok(Asked::Unreachable(reason))) if reason.starts_with(BROKE_OFF) => {
+                Err(self.pass_over("mirror", &mirror.to_string(), info, &anyhow::anyhow!(reason)))
+            }
+            (_, Ok(Asked::Unreachable(reason))) => Err(reason),
+            (_, Err(error)) => Err(self.pass_over("mirror", &mirror.to_string(), info, &error)),
+        })
+    }
+
+    async fn try_peer(&self, peer: PeerId, info: &PathInfo) -> Result<Tried> {
+        let (spooled, ()) = self.spool(|_| ())?;
+        Ok(match receive(&self.parts.network, peer, info, spooled.reopen()?).await {
+            Ok(_) => Ok(spooled).inspect(|_| self.count_source("peer")),
+            Err(error) if error.is::<Refusal>() => Err(error.to_string()),
+            Err(error) => Err(self.pass_over("peer", &peer.to_string(), info, &error)),
+        })
+    }
+
+    fn pass_over(&self, kind: &str, source: &str, info: &PathInfo, error: &anyhow::Error) -> String {
+        self.parts.metrics.bad_nars.with_label_values(&[kind]).inc();
+        tracing::warn!("passing over {source} for {}: {error:#}", info.path);
+        format!("{error:#}")
+    }
+
+    fn name_of(&self, peer: PeerId) -> String {
+        let card = self.parts.network.peers().borrow().connected.get(&peer).and_then(|it| it.card.clone());
+        format!("the peer {}", card.map_or(peer.to_string(), |card| card.key.name().to_owned()))
+    }
+
+    /// The mirrors of the settings, and then the caches of the policy.
+    fn mirror_urls(&self) -> Vec<CacheUrl> {
+        let mut mirrors =
+            [self.parts.settings.config().cache.mirrors.clone(), self.parts.voters.mirrors()].concat();
+        let mut seen = std::collections::HashSet::new();
+        mirrors.retain(|mirror| seen.insert(mirror.to_string()));
+        mirrors
+    }
+}
+
+/// Asks a peer for a NAR, and writes it to `file`. Fails unless it has the hash and size of `info`.
+pub(crate) async fn receive(network: &Network, peer: PeerId, info: &PathInfo, file: File) -> Result<File> {
+    let exchange = network.ask(peer, &Ask::Nar { path: info.path.clone(), nar_hash: info.nar_hash }).await?;
+    let (size, info) = (info.nar_size, info.clone());
+    let save = move |bytes: &mut dyn io::Read| {
+        let mut file = BufWriter::with_capacity(CHUNK, file);
+        nar::checked(&info, &mut file, |sink| nar::copy(bytes, sink))?;
+        Ok(file.into_inner()?)
+    };
+    exchange.receive_bytes(size, save).await
+}
