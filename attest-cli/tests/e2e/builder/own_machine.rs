@@ -4,15 +4,10 @@ use std::fs;
 
 use attest_testnet::{Net, NixVersion, Node, Package, wait_until};
 
-use crate::{fixtures::nodes::own_entries, install_program, net};
-
-fn builder(net: &Net, nix: NixVersion) -> Node {
-    let mut node = net.node("solo").builder().nix(nix).init();
-    node.trust(node.key());
-    node.quorum(1);
-    node.start();
-    node
-}
+use crate::{
+    fixtures::nodes::{own_entries, solo},
+    install_program, net,
+};
 
 /// A program of a node's machine.
 fn script(node: &Node, name: &str, text: &str) -> String {
@@ -30,7 +25,7 @@ fn split(net: &Net, name: &str, out: &str) -> Package {
 fn one_attestation_is_one_build_whichever_outputs_are_present_and_whatever_root_has_set() {
     for nix in [NixVersion::Reference, NixVersion::Current] {
         let net = net();
-        let (mut node, far) = (builder(&net, nix), net.store("far"));
+        let (mut node, far) = (solo(&net, nix), net.store("far"));
         let line = format!("extra-sandbox-paths = /meeting={}", far.meeting().display());
         // An unpacked Nix empties the `sandbox-paths` of nix.conf.
         node.stop();
@@ -71,7 +66,7 @@ fn one_attestation_is_one_build_whichever_outputs_are_present_and_whatever_root_
 #[test]
 fn a_fault_of_the_machine_is_reported_and_not_signed() {
     let net = net();
-    let node = builder(&net, NixVersion::Current);
+    let node = solo(&net, NixVersion::Current);
     let full = r#"mk "full" { } "echo 'cp: write error: No space left on device' >&2; exit 1""#;
     let faults = [
         full,

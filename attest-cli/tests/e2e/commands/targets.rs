@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use attest_testnet::{Net, NixVersion, Node, wait_until};
+use attest_testnet::{Net, NixVersion, wait_until};
 
 use crate::{
     fixtures::{
         flakes::{Flake, submit},
-        nodes::own_entries,
+        nodes::{own_entries, solo},
     },
     net,
 };
@@ -17,14 +17,6 @@ fn file(net: &Net, name: &str, body: &str) -> String {
     let file = net.samples().join(name);
     fs::write(&file, format!("{{ unused ? 1 }}: with import ./. {{ }}; let job = name: mk name {{ }} \"echo > $out\"; in {body}")).unwrap();
     file.display().to_string()
-}
-
-fn solo(net: &Net, nix: NixVersion) -> Node {
-    let mut node = net.node("solo").builder().nix(nix).init();
-    node.trust(node.key());
-    node.quorum(1);
-    node.start();
-    node
 }
 
 #[test]

@@ -42,5 +42,11 @@ fn the_home_and_the_proof_of_every_format_version_open_whole() {
         node.attest(&["db", "verify"]).ok().prints("match their checkpoints");
         let [proof, policy] = ["proof", "policy.toml"].map(|name| home.join(name).display().to_string());
         node.attest(&["proof", "verify", &proof, "--policy", &policy]).ok().prints("accepted");
+
+        // An edit of the mirrors reads the logins and writes them anew.
+        if home.join("keys/logins.toml").exists() {
+            node.attest(&["mirror", "add", "http://127.0.0.1:9"]).ok();
+            assert!(String::from_utf8(read("keys/logins.toml")).unwrap().contains("me:kept@127.0.0.1:9"));
+        }
     }
 }

@@ -26,7 +26,8 @@ const SYSTEM: &str = "/bin /sbin /lib /lib32 /lib64 /usr /proc /sys/devices/syst
     /etc/ssl/certs /etc/ssl/openssl.cnf /etc/pki/tls/certs /etc/pki/ca-trust /etc/ca-certificates \
     /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/ca-bundle.crt";
 const CERTIFICATES: [&str; 3] = ["NIX_SSL_CERT_FILE", "SSL_CERT_FILE", "GIT_SSL_CAINFO"];
-const PASSED_ON: [&str; 6] = ["PATH", "http_proxy", "https_proxy", "HTTPS_PROXY", "all_proxy", "no_proxy"];
+const PASSED_ON: [&str; 8] =
+    ["PATH", "http_proxy", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY", "no_proxy", "NO_PROXY"];
 
 /// Gives Nix `folder` for everything, and none of the operator's settings or credentials.
 pub(super) fn blank(command: &mut Command, folder: &Path) {
