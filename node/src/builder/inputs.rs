@@ -70,13 +70,13 @@ pub(super) fn obtain(
     }
     let ran = nix.realise(&needed, Mode::Obtain, &work.join("input"), work, context.timeout)?;
     if let Some(error) = ran.error {
-        let downloads = ran.built.iter().filter(|drv| error.contains(&drv.to_string()));
+        let failed = Vec::from_iter(ran.built.iter().filter(|drv| error.contains(&drv.to_string())).cloned());
         let may_download =
-            downloads.filter_map(|drv| nix.derivation(drv).ok()).any(|it| it.fixed_address().is_some());
+            failed.iter().filter_map(|drv| nix.derivation(drv).ok()).any(|it| it.fixed_address().is_some());
         if !ran.built.is_empty() && is_machine_fault(&error, &ran.log, may_download) {
             bail!(machine_fault(&error, &ran.log));
         }
-        supply.failed.lock().extend(ran.built.into_iter().filter(|drv| error.contains(&drv.to_string())));
+        supply.failed.lock().extend(failed);
         let log_tail = text::tail(&ran.log, LOG_TAIL_BYTES).to_owned();
         bail!(Blocked { reason: format!("a dependency failed: {error}"), log_tail });
     }

@@ -78,8 +78,8 @@ calls! {
     "reload" => Reload -> ();
     "status" => Status -> NodeStatus;
     /// What a user who cannot read the home needs of it.
-"surroundings" => Describe -> Surroundings;
-"verify_database" => VerifyDatabase -> DatabaseReport;
+    "surroundings" => Describe -> Surroundings;
+    "verify_database" => VerifyDatabase -> DatabaseReport;
 
     // Verdicts.
     "query" => Query { targets: Vec<StorePath>, deep: bool } -> Vec<OutputReport>;
@@ -112,8 +112,8 @@ calls! {
     "flakes/submit" => SubmitFlakes { targets: Vec<StorePath>, flakes: Vec<Job>, closure: bool, seconds: u64 }
         -> (Hash, Vec<StorePath>);
     /// The derivations of the flakes in the request `first`, for the builders that do not evaluate those.
-"flakes/reserve" => Reserve { first: Hash, targets: Vec<StorePath>, closure: bool, seconds: u64 } -> (Hash, Vec<StorePath>);
-/// Each target comes with the names of its chosen outputs, or none for all.
+    "flakes/reserve" => Reserve { first: Hash, targets: Vec<StorePath>, closure: bool, seconds: u64 } -> (Hash, Vec<StorePath>);
+    /// Each target comes with the names of its chosen outputs, or none for all.
     "submit_runtime" => SubmitRuntime { targets: Vec<(StorePath, Vec<String>)>, closure: bool, seconds: u64 }
         -> (Hash, Vec<StorePath>);
     /// The verdicts on what a request's targets need to run, as far as that is known.
@@ -149,9 +149,9 @@ calls! {
     /// Why the NAR of one of these paths could not be served.
     "store/trouble" => Trouble(Vec<StorePath>) -> Option<String>;
     /// Makes up a path that the node serves for a while, to see whether Nix can get it.
-"store/probe" => NewProbe -> Probe;
-"store/probed" => WasProbed(StorePath) -> bool;
-"store/stats" => CacheStats -> Caches;
+    "store/probe" => NewProbe -> Probe;
+    "store/probed" => WasProbed(StorePath) -> bool;
+    "store/stats" => CacheStats -> Caches;
     "store/reset" => ResetCaches -> Caches;
     "store/clear_cold" => ClearCold -> Caches;
     "store/pin" => Pin(StorePath) -> ();

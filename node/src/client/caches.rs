@@ -1,6 +1,6 @@
 //! Changing the caches and mirrors of a node. Settings are written to `config.toml`, so they last.
 
-use std::{collections::BTreeMap, fs::File};
+use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use attest_protocol::nix::StorePath;
@@ -95,9 +95,7 @@ fn nix_settings() -> BTreeMap<String, String> {
 }
 
 fn write_tunings(home: &Home, changes: &[Tuning], now: Option<&Caches>) -> Result<()> {
-    let (path, lock) =
-        (home.config_file(), File::open(home.path()).and_then(|folder| folder.lock().map(|()| folder)));
-    let _lock = lock.with_context(|| format!("cannot lock {}", home.path().display()))?;
+    let (path, _lock) = (home.config_file(), home.lock_edits()?);
     home.config()?;
     let mut file: DocumentMut = files::read_text(&path)?.parse()?;
     let cache = file

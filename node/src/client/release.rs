@@ -10,7 +10,7 @@ use attest_protocol::{
 
 use super::{
     Client,
-    target::{expect_file, is_attribute},
+    target::{distinct, expect_file, is_attribute},
 };
 use crate::{
     calls,
@@ -56,9 +56,7 @@ impl Client {
         }
         self.name_broken(&broken);
         ensure!(!drvs.is_empty(), "that names no derivation; check the list or the flake's `packages`");
-        let mut seen = std::collections::HashSet::new();
-        drvs.retain(|drv| seen.insert(drv.clone()));
-        Ok(drvs)
+        Ok(distinct(drvs))
     }
 
     /// What `nix-build` would take of sets if their broken members were not there. `None` unless that is

@@ -146,7 +146,7 @@ pub(super) fn narrow(choices: &[Choice], mut results: Vec<OutputReport>) -> Resu
     Ok(results)
 }
 
-fn distinct<T: Clone + Eq + Hash>(mut items: Vec<T>) -> Vec<T> {
+pub(super) fn distinct<T: Clone + Eq + Hash>(mut items: Vec<T>) -> Vec<T> {
     let mut seen = HashSet::new();
     items.retain(|item| seen.insert(item.clone()));
     items

@@ -71,10 +71,14 @@ impl Home {
         self.as_owner(|| self.write_edits(edits))
     }
 
-    fn write_edits(&self, edits: &[Edit]) -> Result<()> {
-        // Two commands at once must not lose one's change.
+    /// Held while settings are rewritten, so that two commands at once do not lose one's change.
+    pub(crate) fn lock_edits(&self) -> Result<File> {
         let lock = File::open(&self.0).and_then(|folder| folder.lock().map(|()| folder));
-        let _lock = lock.with_context(|| format!("cannot lock {}", self.0.display()))?;
+        lock.with_context(|| format!("cannot lock {}", self.0.display()))
+    }
+
+    fn write_edits(&self, edits: &[Edit]) -> Result<()> {
+        let _lock = self.lock_edits()?;
         let (of_config, of_policy): (Vec<_>, Vec<_>) = edits.iter().partition(|edit| edit.is_of_config());
         let mut changed = Vec::new();
         if !of_policy.is_empty() {

@@ -1,9 +1,7 @@
 //! A home has one owner. Other users call its node and cannot touch its files, and root acts as the owner,
 //! so that it leaves no file that the node could not use.
 
-use std::path::PathBuf;
-use std::sync::OnceLock;
-use std::{os::unix::fs::MetadataExt, process::Command, thread};
+use std::{os::unix::fs::MetadataExt, path::PathBuf, process::Command, sync::OnceLock, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rustix::{

@@ -33,7 +33,7 @@ const IN_THE_ERROR: [&str; 7] = [
 ];
 
 /// In the error, or near the end of the build's output.
-const ANYWHERE: [&str; 13] = [
+const ANYWHERE: [&str; 7] = [
     "no space left on device",
     "disk quota exceeded",
     "input/output error",
@@ -41,6 +41,10 @@ const ANYWHERE: [&str; 13] = [
     "virtual memory exhausted",
     "killed signal terminated program",
     "while setting up the build environment",
+];
+
+/// The same for a faulty network, which only a download has.
+const OFFLINE: [&str; 6] = [
     "network is unreachable",
     "could not resolve host",
     "couldn't resolve host",
@@ -49,17 +53,14 @@ const ANYWHERE: [&str; 13] = [
     "ssl peer certificate",
 ];
 
-/// Where the signs of a faulty network begin in [`ANYWHERE`]. Only a download has a network.
-const OFFLINE: usize = 7;
-
 /// Whether a build's failure says nothing of its derivation.
 pub(crate) fn is_machine_fault(error: &str, log: &str, may_download: bool) -> bool {
     // A package's name may hold any of the words.
     let words = error.split(' ').filter(|word| !word.contains(attest_protocol::nix::STORE_DIR));
     let error = Vec::from_iter(words).join(" ").to_lowercase() + " ";
     let end = attest_protocol::text::tail(log, attest_protocol::limits::LOG_TAIL_BYTES).to_lowercase();
-    let anywhere = if may_download { &ANYWHERE[..] } else { &ANYWHERE[..OFFLINE] };
+    let mut anywhere = ANYWHERE.iter().chain(OFFLINE.iter().filter(|_| may_download));
     !OF_THE_DERIVATION.iter().any(|words| error.contains(words))
         || IN_THE_ERROR.iter().any(|words| error.contains(words))
-        || anywhere.iter().any(|words| error.contains(words) || end.contains(words))
+        || anywhere.any(|words| error.contains(words) || end.contains(words))
 }

@@ -43,6 +43,10 @@ use crate::{
     home::{is_relative_folder, leave_roots_folders, rootless_store, store_folder},
 };
 
+/// The variables from which Nix takes its proxy.
+pub(crate) const PROXY_VARIABLES: [&str; 7] =
+    ["http_proxy", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY", "no_proxy", "NO_PROXY"];
+
 /// One Nix store, with the caller's Nix settings.
 #[derive(Debug, Clone)]
 pub(crate) struct Nix {

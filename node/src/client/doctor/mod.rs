@@ -6,7 +6,7 @@ mod settings;
 
 use std::{os::unix::fs::PermissionsExt, path::Path};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use attest_protocol::{PublicKey, trust::Policy};
 use bytesize::ByteSize;
 
@@ -51,8 +51,9 @@ impl Client {
         findings.keys(&self.home.key_files(&config));
         policy.iter().for_each(|policy| findings.logins(&self.home, &config, policy));
         let trust = match (&status, &policy) {
+            (Ok(status), _) => status.trust.clone(),
             (Err(_), Some(policy)) => TrustReport::of_policy(policy.clone())?,
-            _ => self.status()?.trust,
+            (Err(error), None) => bail!("{error:#}"),
         };
         // Such a node installs nothing, so it needs no quorum and no lines in nix.conf.
         let only_builds = config.builder.enabled

@@ -68,6 +68,11 @@ impl Target {
         text::one_line(&hide_login(&self.typed))
     }
 
+    /// How a report names the flake.
+    pub(super) fn pin_or_flake(&self) -> String {
+        self.pin.as_ref().map_or_else(|| self.flake(), ToString::to_string)
+    }
+
     pub(super) fn question(&self) -> Option<Question> {
         Some(Question {
             flake: self.pin.clone()?,
@@ -166,7 +171,7 @@ impl Client {
                 }
             },
         };
-        let flake = target.pin.as_ref().map_or(target.flake(), ToString::to_string);
+        let flake = target.pin_or_flake();
         let mut attested: BTreeMap<_, _> =
             attested.into_iter().map(|found| (found.attribute.clone(), found)).collect();
         let merge = |answer: Answer| match attested.remove(&answer.attribute) {

@@ -24,7 +24,7 @@ pub use self::{export::Exported, submit::Submitted};
 use super::{
     Client,
     proof::write_proof,
-    target::{is_flake, narrow, paths_of},
+    target::{distinct, is_flake, narrow, paths_of},
 };
 use crate::{
     calls,
@@ -130,10 +130,9 @@ impl Client {
 
     /// The flake attributes among some targets, and what the others mean.
     fn part<'a>(&self, file: Option<&Path>, targets: &'a [String]) -> Result<(Vec<&'a str>, Vec<Choice>)> {
-        let (mut flakes, others): (Vec<&str>, Vec<&str>) =
+        let (flakes, others): (Vec<&str>, Vec<&str>) =
             targets.iter().map(|target| target.trim()).partition(|target| is_flake(file, target));
-        let mut seen = std::collections::HashSet::new();
-        flakes.retain(|flake| seen.insert(*flake));
+        let flakes = distinct(flakes);
         if !flakes.is_empty() || file.is_some() {
             // Evaluation can take minutes, so a stopped node is reported first.
             self.expect_running()?;

@@ -115,7 +115,7 @@ impl Client {
             let first = Vec::from_iter(broken.iter().take(NAMED).map(ToString::to_string)).join(", ");
             self.note(format!("left out {} that do not evaluate, such as {first}", broken.len()));
         }
-        let flake = target.pin.as_ref().map_or(target.flake(), ToString::to_string);
+        let flake = target.pin_or_flake();
         let found =
             outcomes.into_iter().map(|(at, outcome)| Found::unattested(&flake, at).locally(Some(outcome)));
         self.hits(found.collect(), words)

@@ -5,7 +5,7 @@ use std::{env, ffi::OsStr, path::Path};
 use anyhow::{Context, Result};
 
 use super::{account::Account, nix_settings::Installed, systemd::Service};
-use crate::home::Home;
+use crate::{home::Home, nix::PROXY_VARIABLES};
 
 const PACKAGED: &str = include_str!("../../../../packaging/attest.service");
 /// What a builder's sandbox cannot work under.
@@ -39,10 +39,6 @@ const PASSED_ON: [&str; 6] = [
     "NIX_SSL_CERT_FILE",
     "SSL_CERT_FILE",
 ];
-
-/// Anyone can read a unit, so these are passed on only if they hold no login.
-const PROXIES: [&str; 7] =
-    ["http_proxy", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY", "no_proxy", "NO_PROXY"];
 
 pub(super) struct Unit<'a> {
     pub service: Service,
@@ -86,8 +82,9 @@ impl Unit<'_> {
         let mut variables =
             vec![("PATH", self.nix.search_path.clone()), ("HOME", self.owner.folder.clone().into())];
         variables.extend(PASSED_ON.into_iter().filter_map(|name| Some((name, env::var_os(name)?))));
+        // Anyone can read a unit, so a proxy is passed on only if it has no login.
         let proxy = |name| Some((name, env::var(name).ok().filter(|value| !value.contains('@'))?.into()));
-        variables.extend(PROXIES.into_iter().filter_map(proxy));
+        variables.extend(PROXY_VARIABLES.into_iter().filter_map(proxy));
         if self.service.as_root() {
             lines.push(format!("User={}", self.owner.name));
         }

@@ -16,7 +16,7 @@ use landlock::{
     ABI, Access, AccessFs, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetStatus, path_beneath_rules,
 };
 
-use crate::nix::Nix;
+use crate::nix::{Nix, PROXY_VARIABLES};
 
 /// Programs, libraries, and what it takes to find and check a host. All are world-readable. Files
 /// are named besides their folder where NixOS makes them links into the store.
@@ -26,12 +26,14 @@ const SYSTEM: &str = "/bin /sbin /lib /lib32 /lib64 /usr /proc /sys/devices/syst
     /etc/ssl/certs /etc/ssl/openssl.cnf /etc/pki/tls/certs /etc/pki/ca-trust /etc/ca-certificates \
     /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/ca-bundle.crt";
 const CERTIFICATES: [&str; 3] = ["NIX_SSL_CERT_FILE", "SSL_CERT_FILE", "GIT_SSL_CAINFO"];
-const PASSED_ON: [&str; 8] =
-    ["PATH", "http_proxy", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY", "no_proxy", "NO_PROXY"];
 
 /// Gives Nix `folder` for everything, and none of the operator's settings or credentials.
 pub(super) fn blank(command: &mut Command, folder: &Path) {
-    let kept = PASSED_ON.iter().chain(&CERTIFICATES).filter_map(|name| Some((name, env::var_os(name)?)));
+    let kept = ["PATH"]
+        .iter()
+        .chain(&PROXY_VARIABLES)
+        .chain(&CERTIFICATES)
+        .filter_map(|name| Some((name, env::var_os(name)?)));
     command.env_clear().envs(kept).current_dir(folder);
     command.envs(["HOME", "TMPDIR", "NIX_CONF_DIR", "XDG_CONFIG_DIRS"].map(|name| (name, folder)));
     command.env(
