@@ -1,6 +1,6 @@
 //! The exit codes.
 
-use attest_node::reports::OutputReport;
+use attest_node::reports::{CopyState, OutputReport};
 use attest_protocol::trust::{Confirmation, Status};
 
 /// Code 2 is clap's own, for a wrong command line.
@@ -19,6 +19,13 @@ impl Exit {
             _ if result.confirmation == Some(Confirmation::Contradicted)
                 && !result.served
                 && !result.proves_itself =>
+            {
+                Self::Disputed
+            }
+            _ if result
+                .local_copy
+                .as_ref()
+                .is_some_and(|it| matches!(it.state, CopyState::Differs | CopyState::Altered)) =>
             {
                 Self::Disputed
             }

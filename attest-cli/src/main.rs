@@ -9,19 +9,18 @@ mod exit;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-
-use self::{commands::Cli, exit::Exit};
+use self::exit::Exit;
 
 fn main() -> ExitCode {
-    let exit = commands::run(Cli::parse()).unwrap_or_else(|error| {
-        let message = attest_protocol::text::one_line(&format!("{error:#}"));
-        note!("{} {message}", console::style("error:").for_stderr().red().bold());
-        match error {
-            _ if error.is::<attest_node::flakes::Disputed>() => Exit::Disputed,
-            _ if error.is::<attest_node::flakes::Undecided>() => Exit::Undecided,
-            _ => Exit::Failed,
-        }
-    });
+    let exit =
+        commands::run().and_then(|exit| print::expect_written().map(|()| exit)).unwrap_or_else(|error| {
+            let message = attest_protocol::text::one_line(&format!("{error:#}"));
+            note!("{} {message}", console::style("error:").for_stderr().red().bold());
+            match error {
+                _ if error.is::<attest_node::flakes::Disputed>() => Exit::Disputed,
+                _ if error.is::<attest_node::flakes::Undecided>() => Exit::Undecided,
+                _ => Exit::Failed,
+            }
+        });
     ExitCode::from(exit as u8)
 }

@@ -5,7 +5,7 @@ use std::{collections::HashMap, fs::File, io::Write, path::Path};
 use anyhow::{Context, Result};
 use attest_protocol::{
     nix::{
-        AddressCheck, ContentAddress, PathInfo, StorePath,
+        AddressCheck, ContentAddress, NarHash, PathInfo, StorePath,
         cas::{self, Subject},
     },
     record::{Contents, Mapping},
@@ -244,8 +244,14 @@ pub(crate) fn is_own_cas(info: &PathInfo, nar: &Path) -> bool {
 
 /// Whether the store's files of an output have the bytes that a build gave.
 pub(crate) fn is_stored(nix: &Nix, built: &Contents) -> bool {
-    let (real, mut hasher) = (nix.real(built.out()), Hasher(sha2::Sha256::default()));
-    tree::dump(&real, &mut hasher).is_ok() && sha2::Digest::finalize(hasher.0)[..] == built.nar_hash.0
+    nar_hash(&nix.real(built.out())).is_ok_and(|hash| hash == built.nar_hash)
+}
+
+/// The hash of files as they are on disk, whatever Nix has registered.
+pub(crate) fn nar_hash(real: &Path) -> Result<NarHash> {
+    let mut hasher = Hasher(sha2::Sha256::default());
+    tree::dump(real, &mut hasher).with_context(|| unreadable(real))?;
+    Ok(NarHash(sha2::Digest::finalize(hasher.0).into()))
 }
 
 struct Hasher(sha2::Sha256);

@@ -27,7 +27,7 @@ mod verdicts;
 pub use self::{
     client::{Client, Comparison, NotRunning, cas},
     home::{Edit, Home, Identity, Init, read_policy},
-    nix::changes::Change,
+    nix::{EvalOptions, changes::Change},
     run::run,
 };
 
@@ -44,11 +44,11 @@ pub mod flakes {
     };
 }
 
-/// Invites, the doctor's findings, and a builder's jobs.
+/// Invites and pairing, the doctor's findings, and a builder's jobs.
 pub mod ops {
     pub use crate::{
         builder::{JobReport, JobSource, JobState},
-        client::{Diagnosis, Invite, Joining, Newcomer, Severity},
+        client::{Allowed, Diagnosis, Invite, Joining, LogCursor, Newcomer, Pairing, PairingCode, Severity},
     };
 }
 
@@ -58,11 +58,12 @@ pub mod reports {
         calls::{BuilderStatus, NodeStatus, PeerStatus},
         client::{ProofReport, verify_proof},
         db::{DatabaseReport, LogReport},
-        requests::{BuilderProgress, Progress, Setback},
+        requests::{BuilderProgress, Progress, RequestReport, RequestState, Setback},
         verdicts::{
-            Audit, Audited, CacheDifference, CacheStatus, Cause, DeepReport, Difference, Exception,
-            FailureReport, Finding, OutputReport, Root, RuleReport, SignatureReport, SignerStatus,
-            TrustReport, Version, VoteKind, VoteReport,
+            Audit, Audited, CacheDifference, CacheStatus, Cause, CopyState, DeepReport, Difference,
+            Exception, FailedDependency, FailureReport, Finding, LocalCopy, Obstacle, OutputReport,
+            Requested, Root, RuleReport, SignatureReport, SignerStatus, TrustReport, Unbuilt, Version,
+            VoteKind, VoteReport,
         },
     };
 }
@@ -77,7 +78,10 @@ pub mod store {
     pub use crate::{
         base::CacheStats,
         calls::Caches,
-        client::{BuildFailed, BuildOptions, BuildReport, CacheKind, GcOptions, GcReport, How, Step, Tuning},
+        client::{
+            BuildFailed, BuildOptions, BuildReport, CacheKind, Fetching, GcOptions, GcReport, How, Step,
+            Tuning,
+        },
     };
 }
 

@@ -44,6 +44,8 @@ const STOP_WITHIN: Duration = Duration::from_secs(10);
 enum End {
     Stop,
     Repair,
+    /// It starts again, to take up settings that a running node cannot.
+    Restart,
 }
 
 /// Runs the node of a home until SIGTERM or SIGINT.
@@ -73,6 +75,10 @@ pub fn run(home: &Home) -> Result<()> {
         match end {
             Ok(End::Stop) => return Ok(()),
             Ok(End::Repair) => {}
+            Ok(End::Restart) => {
+                repair = false;
+                continue;
+            }
             // The marks say what a repair leaves out, and that is set aside until peers have returned it.
             Err(_) if !repair && db::suspicion().is_some() => {}
             Err(error) => return Err(error),
@@ -121,7 +127,7 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
     files::make_private(&scratch)?;
 
     let metrics = Arc::new(Metrics::new()?);
-    let own_keys = home.retired_keys()?.iter().chain([&keys.signing]).map(SecretKey::id).collect();
+    let own_keys = home.retired_keys()?.iter().chain([&keys.signing]).map(SecretKey::public).collect();
     let Some(db) = open_database(home, &config, repair, &mut signals).await? else { return Ok(End::Stop) };
     let logs = Arc::new(Logs::new(home, db, metrics.clone(), policy, own_keys)?);
     tokio::spawn(logs.clone().watch_time());
@@ -226,6 +232,8 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
         is_private: config.network.private,
     };
     let answerer = peers::Answerer {
+        home: home.clone(),
+        reloader: reloader.clone(),
         admission,
         settings: settings.clone(),
         network: network.clone(),
@@ -246,6 +254,8 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
         tokio::spawn(peers::presence::remember(network.clone(), home.data("peers")));
     }
 
+    let new_codes = Arc::new(Notify::new());
+    tokio::spawn(peers::hand_in_codes(home.clone(), network.clone(), new_codes.clone()));
     let identity = home.identity()?;
     let status = Arc::new(StatusReader {
         home: home.clone(),
@@ -276,10 +286,16 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
         binary_cache: binary_cache.clone(),
         status: status.clone(),
         settings: settings.clone(),
+        new_codes,
     });
-    let repair = Arc::new(Notify::new());
-    let control =
-        Control { home: home.clone(), reloader: reloader.clone(), answerer, repair: repair.clone() };
+    let [repair, restart] = [(); 2].map(|()| Arc::new(Notify::new()));
+    let control = Control {
+        home: home.clone(),
+        reloader: reloader.clone(),
+        answerer,
+        repair: repair.clone(),
+        restart: restart.clone(),
+    };
     let control = tokio::spawn(control::serve(control::bind(home, &config)?, Arc::new(control)));
     let damage = logs.clone().await_damage();
     let shown =
@@ -311,6 +327,7 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
             _ = terminate.recv() => Ok(End::Stop),
             _ = interrupt.recv() => Ok(End::Stop),
             () = repair.notified() => Ok(End::Repair),
+        () = restart.notified() => Ok(End::Restart),
     () = damage => Ok(End::Repair),
             () = follow_settings => Ok(End::Stop),
             ended = control => ended?.map(|()| End::Stop).context("the control socket failed"),

@@ -56,3 +56,7 @@ pub const ATTRIBUTES: usize = 65_536;
 pub const FLAKE_TEXT_BYTES: usize = 1024;
 /// Flake attributes, as typed, in one request or one proof.
 pub const QUESTIONS: usize = 256;
+/// Requests in one ask to cancel: as many as a node keeps open.
+pub const CANCELLATIONS: usize = 1024;
+/// Lines of a running build's log in one reply.
+pub const LOG_LINES: usize = 2048;

@@ -1,8 +1,12 @@
 //! Text from outside: files as people save them, and words from the network.
 
+mod reword;
+
 use std::ops::Range;
 
 use serde::de::DeserializeOwned;
+
+pub(crate) use self::reword::nearest;
 
 /// What is wrong with a settings file, and on which line.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -58,12 +62,7 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, FileError> {
 
     let explain = |error: toml_edit::de::Error| {
         let span = error.span().unwrap_or(0..0);
-        let odd_space = text.get(span.start..).is_some_and(|rest| rest.starts_with(['\u{a0}', '\u{200b}']));
-        let problem = match unknown_setting(error.message()) {
-            Some(problem) => problem,
-            None if odd_space => "a no-break or zero-width space; use a plain space".into(),
-            None => error.message().to_owned(),
-        };
+        let problem = reword::plainly(error.message(), text, span.start);
         FileError::at(text, span, problem)
     };
     // The version goes first, because a later format may have settings that we would call typos.
@@ -74,27 +73,6 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, FileError> {
         return Err(FileError::at(text, version.span(), problem));
     }
     toml_edit::de::from_str(text).map_err(explain)
-}
-
-/// Rewords serde's "unknown field `a`, expected one of `b`, `c`".
-fn unknown_setting(message: &str) -> Option<String> {
-    let mut names = message.strip_prefix("unknown field ")?.split('`').skip(1).step_by(2);
-    let found = names.next()?;
-    let known: Vec<&str> = names.collect();
-    Some(match nearest(found, known.iter().copied()) {
-        Some(meant) => format!("unknown setting `{found}`; did you mean `{meant}`?"),
-        None => format!("unknown setting `{found}`; the settings here are {}", known.join(", ")),
-    })
-}
-
-/// The candidate that `word` is most likely a typo of.
-pub(crate) fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let word = word.to_lowercase();
-    candidates
-        .map(|candidate| (strsim::damerau_levenshtein(&word, candidate), candidate))
-        .filter(|(distance, candidate)| *distance <= 1 + candidate.len() / 4)
-        .min()
-        .map(|(_, candidate)| candidate)
 }
 
 /// Drops colour codes, and replaces whatever else could steer a terminal. Keeps lines and tabs.

@@ -81,6 +81,17 @@ pub enum Ask {
         /// Its output.
         path: StorePath,
     },
+    /// Drop these requests of mine. Answered by [`Reply::Done`].
+    Cancel(#[serde(deserialize_with = "bounded::<_, _, { limits::CANCELLATIONS }>")] Vec<Hash>),
+    /// What have the builds for this request of mine printed? Answered by [`Reply::Lines`].
+    Lines {
+        /// The id of the request.
+        request: Hash,
+        /// The number of the first line wanted.
+        start: u64,
+    },
+    /// Let my key submit builds, in return for this one-time code of yours. Answered by [`Reply::Done`].
+    Pair(#[serde(with = "serde_bytes")] [u8; 16]),
 }
 
 /// An answer in a direct exchange.
@@ -98,6 +109,14 @@ pub enum Reply {
     Update(Update),
     Paths(#[serde(deserialize_with = "bounded::<_, _, PATHS_PER_REPLY>")] Vec<PathInfo>),
     Done,
+    Lines {
+        /// The number of the first of them. It is past the one that was asked for if some were dropped.
+        start: u64,
+        #[serde(deserialize_with = "bounded::<_, _, { limits::LOG_LINES }>")]
+        lines: Vec<String>,
+        /// Whether no more will follow.
+        ended: bool,
+    },
     /// No, with a reason for people. Any ask may get this.
     Refused(String),
 }

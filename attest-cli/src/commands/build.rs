@@ -1,6 +1,6 @@
 //! `build`.
 
-use std::{num::NonZeroUsize, path::PathBuf};
+use std::{num::NonZeroU32, path::PathBuf};
 
 use anyhow::{Result, bail};
 use attest_node::{
@@ -11,7 +11,7 @@ use attest_protocol::nix::StorePath;
 use serde_json::json;
 
 use crate::{
-    args::{Json, Targets},
+    args::{Json, Targets, positive},
     exit::Exit,
     print,
 };
@@ -30,8 +30,8 @@ pub(crate) struct Args {
     #[command(flatten)]
     targets: Targets,
     /// Builds at once [default: one for each processor]
-    #[arg(long, short)]
-    jobs: Option<NonZeroUsize>,
+    #[arg(long, short, value_parser = positive)]
+    jobs: Option<NonZeroU32>,
     /// Only show what would be built and fetched
     #[arg(long)]
     dry_run: bool,
@@ -46,9 +46,9 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(client: &Client, args: Args) -> Result<Exit> {
-    let (targets, mut options) = (args.targets, BuildOptions::default());
+    let (targets, mut options) = (args.targets.given_to(client)?, BuildOptions::default());
     (options.jobs, options.assume_agnostic, options.out_link) =
-        (args.jobs, args.assume_agnostic, args.out_link);
+        (args.jobs.map(TryInto::try_into).transpose()?, args.assume_agnostic, args.out_link);
     options.dry_run = args.dry_run;
     let [target] = &client.resolve_with_derivations(targets.file.as_deref(), &targets.names)?[..] else {
         bail!("that names several derivations, and `attest build` takes one");

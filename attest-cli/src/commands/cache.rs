@@ -10,7 +10,7 @@ use bytesize::ByteSize;
 use clap::{Subcommand, ValueEnum};
 
 use crate::{
-    args::{Json, Targets},
+    args::{Json, Targets, positive},
     exit::Exit,
     print,
 };
@@ -31,8 +31,8 @@ pub(crate) enum Command {
     SetThreshold {
         /// Which cache
         cache: Which,
-        #[arg(value_name = "K", value_parser = clap::value_parser!(u32).range(1..))]
-        threshold: u32,
+        #[arg(value_name = "K", value_parser = positive)]
+        threshold: std::num::NonZeroU32,
     },
     /// Set what a cache may hold; 0 turns it off
     SetBudget {
@@ -51,6 +51,14 @@ pub(crate) enum Which {
 }
 
 impl Which {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Narinfo => "the narinfo cache",
+            Self::Nar => "the NAR cache",
+            Self::Both => "both caches",
+        }
+    }
+
     fn kinds(self) -> &'static [CacheKind] {
         match self {
             Self::Narinfo => &[CacheKind::Narinfo],
@@ -64,18 +72,31 @@ pub(crate) fn run(client: &Client, command: Command) -> Result<Exit> {
     match command {
         Command::Stats(Json { json: true }) => print::json(&client.cache_stats()?)?,
         Command::Stats(_) => show(&client.cache_stats()?),
-        Command::Reset => show(&client.reset_caches()?),
-        Command::ClearCold => show(&client.clear_cold()?),
+        Command::Reset => {
+            show(&client.reset_caches()?);
+            note!("Emptied both caches of all that is not pinned.");
+        }
+        Command::ClearCold => {
+            show(&client.clear_cold()?);
+            note!("Dropped the counters, and the items that are not in use.");
+        }
         Command::Pin(targets) => {
-            paths(client, &targets)?.into_iter().try_for_each(|path| client.pin(path))?
+            for path in paths(client, &targets)? {
+                client.pin(path.clone())?;
+                note!("Pinned {path}.");
+            }
         }
         Command::Unpin(targets) => {
-            paths(client, &targets)?.into_iter().try_for_each(|path| client.unpin(path))?
+            for path in paths(client, &targets)? {
+                client.unpin(path.clone())?;
+                note!("{path} is not pinned any more.");
+            }
         }
         Command::SetThreshold { cache, threshold } => {
             client.tune(&Vec::from_iter(
-                cache.kinds().iter().map(|kind| Tuning::Threshold(*kind, threshold)),
+                cache.kinds().iter().map(|kind| Tuning::Threshold(*kind, threshold.get())),
             ))?;
+            note!("An item now enters {} on request number {threshold}.", cache.name());
         }
         Command::SetBudget { cache, budget } => {
             let number = match cache {
@@ -91,6 +112,11 @@ pub(crate) fn run(client: &Client, command: Command) -> Result<Exit> {
                 "the two budgets have different units; set each by itself"
             );
             client.tune(&Vec::from_iter(cache.kinds().iter().map(|kind| Tuning::Budget(*kind, number))))?;
+            match (number, cache) {
+                (0, _) => note!("Turned {} off.", cache.name()),
+                (_, Which::Nar) => note!("The NAR cache may now hold {}.", ByteSize(number)),
+                _ => note!("The narinfo cache may now hold {}.", print::count(number, "entry")),
+            }
         }
     }
     Ok(Exit::Done)

@@ -11,9 +11,9 @@ use console::style;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::{
-    args::{Json, Targets, duration},
+    args::{Json, Targets, duration, whole},
     exit::Exit,
-    print::{self, count},
+    print::{self, count, roughly},
 };
 
 /// In the order of the summary.
@@ -43,7 +43,7 @@ pub(crate) struct Args {
     #[arg(long = "for", value_parser = duration, value_name = "TIME")]
     time_limit: Option<Duration>,
     /// Build only N derivations, chosen at random among those that are left
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = whole::<usize>)]
     sample: Option<usize>,
     /// Build again what failed or differed in an earlier run
     #[arg(long)]
@@ -60,7 +60,9 @@ pub(crate) struct Args {
 
 pub(crate) fn run(home: Option<&Home>, args: Args) -> Result<Exit> {
     let mut options = CheckOptions::default();
-    (options.targets, options.file, options.store) = (args.targets.names, args.targets.file, args.nix_store);
+    let named = args.targets.named()?;
+    (options.targets, options.file, options.evaluation) = (named.names, named.file, named.options);
+    options.store = args.nix_store;
     (options.dry_run, options.time_limit, options.sample) = (args.dry_run, args.time_limit, args.sample);
     (options.retry, options.attest, options.include_private) =
         (args.retry, args.attest, args.include_private);
@@ -175,7 +177,16 @@ fn advise(report: &CheckReport, options: &CheckOptions, has_home: bool) {
         }
         None if has(Finding::Contradicted) => {
             let first = if has_home { "" } else { "`attest setup`, and then " };
-            note!("\nTo withhold what is contradicted from Nix, run {first}this command with --attest.");
+            let targets = Vec::from_iter(report.targets.iter().map(ToString::to_string));
+            let typed = if options.file.is_none() && options.evaluation.overrides.is_empty() {
+                &options.targets
+            } else {
+                &targets
+            };
+            note!(
+                "\nTo withhold what is contradicted from Nix, run {first}`attest check {} --attest`.",
+                typed.join(" ")
+            );
         }
         None => {}
     }
@@ -187,13 +198,5 @@ fn coloured(finding: Finding) -> console::StyledObject<Finding> {
         Finding::Reproduced | Finding::ContentAddressed => style(finding).green(),
         Finding::Skipped => style(finding).dim(),
         _ => style(finding).yellow(),
-    }
-}
-
-fn roughly(time: Duration) -> String {
-    match time.as_secs() {
-        seconds @ ..100 => format!("{seconds} s"),
-        seconds @ ..6000 => format!("{} min", (seconds + 30) / 60),
-        seconds => format!("{} h {} min", seconds / 3600, seconds % 3600 / 60),
     }
 }

@@ -1,13 +1,14 @@
 //! `diff`: looking into a dispute.
 
+use std::collections::BTreeSet;
 use std::process::Command;
 
 use anyhow::Result;
 use attest_node::{
     Client, Comparison,
-    reports::{CacheDifference, Cause, Difference, Root},
+    reports::{CacheDifference, Cause, Difference, OutputReport, Root},
 };
-use attest_protocol::trust::{Confirmation, Status};
+use attest_protocol::trust::{Confirmation, Discount, Status};
 use console::style;
 use serde_json::json;
 
@@ -77,25 +78,65 @@ pub(crate) fn run(client: &Client, args: &Args) -> Result<Exit> {
         return Ok(Exit::Done);
     }
     let results = client.query(targets, false)?;
-    let voted = results.iter().any(|result| !result.votes.is_empty() || !result.uncounted.is_empty());
-    if let Some(result) = results.iter().find(|result| !voted && result.status == Status::Disputed) {
-        let path = result.drv.as_ref().or(result.out.as_ref()).map(ToString::to_string).unwrap_or_default();
-        note!(
-            "Caches signed different bytes, and nobody has built this. `attest submit {path}` shows which is right."
-        );
-    } else if !args.format.json {
-        say!(
-            "{}",
-            if voted && results.iter().any(|result| !result.signatures.is_empty()) {
-                "Nothing differs: all builders got the bytes that the cache signed."
-            } else if voted {
-                "Nothing differs: all builders got the same result."
-            } else {
-                "No one has attested this."
-            }
-        );
+    let exits = results.iter().map(|result| report_sameness(result, results.len() > 1, args.format.json));
+    Ok(exits.max().unwrap_or(Exit::Undecided))
+}
+
+/// For an output in which no difference was found: says whether there were two results to compare.
+fn report_sameness(result: &OutputReport, is_named: bool, json: bool) -> Exit {
+    let retracted = Some(Discount::Retracted.to_string());
+    let uncounted =
+        result.uncounted.iter().filter(|vote| vote.discount != retracted && print::is_named(&vote.signer));
+    let votes = Vec::from_iter(result.votes.iter().chain(uncounted));
+    let builders = BTreeSet::from_iter(votes.iter().map(|vote| print::key_name(&vote.signer)));
+    let (builds, builders) =
+        (votes.iter().map(|vote| vote.builds.max(1)).sum::<usize>(), print::names(&Vec::from_iter(builders)));
+    let path = result.drv.as_ref().or(result.out.as_ref()).map(ToString::to_string).unwrap_or_default();
+    let submit = format!("`attest submit --wait {path}`");
+    let (exit, line) = match (builds, result.signatures.len()) {
+        (0, _) if result.status == Status::Disputed => (
+            Exit::Disputed,
+            format!(
+                "Caches signed different bytes, and nobody has built this. {submit} shows which is right."
+            ),
+        ),
+        (0, 0) if result.proves_itself => {
+            (Exit::Done, "Nothing differs: it is a download that matches its hash.".to_owned())
+        }
+        (0, 0) => (
+            Exit::Undecided,
+            format!("There is nothing to compare: nobody has attested this. {submit} asks for builds."),
+        ),
+        (0, 1) => (
+            Exit::Undecided,
+            format!(
+                "There is nothing to compare: a cache signed this, and nobody has rebuilt it. {submit} asks for builds."
+            ),
+        ),
+        (0, _) => (
+            Exit::of(std::slice::from_ref(result)),
+            format!(
+                "The caches signed the same bytes, and nobody has rebuilt them. {submit} asks for builds."
+            ),
+        ),
+        (1, 0) => (
+            Exit::Undecided,
+            format!(
+                "There is nothing to compare: only {builders} has built this. {submit} asks the other builders."
+            ),
+        ),
+        (_, 0) => {
+            (Exit::Done, format!("Nothing differs: {builds} builds, by {builders}, gave the same result."))
+        }
+        _ => (Exit::Done, format!("Nothing differs: {builders} got the bytes that the cache signed.")),
+    };
+    let name = if is_named { format!("{}: ", print::verdict::name_of(result)) } else { String::new() };
+    if json {
+        note!("{name}{line}")
+    } else {
+        say!("{name}{line}")
     }
-    Ok(if voted { Exit::Done } else { Exit::of(&results) })
+    exit
 }
 
 /// Prints how a build differs from a cache's bytes, or with `--json` only returns it.
@@ -152,7 +193,8 @@ fn print_root(difference: &Difference, root: &Root) {
             .iter()
             .for_each(|version| say!("  {}  from {}", version.cas, version.builders.join(", "))),
         None => say!(
-            "  The builders' copies of it are not both attested; `attest submit --closure` looks further."
+            "  The builders' copies of it are not both attested; `attest submit --closure --wait {}` looks further.",
+            difference.out
         ),
     }
 }

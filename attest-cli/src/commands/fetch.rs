@@ -1,12 +1,28 @@
 //! `fetch`.
 
-use std::path::PathBuf;
+use std::{
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Result, bail};
-use attest_node::{Client, reports::OutputReport};
+use attest_node::{
+    Client,
+    reports::{Obstacle, OutputReport},
+    store::Fetching,
+};
 use attest_protocol::trust::{Confirmation, Status};
+use bytesize::ByteSize;
+use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::{args::Targets, exit::Exit, print};
+use crate::{
+    args::Targets,
+    exit::Exit,
+    print::{self, count, roughly},
+};
+
+/// How often progress is printed where there is no terminal.
+const PRINT_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -22,6 +38,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(client: &Client, Args { targets, cas, out_link }: Args) -> Result<Exit> {
     let mut paths = Vec::new();
+    let targets = targets.given_to(client)?;
     client.expect_running()?;
     for (target, chosen) in client.resolve_outputs(targets.file.as_deref(), &targets.names)? {
         let mut results = client.query(vec![target.clone()], false)?;
@@ -46,7 +63,13 @@ pub(crate) fn run(client: &Client, Args { targets, cas, out_link }: Args) -> Res
             let name = open.out.as_ref().unwrap_or(&target);
             let is_contradicted = open.confirmation == Some(Confirmation::Contradicted);
             let state = if is_contradicted { "contradicted".to_owned() } else { open.status.to_string() };
-            note!("{name} is {state}, so nothing was fetched; see `attest query {target}`");
+            let next = match open.obstacle {
+                Some(Obstacle::VotesMissing) if !is_contradicted => {
+                    format!("ask for builds with `attest submit --runtime --wait {target}`")
+                }
+                _ => format!("`attest query {target}` says why"),
+            };
+            note!("{name} is {state}, so nothing was fetched; {next}");
             open.cache_problems.iter().for_each(|problem| print::warn(problem));
             return Ok(Exit::of(&results).max(Exit::Undecided));
         }
@@ -59,7 +82,73 @@ pub(crate) fn run(client: &Client, Args { targets, cas, out_link }: Args) -> Res
             paths.push(if cas { client.address(&out)? } else { out });
         }
     }
-    client.fetch(&paths, out_link.as_deref())?;
+    let mut meter = Meter::new();
+    let fetched = client.fetch_watched(&paths, out_link.as_deref(), &mut |event| meter.show(event));
+    meter.bar.finish_and_clear();
+    fetched?;
+    let link = out_link.map(|link| format!(" The link is {}.", link.display())).unwrap_or_default();
+    match meter.amount {
+        (0, _) => note!("The store has all of it already, with the right bytes.{link}"),
+        (paths, bytes) => note!(
+            "Fetched {}, {}, in {}.{link}",
+            count(paths, "path"),
+            ByteSize(bytes),
+            roughly(meter.start.elapsed())
+        ),
+    }
     paths.iter().for_each(|path| say!("{path}"));
     Ok(Exit::Done)
+}
+
+/// Shows bytes and the time left: as a bar on a terminal, and elsewhere as a line now and then.
+struct Meter {
+    bar: ProgressBar,
+    /// The paths and bytes to download, and when that began.
+    amount: (usize, u64),
+    start: Instant,
+    /// When a line was last printed, and how long the next waits. That doubles, so a long download stays brief.
+    printed: (Instant, Duration),
+}
+
+impl Meter {
+    fn new() -> Self {
+        let look = ProgressStyle::with_template("{bar:24} {wide_msg}")
+            .unwrap_or_else(|_| ProgressStyle::default_bar());
+        let start = Instant::now();
+        Self {
+            bar: ProgressBar::new(0).with_style(look),
+            amount: (0, 0),
+            start,
+            printed: (start, PRINT_EVERY),
+        }
+    }
+
+    fn show(&mut self, event: Fetching) {
+        let (done, total, text) = match event {
+            Fetching::Checking { done, total } => {
+                self.start = Instant::now();
+                (done, total, format!("checking the {} that the store has", ByteSize(total)))
+            }
+            Fetching::Downloading { paths, done, total } => {
+                self.amount = (paths, total);
+                let left =
+                    self.start.elapsed().as_secs_f64() * total.saturating_sub(done) as f64 / done as f64;
+                let left = Duration::try_from_secs_f64(left.ceil())
+                    .map(|left| format!(", about {} left", roughly(left)));
+                (
+                    done,
+                    total,
+                    format!("{} of {}{}", ByteSize(done), ByteSize(total), left.unwrap_or_default()),
+                )
+            }
+            _ => return,
+        };
+        if self.bar.is_hidden() && self.printed.0.elapsed() >= self.printed.1 && done < total {
+            note!("  {text}");
+            self.printed = (Instant::now(), (self.printed.1 * 2).min(Duration::from_secs(60)));
+        }
+        self.bar.set_length(total);
+        self.bar.set_position(done);
+        self.bar.set_message(text);
+    }
 }

@@ -7,7 +7,7 @@ use attest_node::{Client, store::GcOptions};
 use bytesize::ByteSize;
 
 use crate::{
-    args::{Json, duration},
+    args::{Json, duration, size},
     exit::Exit,
     print::{self, count},
 };
@@ -21,7 +21,7 @@ pub(crate) struct Args {
     #[arg(long, value_parser = duration, value_name = "TIME")]
     older_than: Option<Duration>,
     /// Release the oldest roots until the rest fit in this size, such as 50GiB
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
     max_size: Option<ByteSize>,
     /// Only show what would be released
     #[arg(long)]

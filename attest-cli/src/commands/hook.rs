@@ -32,7 +32,10 @@ fn install(home: &Home) -> Result<()> {
     let script = home.install_hook(&env::current_exe().context("cannot find this program's own path")?)?;
     say!("# Add these lines to nix.conf, so that what Nix builds here is rebuilt and attested.");
     say!("post-build-hook = {0}\ndiff-hook = {0}\nrun-diff-hook = true", script.display());
-    note!("\nTheir names, contents and build logs become public. List private ones in `hook.exclude` first.");
+    note!("\nWrote {}.", script.display());
+    note!(
+        "The names, contents and logs of those builds become public. List private ones in `hook.exclude` first."
+    );
     note!("A Nix daemon runs that script as root. For a daemon, copy it to where only root can write.");
     Ok(())
 }

@@ -41,7 +41,12 @@ pub(crate) fn init(home: &Home, args: Args) -> Result<Exit> {
     say!("# Without this, Nix builds nothing while the node is stopped.");
     say!("fallback = true");
     note!(
-        "\nNext: `attest join FILE` with an invite, or `attest trust add` and `attest peer add`; then `attest node`."
+        "\nStart it with `attest node`. {}",
+        match init.builder {
+            true => "To build for another machine, run `attest invite --pair`.",
+            false =>
+                "To use a builder, run `attest invite --pair` there, and then here the command that it prints.",
+        }
     );
     Ok(Exit::Done)
 }

@@ -1,40 +1,48 @@
-//! `invite` and `join`.
+//! `invite`.
 
-use std::{num::NonZeroU32, path::PathBuf};
+use std::num::NonZeroU32;
 
-use anyhow::{Result, ensure};
-use attest_node::{
-    Client, Home,
-    ops::{Invite, Joining},
-};
-use console::style;
+use anyhow::Result;
+use attest_node::{Client, Home, reports::RuleReport};
 
 use super::{peer, trust};
 use crate::{
+    args::positive,
     exit::Exit,
-    print::{self, policy::print_rules},
+    print::{self, count, roughly},
 };
 
 #[derive(clap::Args)]
-pub(crate) struct InviteArgs {
+pub(crate) struct Args {
     /// How many operators must agree [default: as here]
-    #[arg(long, value_name = "K")]
+    #[arg(long, value_name = "K", value_parser = positive, conflicts_with_all = ["pair", "withdraw"])]
     quorum: Option<NonZeroU32>,
+    /// Print a one-time code for this builder alone. Whoever joins with it may also submit builds here
+    #[arg(long)]
+    pair: bool,
+    /// Where the other machine is to connect; may be repeated [default: this machine's addresses]
+    #[arg(long, value_name = "HOST[:PORT]", requires = "pair")]
+    host: Vec<String>,
+    /// Void the pairing codes that nobody has used
+    #[arg(long, conflicts_with = "pair")]
+    withdraw: bool,
 }
 
-#[derive(clap::Args)]
-pub(crate) struct JoinArgs {
-    /// The file from `attest invite`
-    file: PathBuf,
-    /// Apply it without asking
-    #[arg(long, short)]
-    yes: bool,
+pub(crate) fn run(home: &Home, client: &Client, args: Args) -> Result<Exit> {
+    if args.withdraw {
+        note!("Voided {}.", count(home.withdraw_codes()?, "pairing code"));
+    } else if args.pair {
+        pair(home, client, &args.host)?;
+    } else {
+        invite(home, client, args.quorum)?;
+    }
+    Ok(Exit::Done)
 }
 
-pub(crate) fn invite(home: &Home, client: &Client, InviteArgs { quorum }: InviteArgs) -> Result<Exit> {
+fn invite(home: &Home, client: &Client, quorum: Option<NonZeroU32>) -> Result<()> {
     let trust = trust::trust_report(home, client)?;
     say!("{}", home.invite(&trust, quorum)?);
-    let is_plain = |rule: &attest_node::reports::RuleReport| {
+    let is_plain = |rule: &RuleReport| {
         rule.package.is_none() && rule.max_dissent.is_none() && rule.rule.matches(" of ").count() <= 1
     };
     if trust.deep || !trust.rules.iter().all(is_plain) {
@@ -42,53 +50,30 @@ pub(crate) fn invite(home: &Home, client: &Client, InviteArgs { quorum }: Invite
             "an invite has only keys and a quorum, so it is laxer than this policy; share policy.toml for the rest",
         );
     }
-    Ok(Exit::Done)
+    Ok(())
 }
 
-pub(crate) fn join(home: &Home, client: &Client, JoinArgs { file, yes }: JoinArgs) -> Result<Exit> {
-    let joining = home.consider(&Invite::read(&file)?)?;
-    if joining.edits.is_empty() {
-        note!("This node already has all that the invite suggests.");
-        return Ok(Exit::Done);
-    }
-    show(&joining);
-    ensure!(
-        yes || print::confirm("Such a quorum can put any program on this machine. Join?")?,
-        "nothing was changed"
+fn pair(home: &Home, client: &Client, hosts: &[String]) -> Result<()> {
+    peer::listen_anew(home, client, home.open_for_pairing(hosts)?)?;
+    let code = home.pairing_code(hosts)?;
+    note!("Run this on the other machine:\n");
+    say!("attest join {}", code.text);
+    note!(
+        "\nIt works once, within {}. Whoever uses it may have this machine run builds, so send it privately.",
+        roughly(code.lifetime)
     );
-    home.edit(&joining.edits)?;
-    let opened = peer::reach_peers(home)?;
-    let (is_running, restart) = (client.reload()?, home.restart_command());
-    let next = match restart.as_deref() {
-        Some(restart) if opened || !is_running => restart,
-        _ if is_running => "attest doctor",
-        _ => "attest node",
-    };
-    note!("\nJoined. Next: `{next}`. To let this node ask for builds, each builder runs:");
-    note!("  attest allow {}", home.identity()?.public_key);
-    Ok(Exit::Done)
-}
-
-fn show(joining: &Joining) {
-    say!("{}", style("You would trust").bold());
-    let width = joining.newcomers.iter().map(|it| it.operator.chars().count()).max().unwrap_or(0);
-    for newcomer in &joining.newcomers {
-        let shared =
-            if newcomer.shares_vote { "  (a NEW key for an operator that you already trust)" } else { "" };
-        say!("  {:width$}  {}{}", newcomer.operator, newcomer.key, style(shared).yellow());
-    }
-    if joining.newcomers.is_empty() {
-        say!("  nobody new");
-    }
-    if !joining.peers.is_empty() {
-        say!("\n{}", style("You would connect to").bold());
-        joining.peers.iter().for_each(|peer| say!("  {}", attest_protocol::text::one_line(peer)));
-    }
-    say!();
-    print_rules(&joining.after);
-    if let Some(lower) = joining.lower_quorum {
-        say!(
-            "  the invite's lower quorum of {lower} is not taken; `attest trust quorum {lower}` would set it"
+    note!("It will show this key: {}", home.identity()?.public_key);
+    note!(
+        "That machine must reach this one over TCP, at {}. --host names another address.",
+        code.hosts.join(" or ")
+    );
+    if code.is_on_loopback && hosts.is_empty() {
+        print::warn(
+            "this node listens only on loopback; for another machine, change `network.listen`, or on NixOS set `services.attest.openFirewall`",
         );
     }
+    if !client.reload()? {
+        note!("This node is not running; start it with `{}`.", peer::start_command(home));
+    }
+    Ok(())
 }

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use attest_node::Client;
 use clap::Subcommand;
 
-use crate::{exit::Exit, print::count};
+use crate::{args::whole, exit::Exit, print::count};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -13,7 +13,7 @@ pub(crate) enum Command {
     /// End the key for good, as after a theft
     Revoke {
         /// How many of the log's first entries still stand
-        #[arg(long, value_name = "N", default_value_t = 0)]
+        #[arg(long, value_name = "N", default_value_t = 0, value_parser = whole::<u64>)]
         keep: u64,
         /// Why, for the log
         #[arg(long, default_value = "", hide_default_value = true)]
@@ -27,8 +27,10 @@ pub(crate) enum Command {
 pub(crate) fn run(client: &Client, command: Command) -> Result<Exit> {
     match command {
         Command::Rotate => {
-            say!("{}", client.rotate()?);
-            note!("Nodes that trust the old key now trust this one. Builders must `attest allow` it anew.");
+            let key = client.rotate()?;
+            say!("{key}");
+            note!("This node has a new key, and nodes that trust the old one now trust it.");
+            note!("Each builder that takes this node's requests must run `attest allow {key}`.");
         }
         Command::Revoke { keep, yes: false, .. } => {
             let voided = client.status()?.own_entries.saturating_sub(keep);

@@ -12,10 +12,12 @@ mod doctor;
 mod eval;
 mod fetch;
 mod gc;
+mod help;
 mod hook;
 mod init;
 mod invite;
 mod jobs;
+mod join;
 mod key;
 mod log;
 mod manual;
@@ -25,6 +27,7 @@ mod peer;
 mod proof;
 mod query;
 mod rebuild;
+mod requests;
 mod retract;
 mod search;
 mod setup;
@@ -36,18 +39,14 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use attest_node::{Client, Home};
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{args::Json, exit::Exit, print};
 
-const AFTER_HELP: &str = "\
-A TARGET is a .drv path, an output path, a $cas, a result link, -f FILE ATTR or FLAKE#ATTR.
-Exit codes: 0 done or accepted, 1 error or failed build, 2 usage, 3 pending or unknown, 4 disputed.";
-
-/// A peer-to-peer reproducibility network for Nix
+/// Checks that Nix packages are what their sources build to, alone or with builders that you choose
 #[derive(Parser)]
-#[command(name = "attest", version, after_help = AFTER_HELP)]
-pub(crate) struct Cli {
+#[command(name = "attest", version)]
+struct Cli {
     /// The node's folder [default: ~/.local/share/attest, or else /var/lib/attest]
     #[arg(long, global = true, env = "ATTEST_HOME", value_name = "DIR")]
     home: Option<PathBuf>,
@@ -57,9 +56,9 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Rebuild what is installed, and compare. It needs no home, node or peer
+    /// Rebuild what is installed, and compare. It needs no set-up
     Check(check::Args),
-    /// Make a home, and print the lines to add to nix.conf
+    /// Make a node's keys and settings, and leave Nix's to you
     Init(init::Args),
     /// Print this node's name, keys and addresses
     Id(Json),
@@ -75,7 +74,7 @@ enum Command {
     Peer(peer::Command),
     /// Run the node in the foreground
     Node(node::Args),
-    /// Have what Nix builds here rebuilt and attested, as its post-build and diff hook
+    /// Also attest what Nix builds here by itself
     Hook(hook::Args),
     /// Print a shell's completion script
     Completions(manual::Completions),
@@ -83,17 +82,19 @@ enum Command {
     Man(manual::Man),
     /// Show the running node's peers, signers and work
     Status(Json),
-    /// Ask builders to build and attest
+    /// Ask builders to build something and sign the result
     Submit(submit::Args),
+    /// List or cancel this node's requests for builds
+    Requests(requests::Args),
     /// Show who built what, and whether it is accepted
     Query(query::Args),
-    /// Print the content-addressed path of a store path, writing nothing
+    /// Print the path that an output would have if its contents named it
     Cas(cas::Args),
     /// Find where a dispute begins, and list the files that differ
     Diff(diff::Args),
     /// Print a builder's log of a build
     Log(log::Args),
-    /// Sort everything that an installed path needs by verdict
+    /// Compare all that is installed with the votes, without building
     Audit(audit::Args),
     /// Write or check a verdict that needs no node
     #[command(subcommand)]
@@ -103,12 +104,12 @@ enum Command {
     /// Replace or end this node's signing key
     #[command(subcommand)]
     Key(key::Command),
-    /// Make a home, run its node, and have Nix install through it
+    /// Start a node here, and have Nix install through it
     Setup(setup::Args),
-    /// Print a file that tells a newcomer whom to dial and trust
-    Invite(invite::InviteArgs),
-    /// Show whom an invite would have this node trust, ask, and apply it
-    Join(invite::JoinArgs),
+    /// Print an invite for another machine, or with --pair a one-time code
+    Invite(invite::Args),
+    /// Take invites or pairing codes, after showing whom you would trust
+    Join(join::Args),
     /// Check Nix, the node and the policy, and say how to fix what is wrong
     Doctor(Json),
     /// Give this builder a release to attest in its idle time
@@ -122,14 +123,14 @@ enum Command {
     Eval(eval::Command),
     /// Install an accepted result into the local store, with no edit to nix.conf
     Fetch(fetch::Args),
-    /// Build on content-addressed inputs, so that an unchanged result stops the rebuilding
+    /// Build here, and stop rebuilding where a result has not changed
     Build(build::Args),
-    /// Release what attest keeps from Nix's garbage collector. Signed logs stay
+    /// Let Nix's garbage collector free what attest has kept
     Gc(gc::Args),
-    /// Choose binary caches to take NAR bytes from. They are not trusted
+    /// Choose binary caches to download from, without trusting them
     #[command(subcommand)]
     Mirror(mirror::Command),
-    /// Look at and tune the narinfo and NAR caches
+    /// Look at and tune what the node keeps for speed
     #[command(subcommand)]
     Cache(cache::Command),
     /// Look after the stored logs
@@ -137,7 +138,9 @@ enum Command {
     Db(db::Command),
 }
 
-pub(crate) fn run(cli: Cli) -> Result<Exit> {
+pub(crate) fn run() -> Result<Exit> {
+    let cli = Cli::from_arg_matches(&help::grouped(Cli::command()).get_matches())
+        .unwrap_or_else(|error| error.exit());
     // Some commands work without one.
     let makes_its_own = matches!(cli.command, Command::Init(_) | Command::Setup(_) | Command::Node(_));
     let home = if makes_its_own { Home::new } else { Home::find }(cli.home.as_deref());
@@ -155,6 +158,7 @@ pub(crate) fn run(cli: Cli) -> Result<Exit> {
         Command::Man(args) => manual::man(Cli::command(), args),
         Command::Status(args) => with_client(home?, |_, client| status::run(client, args.json)),
         Command::Submit(args) => with_client(home?, |_, client| submit::run(client, &args)),
+        Command::Requests(args) => with_client(home?, |_, client| requests::run(client, args)),
         Command::Query(args) => with_client(home?, |_, client| query::run(client, &args)),
         Command::Cas(args) => cas::run(&args),
         Command::Diff(args) => with_client(home?, |_, client| diff::run(client, &args)),
@@ -167,8 +171,8 @@ pub(crate) fn run(cli: Cli) -> Result<Exit> {
         Command::Retract(args) => with_client(home?, |_, client| retract::run(client, args)),
         Command::Key(command) => with_client(home?, |_, client| key::run(client, command)),
         Command::Setup(args) => setup::run(&home?, args),
-        Command::Invite(args) => with_client(home?, |home, client| invite::invite(home, client, args)),
-        Command::Join(args) => with_client(home?, |home, client| invite::join(home, client, args)),
+        Command::Invite(args) => with_client(home?, |home, client| invite::run(home, client, args)),
+        Command::Join(args) => with_client(home?, |home, client| join::run(home, client, args)),
         Command::Doctor(args) => with_client(home?, |_, client| doctor::run(client, args.json)),
         Command::Rebuild(args) => with_client(home?, |_, client| rebuild::run(client, args)),
         Command::Jobs(args) => with_client(home?, |_, client| jobs::run(client, args)),
@@ -177,7 +181,7 @@ pub(crate) fn run(cli: Cli) -> Result<Exit> {
         Command::Fetch(args) => with_client(home?, |_, client| fetch::run(client, args)),
         Command::Build(args) => with_client(home?, |_, client| build::run(client, args)),
         Command::Gc(args) => with_client(home?, |_, client| gc::run(client, args)),
-        Command::Mirror(command) => with_client(home?, |_, client| mirror::run(client, command)),
+        Command::Mirror(command) => with_client(home?, |home, client| mirror::run(home, client, command)),
         Command::Cache(command) => with_client(home?, |_, client| cache::run(client, command)),
         Command::Db(command) => with_client(home?, |_, client| db::run(client, command)),
     }

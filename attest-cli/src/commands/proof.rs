@@ -47,8 +47,12 @@ pub(crate) struct Verify {
 }
 
 pub(crate) fn export(client: &Client, Export { targets, output, deep }: Export) -> Result<Exit> {
+    let targets = targets.given_to(client)?;
     client.export_proof_typed(targets.file.as_deref(), &targets.names, deep, &output)?;
-    note!("Wrote {0}. Check it with `attest proof verify {0} --policy FILE`.", output.display());
+    note!(
+        "Wrote {0}. Check it with `attest proof verify {0}`. --policy names another policy than the home's.",
+        output.display()
+    );
     Ok(Exit::Done)
 }
 
@@ -61,7 +65,7 @@ pub(crate) fn verify(home: Result<Home>, args: Verify) -> Result<Exit> {
         let results = verdict::to_json(&report.results)?;
         print::json(&serde_json::json!({ "results": results, "checkpoints": report.checkpoints }))?;
     } else {
-        verdict::print_all(&report.results);
+        verdict::print_all(&report.results, verdict::Advice::Withheld);
         let logs = report
             .checkpoints
             .iter()

@@ -4,7 +4,7 @@ use anyhow::Result;
 use attest_node::Client;
 
 use crate::{
-    args::{Json, Targets},
+    args::{Json, Named, Targets},
     exit::Exit,
     print::verdict,
 };
@@ -21,6 +21,6 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(client: &Client, args: &Args) -> Result<Exit> {
-    let Targets { file, names } = &args.targets;
-    verdict::show(&client.query_typed(file.as_deref(), names, args.deep)?, args.format.json)
+    let Named { file, names, .. } = args.targets.given_to(client)?;
+    verdict::show(&client.query_typed(file.as_deref(), &names, args.deep)?, args.format.json)
 }

@@ -6,10 +6,10 @@ use anyhow::Result;
 use attest_node::Client;
 use clap::ArgGroup;
 
-use crate::{exit::Exit, print::count};
+use crate::{args::Evaluation, exit::Exit, print::count};
 
 #[derive(clap::Args)]
-#[command(group = ArgGroup::new("what").required(true).multiple(true))]
+#[command(group = ArgGroup::new("what").required(true).multiple(true).arg("attributes"))]
 pub(crate) struct Args {
     /// Derivations, FLAKE#ATTR, or attributes of the file given with -f
     #[arg(value_name = "TARGET", group = "what")]
@@ -26,11 +26,16 @@ pub(crate) struct Args {
     /// Also attest every build dependency
     #[arg(long)]
     closure: bool,
+    #[command(flatten)]
+    evaluation: Evaluation,
 }
 
 pub(crate) fn run(client: &Client, mut args: Args) -> Result<Exit> {
     // Evaluation can take minutes, so a stopped node is reported first.
     client.expect_running()?;
+    let named = args.evaluation.apply(args.file, args.names)?;
+    (args.file, args.names) = (named.file, named.names);
+    client.evaluate_with(named.options);
     args.names.extend(args.list.as_deref().map(Client::read_targets).transpose()?.unwrap_or_default());
     let mut targets = Vec::new();
     let flakes = Vec::from_iter(args.flake.iter().map(|flake| format!("{}#*", flake.trim())));

@@ -10,7 +10,9 @@ use attest_node::{
 use attest_protocol::text;
 use console::style;
 
-use crate::{exit::Exit, print};
+use crate::{args::port, exit::Exit, print};
+
+const SYSTEM: &str = "/run/current-system";
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -27,10 +29,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "URI")]
     nix_store: Option<String>,
     /// Where Nix connects; 0 picks a port [default: 7340, if it is free]
-    #[arg(long, value_name = "PORT")]
+    #[arg(long, value_name = "PORT", value_parser = port)]
     http_port: Option<u16>,
     /// Where peers connect; 0 picks a port [default: 7341, if it is free]
-    #[arg(long, value_name = "PORT")]
+    #[arg(long, value_name = "PORT", value_parser = port)]
     peer_port: Option<u16>,
     /// Start the node as a detached process, and install no systemd service
     #[arg(long)]
@@ -83,7 +85,14 @@ fn set_up(home: &Home, choices: &Choices, yes: bool) -> Result<()> {
     {
         note!("Other commands find this node with ATTEST_HOME={}.", folder.display());
     }
-    note!("Next: `attest check --attest PATH` rebuilds what you have installed, and counts the results.");
+    let profile = std::env::home_dir().unwrap_or_default().join(".nix-profile");
+    let installed = match std::path::Path::new(SYSTEM).exists() {
+        true => SYSTEM,
+        false if profile.exists() => "~/.nix-profile",
+        false => "./result",
+    };
+    note!("To rebuild what is installed and count those builds, run `attest check {installed} --attest`.");
+    note!("To build for another machine, run `attest invite --pair`.");
     Ok(())
 }
 

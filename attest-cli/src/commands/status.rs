@@ -6,7 +6,7 @@ use console::style;
 
 use crate::{
     exit::Exit,
-    print::{self, count, policy::print_trust},
+    print::{self, count, peers::print_peers, policy::print_trust},
 };
 
 pub(crate) fn run(client: &Client, json: bool) -> Result<Exit> {
@@ -23,13 +23,13 @@ pub(crate) fn run(client: &Client, json: bool) -> Result<Exit> {
 fn print_status(status: &NodeStatus) {
     say!("{} is running, with Nix {}", style(&status.identity.name).bold(), status.nix);
     say!("  key       {}", status.identity.public_key);
-    say!("  cache     http://{}", status.identity.http);
+    say!("  cache     http://{}, which also has the web page", status.identity.http);
     say!(
         "  log       {} signed; database {}",
         count(status.own_entries, "entry"),
         bytesize::ByteSize(status.disk_bytes)
     );
-    say!("  requests  {} open", status.open_requests);
+    say!("  requests  {} open", status.active_requests);
     if let Some(builder) = &status.builder {
         let allowed = count(builder.allowed.len(), "key");
         say!("  builder   {} building, {} queued; {allowed} allowed", builder.building.len(), builder.queued);
@@ -37,21 +37,9 @@ fn print_status(status: &NodeStatus) {
     }
     say!("\n{}", style("Peers").bold());
     if status.peers.is_empty() {
-        say!("  none; add one with `attest peer add MULTIADDR`");
+        say!("  none; `attest join` or `attest peer add HOST` adds one");
     }
-    let name =
-        |key: &Option<attest_protocol::PublicKey>| key.as_ref().map_or("-", |key| key.name()).to_owned();
-    let width = status.peers.iter().map(|peer| name(&peer.key).len()).max().unwrap_or(0);
-    for peer in &status.peers {
-        let state = match (peer.connected, peer.builder) {
-            (true, true) if !peer.gets_requests => style("stranger ").dim(),
-            (true, true) => style("builder  ").green(),
-            (true, false) => style("connected").green(),
-            (false, _) => style("away     ").yellow(),
-        };
-        let problem = peer.problem.as_ref().map(|problem| format!(" ({problem})")).unwrap_or_default();
-        say!("  {:width$}  {state}  {}{problem}", name(&peer.key), peer.address);
-    }
+    print_peers(&status.peers, "  ");
     say!();
     print_trust(&status.trust);
     status.problems.iter().for_each(|problem| say!("\n{} {problem}", style("Problem:").red().bold()));

@@ -10,8 +10,7 @@ use crate::print;
 /// The lines above an attribute's first output, or in place of it.
 pub(crate) fn print_evaluation(report: &EvaluationReport, result: &OutputReport) {
     let name = style(format!("{}#{}", report.flake, report.attribute)).bold();
-    let voter =
-        |signer, operator: &Option<String>| operator.clone().unwrap_or_else(|| key_name(signer).to_owned());
+    let voter = |signer, operator: &Option<String>| operator.clone().unwrap_or_else(|| key_name(signer));
     let agreed = report.votes.iter().all(|vote| vote.leading && vote.discount.is_none());
     match &result.drv {
         Some(drv) if report.local => say!("{name}\n  is {drv}, as evaluated here"),
@@ -33,8 +32,10 @@ pub(crate) fn print_evaluation(report: &EvaluationReport, result: &OutputReport)
     }
     if result.drv.is_none() {
         match report.status {
-            Status::Accepted => say!("  it is no package"),
-            _ if report.missing == 0 => say!("  no one evaluation stands alone under {}", report.rule),
+            Status::Accepted => say!("  the builders agree that it is not a package"),
+            Status::Disputed => {
+                say!("  the evaluations differ, and none is accepted; the quorum is {}", report.rule)
+            }
             _ => say!(
                 "  its evaluation lacks {}: the quorum is {}",
                 count(report.missing, "vote"),

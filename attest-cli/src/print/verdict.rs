@@ -8,15 +8,22 @@ use attest_node::{
 use attest_protocol::trust::{Confirmation, Status};
 use console::style;
 
-use super::{count, evaluation::print_evaluation, key_name};
+use super::{copy::print_copy, count, evaluation::print_evaluation, key_name, outlook};
 use crate::{exit::Exit, print};
+
+/// Whether the next commands are shown. They need a node, which the reader of a proof may not have.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Advice {
+    Given,
+    Withheld,
+}
 
 /// Prints verdicts, and returns the worst as an exit code.
 pub(crate) fn show(results: &[OutputReport], json: bool) -> Result<Exit> {
     if json {
         print::json(&serde_json::json!({ "results": to_json(results)? }))?;
     } else {
-        print_all(results);
+        print_all(results, Advice::Given);
     }
     Ok(Exit::of(results))
 }
@@ -25,7 +32,7 @@ pub(crate) fn to_json(results: &[OutputReport]) -> Result<Vec<serde_json::Value>
     Ok(results.iter().map(OutputReport::to_json).collect::<Result<_, _>>()?)
 }
 
-pub(crate) fn print_all(results: &[OutputReport]) {
+pub(crate) fn print_all(results: &[OutputReport], advice: Advice) {
     for (index, result) in results.iter().enumerate() {
         if index > 0 {
             say!();
@@ -37,23 +44,46 @@ pub(crate) fn print_all(results: &[OutputReport]) {
         };
         result.evaluation.iter().filter(first).for_each(|report| print_evaluation(report, result));
         if result.evaluation.is_none() || result.drv.is_some() {
-            print_one(result);
+            print_votes(result);
+            outlook::standing(result).iter().for_each(|line| say!("  {line}"));
+            print_serving(result);
+            print_depth(result);
+            result.local_copy.iter().for_each(|copy| print_copy(result, copy));
+            if advice == Advice::Given {
+                outlook::next_steps(result).iter().for_each(|step| say!("  {step}"));
+            }
         }
     }
 }
 
-fn print_one(result: &OutputReport) {
-    let name = match (&result.out, &result.drv) {
-        (Some(out), _) => out.to_string(),
-        (None, Some(drv)) => format!("{drv}^{}", result.output.as_deref().unwrap_or_default()),
-        (None, None) => String::new(),
-    };
-    say!("{}  {}", print::status(result.status), style(name).bold());
+/// The output's path, or for a floating one its derivation and name.
+pub(crate) fn name_of(result: &OutputReport) -> String {
+    match (&result.out, &result.drv, &result.evaluation) {
+        (Some(out), ..) => out.to_string(),
+        (None, Some(drv), _) => format!("{drv}^{}", result.output.as_deref().unwrap_or_default()),
+        (None, None, evaluation) => evaluation.as_ref().map(|it| it.attribute.clone()).unwrap_or_default(),
+    }
+}
+
+fn print_votes(result: &OutputReport) {
+    say!("{}  {}", print::status(result.status), style(name_of(result)).bold());
     let voter = |vote: &VoteReport| match (&vote.operator, key_name(&vote.signer)) {
-        (Some(operator), key) if operator != key => format!("{operator} ({key})"),
-        (_, key) => key.to_owned(),
+        (Some(operator), key) if *operator != key => format!("{operator} ({key})"),
+        (_, key) => key,
     };
-    let failed = result.failures.iter().map(|failure| key_name(&failure.signer).to_owned());
+    let has_spoken = |name: &str| {
+        let signers =
+            result.failures.iter().map(|it| &it.signer).chain(result.votes.iter().map(|it| &it.signer));
+        signers.into_iter().any(|key| key_name(key) == name)
+    };
+    let unbuilt = Vec::from_iter(
+        result.requested.iter().flat_map(|it| &it.unbuilt).filter(|it| !has_spoken(&it.builder)),
+    );
+    let failed = result
+        .failures
+        .iter()
+        .map(|failure| key_name(&failure.signer))
+        .chain(unbuilt.iter().map(|it| it.builder.clone()));
     let cache = |it: &SignatureReport| format!("{} ({})", it.operator, key_name(&it.signer));
     let names = result.votes.iter().chain(&result.uncounted).map(voter).chain(failed);
     let names = names.chain(result.signatures.iter().map(cache));
@@ -85,41 +115,23 @@ fn print_one(result: &OutputReport) {
     {
         say!("  {} {:width$}  failed: {}", style("✗").red(), key_name(&failure.signer), failure.reason);
     }
-    let by = result
-        .package_rule
-        .as_ref()
-        .map(|package| format!(", by the rule for package {package}"))
-        .unwrap_or_default();
-    match result.missing {
-        _ if result.proves_itself => say!("  it is a fixed output and matches its hash, so it needs no vote"),
-        0 => say!("  quorum met: {}{by}", result.rule),
-        missing => say!("  {} missing: the quorum is {}{by}", count(missing, "vote"), result.rule),
-    }
-    if result.missing > 0 && result.votes.len() + result.signatures.len() > 0 && !result.silent.is_empty() {
-        say!("  no vote yet from {}", result.silent.join(", "));
-    }
-    if result.paths_differ_by_nix_version {
-        say!(
-            "  the contents agree, and Nix versions give them different paths; each path needs its own quorum"
+    for it in unbuilt {
+        let (verb, colon) = (
+            if it.failed { "could not build it" } else { "refused" },
+            if it.reason.is_empty() { "" } else { ": " },
         );
-    }
-    print_serving(result);
-    print_depth(result);
-    let plain = result.deep.as_ref().map_or(result.status, |deep| deep.plain_status);
-    if let (Status::Disputed, Some(out)) = (plain, &result.out) {
-        say!("  see why with `attest diff {out}`");
-    }
-    if let Some(first) = result.unaccepted_references.first() {
-        let paths = count(result.unaccepted_references.len(), "path");
-        say!(
-            "  it refers to {paths} not accepted here, such as {first}; `submit --runtime` attests them too"
-        );
+        say!("  {} {:width$}  {verb}{colon}{}", style("✗").red(), it.builder, it.reason);
     }
 }
 
 /// What the votes alone do not show: what a cache's word comes to, and why there is no `$cas`.
 fn print_serving(result: &OutputReport) {
     result.cache_problems.iter().for_each(|problem| say!("  {}", style(problem).yellow()));
+    if result.paths_differ_by_nix_version {
+        say!(
+            "  the contents agree, and Nix versions give them different paths; each path needs its own quorum"
+        );
+    }
     let finding = match result.confirmation {
         Some(Confirmation::Contradicted) => {
             "contradicted: two builds agree with each other and not with the cache"
@@ -145,7 +157,7 @@ fn print_serving(result: &OutputReport) {
     let differ = result.votes.iter().filter(|vote| vote.leading).any(|vote| vote.cas != result.votes[0].cas);
     if result.status == Status::Accepted && result.cas.is_none() && differ {
         say!(
-            "  its bytes agree and its $cas does not, as when a dependency differs; `attest fetch --cas` computes it"
+            "  the builders got the same bytes and different content addresses, as when a dependency differs"
         );
     }
 }
@@ -154,7 +166,11 @@ fn print_depth(result: &OutputReport) {
     let Some(deep) = result.deep.as_ref().filter(|deep| deep.plain_status == Status::Accepted) else {
         return;
     };
-    let verdict = if deep.accepted { "deeply accepted" } else { "accepted plainly, and refused deeply" };
+    let verdict = if deep.accepted {
+        "deeply accepted: so is all that it was built from"
+    } else {
+        "accepted, but built from a dependency that is not"
+    };
     say!("  {verdict}; {} checked", count(deep.checked, "path"));
     if let (Some(path), Some(reason)) = (&deep.weakest, &deep.reason) {
         say!("  weakest link: {path} {reason}");

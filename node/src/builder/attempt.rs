@@ -43,8 +43,9 @@ impl Builder {
             let held = Stage::Ended { log_size, problem: None, log_tail: String::new() };
             return Ok((Vec::new(), if self.standing(drv)?.is_empty() { held } else { Stage::Attested }));
         }
+        let (transcripts, id) = (self.transcripts.clone(), request.id());
         let context = Context {
-            nix: &parts.nix,
+            nix: &parts.nix.tapped(move |name, line| transcripts.push(id, name, line)),
             version: &parts.about.version,
             memory: &InDatabase(parts.logs.db(), &parts.metrics),
             archive: &parts.archive,

@@ -16,6 +16,7 @@ mod patterns;
 pub(crate) mod plan;
 pub(crate) mod private_store;
 mod queue;
+mod transcripts;
 mod witness;
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
@@ -90,6 +91,7 @@ pub(crate) struct Builder {
     evaluating: Semaphore,
     jobs: Semaphore,
     witness: witness::Witness,
+    transcripts: Arc<transcripts::Transcripts>,
     /// One lock for each derivation in work, so that two requests never build it at once.
     busy: Mutex<BTreeMap<StorePath, std::sync::Weak<tokio::sync::Mutex<()>>>>,
 }
@@ -108,6 +110,7 @@ impl Builder {
             evaluating: Semaphore::new(1),
             jobs,
             witness: witness::Witness::new(),
+            transcripts: Arc::new(transcripts::Transcripts::new()),
             busy: Mutex::default(),
         });
         let wanted: Vec<_> = open.iter().map(|request| builder.root(request.id())).collect();

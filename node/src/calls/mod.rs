@@ -80,6 +80,10 @@ calls! {
     /// What a user who cannot read the home needs of it.
     "surroundings" => Describe -> Surroundings;
     "verify_database" => VerifyDatabase -> DatabaseReport;
+    "restart" => Restart -> ();
+    "configured_peers" => ConfiguredPeers -> Vec<PeerStatus>;
+    /// Has the node hand in the pairing codes that its home holds.
+    "hand_in_codes" => HandInCodes -> ();
 
     // Verdicts.
     "query" => Query { targets: Vec<StorePath>, deep: bool } -> Vec<OutputReport>;
@@ -119,6 +123,12 @@ calls! {
     /// The verdicts on what a request's targets need to run, as far as that is known.
     "runtime_results" => RuntimeResults(Hash) -> Vec<OutputReport>;
     "progress" => Progress(Hash) -> requests::Progress;
+    /// With `true`, also those that are decided.
+    "requests" => ListRequests(bool) -> Vec<requests::RequestReport>;
+    /// Takes ids or their beginnings, or `None` for all that are open.
+    "cancel_requests" => CancelRequests(Option<Vec<String>>) -> Vec<requests::RequestReport>;
+    /// What one builder's builds for a request have printed since the cursor.
+    "build_lines" => BuildLines { request: Hash, builder: KeyId, cursor: requests::Cursor } -> requests::Lines;
 
     // The builder.
     /// How many derivations were added to the backlog, and how many are attested already.
@@ -148,6 +158,8 @@ calls! {
     // The binary cache.
     /// Why the NAR of one of these paths could not be served.
     "store/trouble" => Trouble(Vec<StorePath>) -> Option<String>;
+    /// The NARs that are being downloaded, each with its bytes so far.
+    "store/arriving" => Arriving -> Vec<(StorePath, u64)>;
     /// Makes up a path that the node serves for a while, to see whether Nix can get it.
     "store/probe" => NewProbe -> Probe;
     "store/probed" => WasProbed(StorePath) -> bool;

@@ -25,6 +25,9 @@ pub struct NodeStatus {
     pub builder: Option<BuilderStatus>,
     /// Its own requests that have not expired.
     pub open_requests: usize,
+    /// Those of them that `attest requests` lists, since they are undecided or a builder is at work.
+    #[serde(default)]
+    pub active_requests: usize,
     /// The size of its database.
     pub disk_bytes: u64,
     /// What needs its operator.
@@ -51,6 +54,12 @@ pub struct PeerStatus {
     pub gets_requests: bool,
     /// Why it is not connected, or why catching up from it last failed.
     pub problem: Option<String>,
+}
+
+impl PeerStatus {
+    pub(crate) fn away(address: String, problem: Option<String>) -> Self {
+        Self { address, connected: false, key: None, builder: false, gets_requests: false, problem }
+    }
 }
 
 /// A builder's work.

@@ -150,7 +150,7 @@ impl Tuning {
                 };
                 let listed = mirrors.iter().any(is_it);
                 if matches!(self, Self::RemoveMirror(_)) {
-                    ensure!(listed, "{mirror} is not among the mirrors in config.toml");
+                    ensure!(listed, "{mirror} is not among the mirrors; see `attest mirror list`");
                     comments::remove(mirrors, is_it);
                 } else if !listed {
                     comments::push(mirrors, mirror.to_string());

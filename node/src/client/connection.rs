@@ -13,7 +13,7 @@ use crate::calls::{self, Answer, BytesFollow, Call, Role, with_socket};
 /// No node is running on the home.
 #[derive(Debug, thiserror::Error)]
 #[error("the node of {0} is not running; start it with `{1}`")]
-pub struct NotRunning(String, &'static str);
+pub struct NotRunning(String, String);
 
 impl Client {
     pub(crate) fn call<C: Call>(&self, call: C) -> Result<C::Reply> {
@@ -60,7 +60,7 @@ impl Client {
         self.home.expect_made()?;
         Err(NotRunning(
             home.to_string(),
-            if is_system { "sudo systemctl start attest" } else { "attest node" },
+            self.home.restart_command().map_or("attest node".into(), |it| it.replace(" restart ", " start ")),
         )
         .into())
     }

@@ -28,11 +28,17 @@ impl Client {
         self.call(calls::CancelJobs(names))
     }
 
-    /// The targets in a file, one to a line. Empty lines and those that start with `#` are passed over.
+    /// The targets in a file, one to a line. A `#` at the start of a line or after a space begins a comment.
     pub fn read_targets(file: &Path) -> Result<Vec<String>> {
         let text = attest_protocol::text::decode_file(&files::read(file, LIST_BYTES)?);
         let text = text.map_err(|error| files::locate(file, &error))?;
-        let lines = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+        let is_comment =
+            |line: &str, at: usize| line[..at].chars().next_back().is_none_or(char::is_whitespace);
+        let lines = text.lines().map(|line| {
+            let comment = line.match_indices('#').map(|(at, _)| at).find(|at| is_comment(line, *at));
+            line[..comment.unwrap_or(line.len())].trim()
+        });
+        let lines = lines.filter(|line| !line.is_empty());
         Ok(lines.map(str::to_owned).collect())
     }
 }

@@ -5,6 +5,7 @@ mod caches;
 pub(crate) mod check;
 mod compare;
 mod connection;
+mod copies;
 mod doctor;
 mod fetch;
 mod flakes;
@@ -12,14 +13,23 @@ mod gc;
 mod hook;
 mod invite;
 mod jobs;
+mod lists;
 mod proof;
 mod release;
+mod requests;
 pub(crate) mod setup;
+mod signing_key;
 mod target;
 
-use std::{cell::RefCell, io::Read, path::Path, time::Duration};
+use std::{
+    cell::RefCell,
+    io::Read,
+    path::Path,
+    thread,
+    time::{Duration, Instant},
+};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use attest_protocol::{PublicKey, log::Hash, nix::StorePath};
 
 use self::proof::write_proof;
@@ -29,10 +39,13 @@ pub use self::{
     compare::Comparison,
     connection::NotRunning,
     doctor::{Diagnosis, Severity},
+    fetch::Fetching,
     flakes::{Disputed, Exported, Submitted, Undecided},
     gc::{GcOptions, GcReport},
-    invite::{Invite, Joining, Newcomer},
+    invite::{Invite, Joining, Newcomer, Pairing, PairingCode},
+    lists::Allowed,
     proof::{ProofReport, verify_proof},
+    requests::LogCursor,
     target::cas,
 };
 use crate::{
@@ -40,10 +53,13 @@ use crate::{
     db::DatabaseReport,
     home::{Config, Home, Identity},
     logs,
-    nix::Nix,
+    nix::{EvalOptions, Nix},
     requests::Progress,
     verdicts::{Audit, CacheDifference, Difference, Exception, OutputReport},
 };
+
+/// Longer than a node takes to end its builds and open its database.
+const RESTART_WITHIN: Duration = Duration::from_secs(60);
 
 /// Calls the node of a home.
 #[derive(Debug)]
@@ -51,12 +67,18 @@ pub struct Client {
     pub(crate) home: Home,
     warnings: RefCell<Vec<String>>,
     notes: RefCell<Vec<String>>,
+    arguments: RefCell<EvalOptions>,
 }
 
 impl Client {
     /// Connects to nothing yet.
     pub fn new(home: Home) -> Self {
-        Self { home, warnings: RefCell::default(), notes: RefCell::default() }
+        Self { home, warnings: RefCell::default(), notes: RefCell::default(), arguments: RefCell::default() }
+    }
+
+    /// Has later calls evaluate their targets with these options.
+    pub fn evaluate_with(&self, options: EvalOptions) {
+        self.arguments.replace(options);
     }
 
     /// What the user should know of how targets were resolved, and what the node last said is
@@ -78,6 +100,20 @@ impl Client {
             Err(error) if error.is::<NotRunning>() => Ok(false),
             other => other.map(|()| true),
         }
+    }
+
+    /// Has the running node start again with its settings as they are now, and waits until it answers.
+    pub fn restart(&self) -> Result<()> {
+        self.call(calls::Restart)?;
+        let start = Instant::now();
+        while let Err(error) = self.expect_running() {
+            ensure!(
+                start.elapsed() < RESTART_WITHIN,
+                "the node did not start again, and its log says why: {error:#}"
+            );
+            thread::sleep(Duration::from_millis(20));
+        }
+        Ok(())
     }
 
     /// Fails unless the node is running.
@@ -191,6 +227,6 @@ impl Client {
     }
 
     pub(crate) fn nix(&self) -> Result<Nix> {
-        Nix::new(self.config()?.nix.store.as_deref())
+        Ok(Nix::new(self.config()?.nix.store.as_deref())?.with_arguments(self.arguments.borrow().clone()))
     }
 }

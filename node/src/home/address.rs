@@ -11,6 +11,9 @@ use attest_protocol::text;
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
 use serde::Deserialize;
 
+/// Where a new home listens for peers.
+const USUAL_PORT: u16 = 7341;
+
 /// A host, TCP or QUIC with a port, and perhaps the peer that must answer there or
 /// be reached through it.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
@@ -31,6 +34,47 @@ pub(crate) enum Scope {
 }
 
 impl Address {
+    /// An address as a user gives it to a command: `HOST`, `HOST:PORT` or a multiaddr.
+    pub(crate) fn typed(text: &str) -> Result<Self> {
+        let text = text.trim();
+        if text.starts_with('/') {
+            return text.parse();
+        }
+        Self::of_host(text).with_context(|| {
+format!(
+"`{}` is not an address; give a host, a host and port like 192.0.2.7:{USUAL_PORT}, or an address that `attest id` prints there",
+text::one_line(text)
+)
+})
+    }
+
+    fn of_host(text: &str) -> Option<Self> {
+        let ip = |text: &str| {
+            text.strip_prefix('[').and_then(|it| it.strip_suffix(']')).unwrap_or(text).parse::<IpAddr>().ok()
+        };
+        let (host, port) = match text.rsplit_once(':').filter(|_| ip(text).is_none()) {
+            Some((host, port)) => (host, port.parse().ok().filter(|port| *port != 0)?),
+            None => (text, USUAL_PORT),
+        };
+        let is_label = |label: &str| {
+            !label.is_empty() && label.bytes().all(|it| it.is_ascii_alphanumeric() || b"-_".contains(&it))
+        };
+        // Digits alone are a mistyped IP address, or a port without its host.
+        let is_name = host.strip_suffix('.').unwrap_or(host).split('.').all(is_label)
+            && host.contains(|c: char| c.is_ascii_alphabetic());
+        let host = ip(host)
+            .map(Protocol::from)
+            .or_else(|| is_name.then(|| Protocol::Dns(host.to_lowercase().into())))?;
+        Some(Multiaddr::from_iter([host, Protocol::Tcp(port)])).filter(Self::is_usable).map(Self)
+    }
+
+    /// The host's name or IP address, and the port.
+    pub(crate) fn host_and_port(&self) -> (String, String) {
+        let text = self.to_string();
+        let part = |index| text.split('/').nth(index).unwrap_or_default().to_lowercase();
+        (part(2), part(4))
+    }
+
     pub(crate) fn is_usable(address: &Multiaddr) -> bool {
         use Protocol::{Dns, Dns4, Dns6, Ip4, Ip6, P2p, P2pCircuit, QuicV1, Tcp, Udp};
         let parts: Vec<_> = address.iter().collect();
@@ -165,7 +209,37 @@ impl fmt::Display for Address {
 
 #[cfg(test)]
 mod tests {
-    use super::Scope;
+    use super::{Address, Scope};
+
+    #[test]
+    fn a_host_with_or_without_a_port_is_an_address() {
+        for (typed, address) in [
+            ("192.0.2.7", "/ip4/192.0.2.7/tcp/7341"),
+            (" 192.0.2.7:80 ", "/ip4/192.0.2.7/tcp/80"),
+            ("2001:db8::7", "/ip6/2001:db8::7/tcp/7341"),
+            ("[2001:db8::7]", "/ip6/2001:db8::7/tcp/7341"),
+            ("[2001:db8::7]:80", "/ip6/2001:db8::7/tcp/80"),
+            ("CI.example.org", "/dns/ci.example.org/tcp/7341"),
+            ("ci:80", "/dns/ci/tcp/80"),
+        ] {
+            assert_eq!(Address::typed(typed).unwrap().to_string(), address);
+        }
+        for typed in [
+            "",
+            "7341",
+            "192.0.2",
+            "192.0.2.777",
+            "ci:",
+            "ci:0",
+            "ci:65536",
+            "a b",
+            "a..b",
+            "http://ci:80",
+            "ci/tcp/1",
+        ] {
+            assert!(Address::typed(typed).is_err(), "{typed}");
+        }
+    }
 
     #[test]
     fn an_address_is_as_near_as_its_host() {

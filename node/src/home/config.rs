@@ -13,11 +13,12 @@ use attest_protocol::{
     text::{self, FileError},
 };
 use bytesize::ByteSize;
-use serde::{Deserialize, Deserializer, de};
+use serde::Deserialize;
 
 use super::{
     address::{Address, RelayAddress},
     cache_url::CacheUrl,
+    values::{duration, host_and_port, memory, patterns, size},
 };
 
 pub(super) const DEFAULT_LISTEN: [&str; 4] = [
@@ -26,11 +27,8 @@ pub(super) const DEFAULT_LISTEN: [&str; 4] = [
     "/ip6/::/tcp/7341",
     "/ip6/::/udp/7341/quic-v1",
 ];
-pub(super) const DEFAULT_HTTP: &str = "127.0.0.1:7340";
 /// An item enters on its fourth request: one install asks once or twice, so that is a second user.
 const THRESHOLD: NonZeroU32 = NonZeroU32::MIN.saturating_add(3);
-/// Below this, Nix cannot even start.
-const LEAST_MEMORY: ByteSize = ByteSize::mib(256);
 
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -105,6 +103,7 @@ pub(crate) struct Builder {
     #[serde(deserialize_with = "duration")]
     pub timeout: Duration,
     pub queue: NonZeroU32,
+    #[serde(deserialize_with = "size")]
     pub keep: ByteSize,
 }
 
@@ -112,7 +111,9 @@ pub(crate) struct Builder {
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Hook {
+    #[serde(deserialize_with = "patterns")]
     pub include: Vec<String>,
+    #[serde(deserialize_with = "patterns")]
     pub exclude: Vec<String>,
 }
 
@@ -131,11 +132,14 @@ pub(crate) struct Cache {
     pub mirrors: Vec<CacheUrl>,
     pub narinfo_budget: u64,
     pub narinfo_threshold: NonZeroU32,
+    #[serde(deserialize_with = "size")]
     pub nar_budget: ByteSize,
     pub nar_threshold: NonZeroU32,
     #[serde(deserialize_with = "duration")]
     pub cold_after: Duration,
+    #[serde(deserialize_with = "size")]
     pub min_free: ByteSize,
+    #[serde(deserialize_with = "size")]
     pub signature_budget: ByteSize,
     /// 0 is off.
     pub submit_after: u32,
@@ -177,8 +181,11 @@ pub(crate) struct Limits {
     pub ban: Duration,
     #[serde(deserialize_with = "duration")]
     pub restore_wait: Duration,
+    #[serde(deserialize_with = "size")]
     pub signer_disk: ByteSize,
+    #[serde(deserialize_with = "size")]
     pub closure_size: ByteSize,
+    #[serde(deserialize_with = "size")]
     pub nar_size: ByteSize,
 }
 
@@ -326,25 +333,4 @@ impl Default for Limits {
             nar_size: ByteSize::gib(64),
         }
     }
-}
-
-/// Reads `HOST:PORT`, where the host is an IP address or `localhost`.
-pub(super) fn parse_host_and_port(text: &str) -> Result<SocketAddr, String> {
-    let address = text.trim().replacen("localhost:", "127.0.0.1:", 1).parse();
-    address.map_err(|_| format!("`{}` is not an address and port, like {DEFAULT_HTTP}", text::one_line(text)))
-}
-
-fn host_and_port<'de, D: Deserializer<'de>>(from: D) -> Result<SocketAddr, D::Error> {
-    parse_host_and_port(&String::deserialize(from)?).map_err(de::Error::custom)
-}
-
-fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
-    let parsed = humantime::parse_duration(String::deserialize(from)?.trim()).ok();
-    let whole = parsed.filter(|duration| (1..1 << 31).contains(&duration.as_secs()));
-    whole.ok_or_else(|| de::Error::custom("not a time of a second or more, like \"90s\" or \"2h\""))
-}
-
-fn memory<'de, D: Deserializer<'de>>(from: D) -> Result<ByteSize, D::Error> {
-    let size = ByteSize::deserialize(from).ok().filter(|size| *size >= LEAST_MEMORY);
-    size.ok_or_else(|| de::Error::custom(format!("not a size of {LEAST_MEMORY} or more, like \"8 GiB\"")))
 }

@@ -38,9 +38,9 @@ pub enum Edit {
     Allow(PublicKey, bool),
     /// Takes no more builds from a key.
     Disallow(PublicKey),
-    /// Stays connected to a multiaddr.
+    /// Stays connected to `HOST`, `HOST:PORT` or a multiaddr.
     AddPeer(String),
-    /// Stops dialling a multiaddr.
+    /// Stops dialling such an address.
     RemovePeer(String),
     /// Counts a binary cache's signatures, and takes bytes from it. What is not given stays as it is.
     TrustCache {
@@ -67,8 +67,13 @@ pub enum Edit {
 impl Home {
     /// Applies edits to the files, all or none. A running node must then be told to reload.
     pub fn edit(&self, edits: &[Edit]) -> Result<()> {
+        self.change(edits).map(drop)
+    }
+
+    /// The same, and tells whether any file is now different.
+    pub fn change(&self, edits: &[Edit]) -> Result<bool> {
         self.expect_made()?;
-        self.as_owner(|| self.write_edits(edits))
+        self.as_owner(|| self.lock_edits().and_then(|_lock| self.write_edits(edits)))
     }
 
     /// Held while settings are rewritten, so that two commands at once do not lose one's change.
@@ -77,8 +82,8 @@ impl Home {
         lock.with_context(|| format!("cannot lock {}", self.0.display()))
     }
 
-    fn write_edits(&self, edits: &[Edit]) -> Result<()> {
-        let _lock = self.lock_edits()?;
+    /// The caller holds the lock on edits.
+    pub(super) fn write_edits(&self, edits: &[Edit]) -> Result<bool> {
         let (of_config, of_policy): (Vec<_>, Vec<_>) = edits.iter().partition(|edit| edit.is_of_config());
         let mut changed = Vec::new();
         if !of_policy.is_empty() {
@@ -88,17 +93,44 @@ impl Home {
             changed.push((self.policy_file(), text));
         }
         if !of_config.is_empty() {
-            self.config()?;
-            let text = self.edited(&self.config_file(), &of_config)?;
-            Config::parse(&text).map_err(|error| unchanged(&self.config_file(), &error.problem))?;
-            changed.push((self.config_file(), text));
+            changed.push(self.edited_config(&of_config)?);
         }
+        changed.retain(|(path, text)| !files::read_text(path).is_ok_and(|before| before == *text));
         let changed = Vec::from_iter(changed.iter().map(|(path, text)| (path.as_path(), text.as_bytes())));
         files::replace_all(&changed, 0o644)?;
         let url = |edit: &Edit| {
             if let Edit::TrustCache { url, .. } = edit { CacheUrl::try_from(url.clone()).ok() } else { None }
         };
-        self.save_logins(&Vec::from_iter(edits.iter().filter_map(url)))
+        let urls = Vec::from_iter(edits.iter().filter_map(url));
+        self.save_logins(&urls).map(|()| !changed.is_empty() || urls.iter().any(CacheUrl::has_login))
+    }
+
+    /// The file that takes edits of the peers and the allow list, with its new text.
+    fn edited_config(&self, edits: &[&Edit]) -> Result<(std::path::PathBuf, String)> {
+        self.config()?;
+        let (config, added) = (self.config_file(), self.added_file());
+        let in_added = || {
+            anyhow::Ok((
+                added.clone(),
+                apply(edits, &self.added_text()?, || Ok(Keys::load(self)?.peer_id()))?,
+            ))
+        };
+        if self.has_generated_config() {
+            return in_added().map_err(|error| match self.edited(&config, edits) {
+                Ok(_) => anyhow!(
+                    "Nix generates {}; make this change in `services.attest.settings`",
+                    config.display()
+                ),
+                Err(_) => error,
+            });
+        }
+        // What was added while Nix still generated the file can be taken back too.
+        let (file, text) = self
+            .edited(&config, edits)
+            .map(|text| (config, text))
+            .or_else(|error| in_added().map_err(|_| error))?;
+        Config::parse(&text).map_err(|error| unchanged(&file, &error.problem))?;
+        Ok((file, text))
     }
 
     pub(crate) fn edited(&self, path: &std::path::Path, edits: &[&Edit]) -> Result<String> {
@@ -187,9 +219,12 @@ impl Edit {
                     set(allow, "local_flakes", (*local_flakes).into());
                 }
             }
-            Self::Disallow(key) => ensure!(remove_row(file, "allow", key)?, "{key} is not on the allow list"),
+            Self::Disallow(key) => ensure!(
+                remove_row(file, "allow", key)?,
+                "{key} is not on the allow list; see `attest allow list`"
+            ),
             Self::AddPeer(text) => {
-                let address: Address = text.parse()?;
+                let address = Address::typed(text)?;
                 if address.peer() == Some(own()?) {
                     bail!("that is this node's own address; take one from `attest id` on the other node");
                 }
@@ -199,9 +234,9 @@ impl Edit {
                 }
             }
             Self::RemovePeer(text) => {
-                let (address, peers) = (text.parse::<Address>()?, peers(file)?);
+                let (address, peers) = (Address::typed(text)?, peers(file)?);
                 let removed = comments::remove(peers, |peer| reads_as(peer, &address));
-                ensure!(removed, "{address} is not among the peers in config.toml");
+                ensure!(removed, "{address} is not among the peers; see `attest peer list`");
             }
         }
         Ok(())

@@ -15,9 +15,10 @@ use libp2p::identity::Keypair;
 use super::{
     address::{Address, Scope},
     cache_url::CacheUrl,
-    config::{Config, parse_host_and_port},
+    config::Config,
     edit::{self, Edit},
     sign_mark::read_mark,
+    values::parse_host_and_port,
 };
 use crate::{
     client::Invite,
@@ -35,7 +36,10 @@ static KEY: LazyLock<PublicKey> = LazyLock::new(|| SecretKey::from_seed("k", [1;
 
 fn run(data: &[u8]) -> bool {
     // Mutation would never make a checksum, so a mark's body is also read bare.
-    if matches!(marks::parse(KEY.id(), data), Ok(Some(_))) || decode::<Mark>(data).is_ok() {
+    if matches!(marks::parse(KEY.id(), data), Ok(Some(_)))
+        || decode::<Mark>(data).is_ok()
+        || Invite::of_bare_code(data).is_some()
+    {
         return true;
     }
     let Ok(text) = text::decode_file(data) else { return false };
@@ -47,6 +51,9 @@ fn run(data: &[u8]) -> bool {
         CacheUrl::try_from(text.to_string()).is_ok(),
         text::parse_toml::<super::logins::Logins>(&text).is_ok(),
         read_cache_info(data).is_ok(),
+        text::parse_toml::<super::pairing::Codes>(&text).is_ok(),
+        super::added::Added::parse(&text).is_ok(),
+        Address::typed(&text).is_ok(),
         parse_host_and_port(&text).is_ok(),
         read_mark(&text).is_some_and(|(_, signed)| signed.is_some()),
         !presence::read(&text).is_empty(),
@@ -94,7 +101,8 @@ fn policy(text: &str) -> Option<()> {
 }
 
 fn invite(text: &str) -> Option<()> {
-    let written = text::parse_toml::<Invite>(text).ok()?.to_string();
+    let written =
+        Some(Invite::parse(text, "an invite").ok()?.to_string()).filter(|it| it.contains("\nquorum = "))?;
     assert_eq!(text::parse_toml::<Invite>(&written).unwrap().to_string(), written);
     Some(())
 }
@@ -132,9 +140,19 @@ fn seeds() -> Vec<Vec<u8>> {
         ),
         format!("1 2-3 {} 00004\n", key.id()),
         format!("attest peers 1\n{PEER}\n"),
+        format!("version = 1\n[[held]]\nbuilder = '{key}'\ncode = {:?}\nexpires = 1\n", [1; 16]),
+        format!("Hello:\n```toml\nquorum = 1\npeers = ['{PEER}']\n```\n"),
     ];
     let mark = mark();
-    [seeds.map(String::into_bytes).into(), vec![marks::to_bytes(key.id(), &mark), encode(&mark)]].concat()
+    [
+        seeds.map(String::into_bytes).into(),
+        vec![
+            marks::to_bytes(key.id(), &mark),
+            encode(&mark),
+            Invite::bare_code(key.clone(), &PEER.parse().unwrap()),
+        ],
+    ]
+    .concat()
 }
 
 fn mark() -> Mark {

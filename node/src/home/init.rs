@@ -12,11 +12,12 @@ use toml_edit::{Array, Value};
 use super::{
     Home, Identity,
     address::Address,
-    config::{DEFAULT_HTTP, DEFAULT_LISTEN, parse_host_and_port},
+    config::DEFAULT_LISTEN,
     edit::{self, Edit},
     keys::Keys,
     sign_mark::SignMark,
     store_uri::{is_relative_folder, store_folder},
+    values::{DEFAULT_HTTP, parse_host_and_port},
 };
 use crate::base::{files, random};
 

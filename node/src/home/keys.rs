@@ -39,6 +39,8 @@ impl Keys {
 
     /// New keys, each with the name of its file.
     pub(super) fn generate(name: &str) -> Result<[(&'static str, SecretKey); 3]> {
+        let suffix = attest_protocol::trust::CacheVoter::NODE_SUFFIX;
+        ensure!(!name.ends_with(suffix), "this name cannot be used: only a cache key's ends in `{suffix}`");
         let key = |suffix| {
             SecretKey::from_seed(&format!("{name}{suffix}"), random()?)
                 .map_err(|error| anyhow!("this name cannot be used: {error}"))

@@ -1,5 +1,6 @@
 //! A node's home: `config.toml`, `policy.toml`, `keys/` and `data/`.
 
+mod added;
 mod address;
 mod cache_url;
 pub(crate) mod comments;
@@ -12,9 +13,11 @@ mod init;
 mod keys;
 mod logins;
 mod owner;
+pub(crate) mod pairing;
 mod settings;
 mod sign_mark;
 mod store_uri;
+mod values;
 
 use std::{
     env,
@@ -122,7 +125,7 @@ impl Home {
     pub(crate) fn config(&self) -> Result<Config> {
         self.expect_made()?;
         let path = self.config_file();
-        Config::parse(&files::read_text(&path)?).map_err(|error| files::locate(&path, &error))
+        self.complete(Config::parse(&files::read_text(&path)?).map_err(|error| files::locate(&path, &error))?)
     }
 
     pub(crate) fn expect_made(&self) -> Result<()> {
@@ -130,8 +133,9 @@ impl Home {
             |path: PathBuf| path.try_exists().with_context(|| format!("cannot read {}", path.display()));
         ensure!(
             made(self.config_file())? || made(self.0.join("keys"))?,
-            "there is no attest home at {}; make one with `attest init --name NAME`, or pass --home",
-            self.0.display()
+            "there is no attest home at {}; `attest setup` makes one and starts its node, `attest init --name {}` only makes one, and --home names another",
+            self.0.display(),
+            host_name()
         );
         Ok(())
     }

@@ -17,7 +17,7 @@ use std::sync::{
 
 use anyhow::Result;
 use attest_protocol::{
-    KeyId,
+    KeyId, PublicKey,
     log::{Admission, Extension, Fork, Hash, Head, Log, VerifiedPage},
     record::Entry,
     sync::{Holdings, Tip},
@@ -40,7 +40,7 @@ pub(crate) struct Logs {
     /// Held for writing across any change that alters it, so no verdict mixes old and new.
     trust: RwLock<Trust>,
     /// This node's signing keys, past and present.
-    own: RwLock<Vec<KeyId>>,
+    own: RwLock<Vec<PublicKey>>,
     /// Keeps writers apart.
     writing: Mutex<()>,
     signer_disk: AtomicU64,
@@ -78,7 +78,7 @@ impl Logs {
         db: Db,
         metrics: Arc<Metrics>,
         policy: Policy,
-        own: Vec<KeyId>,
+        own: Vec<PublicKey>,
     ) -> Result<Self> {
         let logs = Self {
             trust: RwLock::new(trust_under(policy, &db)?),
@@ -144,7 +144,7 @@ impl Logs {
 
     /// Every followed log.
     pub(crate) fn followed(&self) -> Vec<KeyId> {
-        let mut keys = self.own.read().clone();
+        let mut keys = Vec::from_iter(self.own.read().iter().map(PublicKey::id));
         self.read(|trust, _| keys.extend(trust.signers().map(|signer| signer.key.id())));
         keys.truncate(attest_protocol::limits::SIGNERS);
         keys.sort();
@@ -157,7 +157,7 @@ impl Logs {
     }
 
     pub(crate) fn is_own(&self, signer: KeyId) -> bool {
-        self.own.read().contains(&signer)
+        self.own.read().iter().any(|key| key.id() == signer)
     }
 
     /// Takes in a page from a peer.
@@ -257,6 +257,7 @@ impl Logs {
             Err(error) => (Trust::new(Policy::parse("")?, &self.db)?, Err(error)),
         };
         *trust = new;
+        trust.learn_names(self.own.read().clone());
         self.judge_new(&mut trust, &mut doubts);
         self.changes.fetch_add(1, Ordering::SeqCst);
         self.followed.send_replace(());

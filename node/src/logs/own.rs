@@ -161,7 +161,7 @@ impl OwnLog {
             );
         }
         self.logs.has_seen_lost_own.store(false, Ordering::SeqCst);
-        let own = self.logs.own.read().clone();
+        let own = Vec::from_iter(self.logs.own.read().iter().map(attest_protocol::PublicKey::id));
         own.into_iter().try_for_each(|key| self.logs.give_up_lost(key))?;
         let mut guard = self.guard.lock();
         guard.rule.release();
@@ -203,7 +203,8 @@ impl OwnLog {
         let mut successors = revocations.iter().filter_map(|(_, revocation)| revocation.successor.as_ref());
         if successors.any(|successor| successor.signer() == next.id()) {
             self.home.finish_rotation(&old)?;
-            self.logs.own.write().push(next.id());
+            self.logs.own.write().push(next.public());
+            self.logs.trust.write().learn_names([next.public()]);
             *self.key.write() = next;
             self.logs.followed.send_replace(());
         }

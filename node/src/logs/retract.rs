@@ -24,7 +24,11 @@ pub(crate) fn outputs(own: &OwnLog, logs: &Logs, outs: &[StorePath], reason: &st
             }
         }
     }
-    ensure!(!positions.is_empty(), "this node's key has no standing attestation of that; see `attest query`");
+    let shown = outs
+        .first()
+        .map(|out| format!("; `attest query {out}` shows whose votes it has"))
+        .unwrap_or_default();
+    ensure!(!positions.is_empty(), "this node's key has no standing attestation of that{shown}");
     Ok(positions)
 }
 
@@ -51,7 +55,7 @@ pub(crate) fn evaluations(own: &OwnLog, logs: &Logs, question: &Question, reason
     }
     ensure!(
         !retractions.is_empty(),
-        "this node's key has no standing evaluation of that; see `attest query`"
+        "this node's key has no standing evaluation of that; `attest query` with the same target shows whose votes it has"
     );
     let count = retractions.values().map(Vec::len).sum();
     retractions.into_iter().try_for_each(|(signer, all)| own.retract(signer, all))?;

@@ -1,5 +1,6 @@
 //! Getting a NAR from another machine: from mirrors, then from peers, then from mirrors that are set aside.
 
+use std::collections::BTreeSet;
 use std::{
     fs::File,
     io::{self, BufWriter},
@@ -7,7 +8,7 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use attest_protocol::{
     KeyId,
     nix::{PathInfo, StorePath},
@@ -80,10 +81,40 @@ impl Nars {
         reasons.extend((asked > NAMED_PEERS).then(|| format!("and {} more peers", asked - NAMED_PEERS)));
         reasons.extend((asked == 0).then(|| "no peer is connected".to_owned()));
         bail!(
-            "no mirror or connected peer has these contents of {} ({}); add one of its builders as a peer",
+            "no mirror or connected peer has these contents of {} ({}); {}",
             info.path,
-            reasons.join("; ")
+            reasons.join("; "),
+            self.remedy(&info.path, signers)
         )
+    }
+
+    /// What the user can do about a NAR that nobody gave.
+    fn remedy(&self, path: &StorePath, signers: &[KeyId]) -> String {
+        let peers = self.parts.network.peers().borrow().clone();
+        let name = |key: &KeyId| self.parts.logs.read(|trust, _| Some(trust.named(*key)?.name().to_owned()));
+        let is_here = |key: &&KeyId| {
+            self.parts.logs.is_own(**key)
+                || peers
+                    .connected
+                    .values()
+                    .any(|peer| peer.card.as_ref().is_some_and(|card| card.signer() == **key))
+        };
+        let away = BTreeSet::from_iter(signers.iter().filter(|key| !is_here(key)).filter_map(name));
+        let (verb, away) = (if away.len() == 1 { "is" } else { "are" }, Vec::from_iter(away).join(" and "));
+        let is_dialling =
+            peers.configured.iter().any(|it| it.peer.is_none_or(|id| !peers.connected.contains_key(&id)));
+        match away.is_empty() {
+            true if signers.is_empty() => {
+                "no builder has attested it, so try again when a cache that has it answers".to_owned()
+            }
+            true => format!("have its builders make it again with `attest submit --wait {path}`"),
+            false if is_dialling => format!(
+                "{away} built it and {verb} away, so try again when `attest peer list` shows one as connected"
+            ),
+            false => format!(
+                "{away} built it and {verb} not among this node's peers; add a builder's host with `attest peer add`, or a cache with `attest mirror add`"
+            ),
+        }
     }
 
     /// What the mirrors say of a path. Blocks.
@@ -93,7 +124,16 @@ impl Nars {
 
     async fn try_mirror(self: &Arc<Self>, mirror: &CacheUrl, info: &PathInfo) -> Result<Tried> {
         let (this, asked, wanted) = (self.clone(), mirror.clone(), info.clone());
-        Ok(match blocking(move || this.spool(|sink| this.mirrors.fetch(&asked, &wanted, sink))).await? {
+        let fetch = move || {
+            let (file, _listed) = this.begin_arrival(&wanted.path)?;
+            let mut sink = BufWriter::with_capacity(CHUNK, file);
+            let outcome = this.mirrors.fetch(&asked, &wanted, &mut sink);
+            anyhow::Ok((
+                sink.into_inner().map_err(io::Error::from).context("cannot write a spool file")?,
+                outcome,
+            ))
+        };
+        Ok(match blocking(fetch).await? {
             (spooled, Ok(Asked::Given(()))) => Ok(spooled).inspect(|_| self.count_source("mirror")),
             (_, Ok(Asked::Absent)) => Err("it does not have the path".to_owned()),
             (_, Ok(Asked::Unreachable(reason))) if reason.starts_with(BROKE_OFF) => {
@@ -105,7 +145,7 @@ impl Nars {
     }
 
     async fn try_peer(&self, peer: PeerId, info: &PathInfo) -> Result<Tried> {
-        let (spooled, ()) = self.spool(|_| ())?;
+        let (spooled, _listed) = self.begin_arrival(&info.path)?;
         Ok(match receive(&self.parts.network, peer, info, spooled.reopen()?).await {
             Ok(_) => Ok(spooled).inspect(|_| self.count_source("peer")),
             Err(error) if error.is::<Refusal>() => Err(error.to_string()),

@@ -1,6 +1,7 @@
 //! Where bytes come from: the store, the disk cache, patching, mirrors and peers. Whether they may be
 //! served is for `verdicts` to say.
 
+mod arrivals;
 mod build_archive;
 mod build_logs;
 mod compute_cas;
@@ -71,6 +72,7 @@ pub(crate) struct Nars {
     /// What sending a local NAR last showed, with the stamp that its files had.
     seen: Arc<Mutex<LruCache<NarHash, (u64, nar::Seen)>>>,
     downloads: Semaphore,
+    arrivals: arrivals::Arrivals,
     saved: IntCounterVec,
 }
 
@@ -91,6 +93,7 @@ impl Nars {
             mirrors: Mirrors::new(parts.http.clone()),
             seen: Arc::new(Mutex::new(LruCache::new(SEEN))),
             downloads: Semaphore::new(limits::DOWNLOADS),
+            arrivals: Default::default(),
             saved,
             parts,
         })

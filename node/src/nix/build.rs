@@ -1,10 +1,12 @@
 //! Running builds, and watching that they really run.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeSet, HashMap},
+    fmt,
     io::{self, BufRead, BufReader, Read},
     path::Path,
     process::{Command, ExitStatus, Stdio},
+    sync::Arc,
     time::Duration,
 };
 
@@ -51,9 +53,22 @@ pub(crate) struct Ran {
     pub log: String,
 }
 
+/// Hears each line that a build prints, after the name of its package.
+#[derive(Clone)]
+pub(super) struct Tap(Arc<Listener>);
+
+type Listener = dyn Fn(&str, &str) + Send + Sync;
+
+impl fmt::Debug for Tap {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Tap")
+    }
+}
+
 #[derive(Deserialize)]
 struct Line {
     action: String,
+    id: Option<u64>,
     #[serde(rename = "type")]
     kind: Option<u64>,
     level: Option<u64>,
@@ -63,6 +78,11 @@ struct Line {
 }
 
 impl Nix {
+    /// The same store, whose builds tell `hear` of each line that they print, after the name of their package.
+    pub(crate) fn tapped(&self, hear: impl Fn(&str, &str) + Send + Sync + 'static) -> Self {
+        Self { tap: Some(Tap(Arc::new(hear))), ..self.clone() }
+    }
+
     /// Realises derivations, each with the names of the wanted outputs, or none for all. Results
     /// are rooted at `link`. `work` becomes the folder for temporary files.
     pub(crate) fn realise(
@@ -98,7 +118,8 @@ impl Nix {
         command.env("TMPDIR", work).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
 
         let mut child = self.spawn(&mut command)?;
-        let watcher = child.stderr.take().map_or_else(Watcher::new, Watcher::of);
+        let mut watcher = Watcher { tap: self.tap.clone(), ..Watcher::new() };
+        child.stderr.take().into_iter().for_each(|log| watcher.follow(log));
         Ok(watcher.ended(self.wait(child)?))
     }
 
@@ -176,21 +197,30 @@ pub(super) struct Watcher {
     /// The root cause: later errors only say that something depended on it.
     first_error: Option<String>,
     said: Tail,
+    tap: Option<Tap>,
+    /// The place in `built` of each activity of Nix's.
+    activities: HashMap<Option<u64>, usize>,
 }
 
 impl Watcher {
     fn new() -> Self {
         let (log, said) = (Tail::new(limits::BUILD_LOG_BYTES), Tail::new(4096));
-        Self { built: Vec::new(), log, first_error: None, said }
+        Self { built: Vec::new(), log, first_error: None, said, tap: None, activities: HashMap::new() }
     }
 
+    #[cfg(any(test, feature = "fuzz"))]
     pub(super) fn of(log: impl Read) -> Self {
-        let (mut watcher, mut log, mut line) = (Self::new(), BufReader::new(log), Vec::new());
+        let mut watcher = Self::new();
+        watcher.follow(log);
+        watcher
+    }
+
+    fn follow(&mut self, log: impl Read) {
+        let (mut log, mut line) = (BufReader::new(log), Vec::new());
         while log.by_ref().take(LINE_BYTES).read_until(b'\n', &mut line).is_ok_and(|count| count > 0) {
-            watcher.read(&String::from_utf8_lossy(&line));
+            self.read(&String::from_utf8_lossy(&line));
             line.clear();
         }
-        watcher
     }
 
     pub(super) fn ended(self, status: ExitStatus) -> Ran {
@@ -209,11 +239,16 @@ impl Watcher {
         match (line.action.as_str(), line.kind) {
             // The second field names the machine, if it is another.
             ("start", Some(BUILD_ACTIVITY)) if field(1) == Some("") => {
+                self.activities.insert(line.id, self.built.len());
                 self.built.extend(field(0).and_then(|drv| drv.parse().ok()));
             }
             ("result", Some(BUILD_LOG_LINE)) => {
                 self.log.push(field(0).unwrap_or_default().as_bytes());
                 self.log.push(b"\n");
+                if let (Some(Tap(hear)), Some(place)) = (&self.tap, self.activities.get(&line.id)) {
+                    let name = self.built.get(*place).map_or("", |drv| drv.name().trim_end_matches(".drv"));
+                    hear(name, field(0).unwrap_or_default());
+                }
             }
             ("msg", _) => {
                 let message = attest_protocol::text::printable(&line.msg.unwrap_or_default());

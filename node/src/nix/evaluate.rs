@@ -4,6 +4,7 @@ mod confine;
 mod evaluator;
 mod flake;
 pub(super) mod locked;
+mod options;
 pub(super) mod walk;
 
 use std::path::{Path, PathBuf};
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use attest_protocol::nix::StorePath;
 
+pub use self::options::EvalOptions;
 pub(crate) use self::{
     evaluator::{Evaluator, is_nixs_error},
     locked::Locked,
@@ -57,6 +59,7 @@ impl Nix {
             let typed = group.first().and_then(|attribute| attribute.rsplit_once('^'));
             let paths = typed.map_or(group.to_vec(), |(attribute, _)| vec![attribute]);
             let mut command = self.command("nix-instantiate");
+            command.args(self.arguments.for_files());
             command.arg(operand(file)).args(paths.iter().flat_map(|attribute| ["-A", attribute]));
             for (drv, outputs) in printed::paths_with_outputs(&self.output(&mut command)?)? {
                 let own = outputs.first().map_or("out", String::as_str);
@@ -83,13 +86,15 @@ impl Nix {
         let apply = "it: [ it.drvPath (if it.outputSpecified or false then [ it.outputName ] else it.meta.outputsToInstall) ]";
         let mut command = self.command("nix");
         command.args(["eval", "--json", "--impure", "--apply", apply, "--file"]).arg(operand(file));
+        command.args(self.arguments.for_files());
         serde_json::from_str(&self.output(command.args(["--", attribute])).ok()?).ok()
     }
 
     /// The derivations of `FLAKE#ATTR`, as Nix alone finds them.
     pub(crate) fn instantiate_flake(&self, target: &str) -> Result<Vec<StorePath>> {
         let mut command = self.command("nix");
-        command.args(["--extra-experimental-features", "flakes", "path-info", "--derivation", "--", target]);
+        command.args(["--extra-experimental-features", "flakes", "path-info", "--derivation"]);
+        command.args(self.arguments.for_flakes()).args(["--", target]);
         printed::paths(&self.output(&mut command)?)
     }
 

@@ -28,7 +28,8 @@ use std::{
 use anyhow::Result;
 use attest_protocol::nix::{Derivation, STORE_DIR, StorePath};
 
-use self::process::Children;
+pub use self::evaluate::EvalOptions;
+use self::{build::Tap, process::Children};
 pub(crate) use self::{
     build::{Mode, Ran},
     evaluate::{Choice, Evaluator, Label, Locked, Member, Nesting, Source, Walk, Walked, is_nixs_error},
@@ -56,6 +57,9 @@ pub(crate) struct Nix {
     /// Settings that every command gets, over those of `nix.conf`.
     options: Vec<(&'static str, String)>,
     children: Arc<Children>,
+    tap: Option<Tap>,
+    /// What the user has given for evaluations.
+    arguments: EvalOptions,
 }
 
 /// What the installed Nix says of itself.
@@ -68,8 +72,14 @@ pub(crate) struct About {
 impl Nix {
     /// The store at `uri`, or else the one that Nix's settings name.
     pub(crate) fn new(uri: Option<&str>) -> Result<Self> {
-        let mut nix =
-            Self { uri: None, folder: STORE_DIR.into(), options: Vec::new(), children: Arc::default() };
+        let mut nix = Self {
+            uri: None,
+            folder: STORE_DIR.into(),
+            options: Vec::new(),
+            children: Arc::default(),
+            tap: None,
+            arguments: EvalOptions::default(),
+        };
         let named = match uri {
             Some(uri) if is_relative_folder(uri) => std::path::absolute(uri)?.to_string_lossy().into_owned(),
             Some(uri) => uri.to_owned(),
@@ -101,12 +111,7 @@ impl Nix {
             ("min-free", "0"),
         ]
         .map(|(name, value)| (name, value.to_owned()));
-        Self {
-            uri,
-            folder: folder.join("nix/store"),
-            options: options.into(),
-            children: self.children.clone(),
-        }
+        Self { uri, folder: folder.join("nix/store"), options: options.into(), ..self.clone() }
     }
 
     /// The same store, for which Nix does not ask the stopped node at `address`. Waiting for it costs

@@ -86,7 +86,7 @@ impl Requests {
     }
 
     /// Whether no answer is needed and every output is decided. Once it is done, it stays so.
-    fn is_done(&self, made: &Made) -> bool {
+    pub(super) fn is_done(&self, made: &Made) -> bool {
         let id = made.request.id();
         if self.open.lock().get(&id).is_none_or(|open| open.is_done) {
             return true;

@@ -2,9 +2,12 @@
 //! answer is needed, and hearing how they go.
 
 mod audience;
+mod cancel;
 mod demand;
 mod fixed;
 mod flakes;
+mod lines;
+mod listing;
 mod progress;
 mod runtime;
 mod supply;
@@ -32,9 +35,15 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-pub(crate) use self::demand::Demand;
-pub use self::progress::{BuilderProgress, Progress, Setback};
 use self::runtime::{Consulted, Derivers, Runtime};
+pub(crate) use self::{
+    demand::Demand,
+    lines::{Cursor, Lines},
+};
+pub use self::{
+    listing::{RequestReport, RequestState},
+    progress::{BuilderProgress, Progress, Setback},
+};
 use crate::{
     aliases,
     base::{clock, files, limits},
@@ -70,6 +79,8 @@ pub(crate) struct Requests {
     lent: Mutex<LruCache<StorePath, (PathInfo, LentTo)>>,
     /// Wakes when a request is made, or one that was held back may be due.
     made: watch::Sender<()>,
+    /// Wakes when one is cancelled.
+    cancellations: watch::Sender<()>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -90,6 +101,19 @@ struct Made {
     /// A request for flakes, whose derivations this one has. It goes only to builders that did not evaluate those.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     reserve_for: Option<Hash>,
+    /// Its derivations that no other one needs.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    targets: Vec<StorePath>,
+}
+
+impl Made {
+    /// The request that the user made, and that this one belongs to.
+    fn first(&self) -> Hash {
+        match self.runtime {
+            Some(Runtime::After(first)) => first,
+            _ => self.reserve_for.unwrap_or(self.request.id()),
+        }
+    }
 }
 
 impl Record for Made {
@@ -156,6 +180,7 @@ impl Requests {
             following: Mutex::default(),
             lent,
             made: watch::Sender::new(()),
+            cancellations: watch::Sender::new(()),
         });
         tokio::spawn(requests.clone().attend(Instant::now()));
         Ok(requests)
@@ -259,7 +284,9 @@ impl Requests {
             info.ca = contents::own_address(info, &nix.real(&info.path));
             logs.db().put(&[&id.0[..], &info.path.digest().0].concat(), info)?;
         }
-        let made = Made { request, outputs, runtime, reserve_for };
+        let needed: HashSet<_> = closure.iter().flat_map(PathInfo::dependencies).collect();
+        let targets = drvs.iter().filter(|drv| !needed.contains(drv)).cloned().collect();
+        let made = Made { request, outputs, runtime, reserve_for, targets };
         logs.db().put(&id.0, &made)?;
         if self.parts.voters.exist() {
             // A cache's vote may spare the wait for a builder that is away.
@@ -278,7 +305,12 @@ impl Requests {
         self.family(request).iter().flat_map(|made| made.request.derivations.clone()).collect()
     }
 
-    /// How many requests are open.
+    /// This node's builder, if `peer` is this node.
+    fn own_builder(&self, peer: PeerId) -> Option<&Arc<Builder>> {
+        self.parts.builder.as_ref().filter(|_| peer == self.parts.network.id())
+    }
+
+    /// How many requests have not expired.
     pub(crate) fn count(&self) -> usize {
         self.open.lock().len()
     }

@@ -41,6 +41,9 @@ pub struct Progress {
     /// The fixed-output derivations whose outputs a builder has without a download. They get no vote.
     #[serde(default)]
     pub held: Vec<StorePath>,
+    /// The rule that what is not settled cannot meet, even if every operator that is awaited agrees.
+    #[serde(default)]
+    pub out_of_reach: Option<String>,
 }
 
 /// What one builder has made of a request.
@@ -61,6 +64,19 @@ pub struct BuilderProgress {
     pub doing: Option<String>,
     /// Some of its failures and refusals, the most telling first.
     pub setbacks: Vec<Setback>,
+}
+
+impl BuilderProgress {
+    /// What it is doing, or how it ended, in a few words.
+    pub fn state(&self) -> &str {
+        match (&self.doing, self.setbacks.first()) {
+            (Some(_), _) if !self.connected => "away",
+            (Some(doing), _) => doing,
+            (None, Some(setback)) if setback.failed => "failed",
+            (None, Some(_)) => "refused",
+            (None, None) => "attested",
+        }
+    }
 }
 
 /// A derivation that a builder did not attest.
@@ -116,7 +132,7 @@ impl Requests {
         deciding: Option<&BTreeSet<StorePath>>,
     ) -> Result<Progress> {
         let first = family.first().filter(|made| made.request.id() == request);
-        let first = first.context("the request has expired; submit it again")?;
+        let first = first.with_context(|| self.gone(request))?;
         let heard = self.heard(family);
         let decides = |path: &StorePath| deciding.is_none_or(|deciding| deciding.contains(path));
         let mut work =
@@ -131,6 +147,7 @@ impl Requests {
 
         self.parts.logs.read(|trust, db| {
             let (mut settled, mut absent, mut memo) = (true, Vec::new(), DeepMemo::default());
+            let (mut out_of_reach, unmet) = (None, unmet_rule(trust, &idle));
             let is_held = |drv: &StorePath| {
                 let holds =
                     |heard: &Heard| matches!(heard.stages.get(drv), Some(Stage::Ended { problem: None, .. }));
@@ -146,11 +163,11 @@ impl Requests {
                     .values()
                     .filter_map(|heard| Some((heard.key.id(), heard.stages.get(drv)?)))
                     .collect();
-                let mut waiting = None;
+                let (mut waiting, mut barred) = (None, unmet.clone());
                 match first.request.job(drv) {
                     Some(job) => waiting = flakes::awaited(trust, db, job, &answers, &idle)?,
                     None if outputs.is_empty() => {
-                        settled = floating_settled(trust, db, drv, &answers, &idle)?
+                        waiting = (!floating_settled(trust, db, drv, &answers, &idle)?).then(BTreeSet::new)
                     }
                     None => {}
                 }
@@ -164,7 +181,10 @@ impl Requests {
                         }
                         _ => awaited(trust, &verdict, &answers, &idle),
                     };
-                    if waiting.is_some() {
+                    if let Some(awaited) = &waiting {
+                        let is_possible =
+                            verdict.status() == Status::Accepted || verdict.is_reachable(awaited);
+                        barred = (!is_possible).then(|| verdict.rule().to_string());
                         break;
                     }
                 }
@@ -177,10 +197,10 @@ impl Requests {
                         .filter(|operator| !answered(operator))
                         .map(str::to_owned)
                         .collect();
-                    settled = false;
-                }
-                if !settled {
-                    break;
+                    (settled, out_of_reach) = (false, barred);
+                    if out_of_reach.is_none() {
+                        break;
+                    }
                 }
             }
             let (total, held) = (drvs.len(), held.into_iter().map(|(drv, _)| drv.clone()).collect());
@@ -190,9 +210,18 @@ impl Requests {
             };
             let mut builders: Vec<_> = heard.iter().map(summary).collect();
             builders.sort_by(|a, b| a.key.name().cmp(b.key.name()));
-            Ok(Progress { settled, total, builders, absent, held })
+            Ok(Progress { settled, total, builders, absent, held, out_of_reach })
         })
     }
+}
+
+/// The main rule, if no rule can be met by the caches and the keys that may build.
+fn unmet_rule(trust: &Trust, idle: &BTreeSet<KeyId>) -> Option<String> {
+    let builders = trust.signers().filter(|signer| signer.can_vote() && !idle.contains(&signer.key.id()));
+    let builders = builders.filter_map(|signer| signer.operator.as_deref());
+    let able = builders.chain(trust.caches().map(|cache| cache.operator.as_str())).collect();
+    let is_met = trust.policy().rules().any(|rule| rule.is_met(&able));
+    trust.policy().rules().next().filter(|_| !is_met).map(ToString::to_string)
 }
 
 /// A floating derivation is settled when its outputs are accepted, or all who could vote have answered.

@@ -185,7 +185,7 @@ impl Requests {
         if let Some(known) = self.open.lock().get(&request).and_then(|open| open.derivers.clone()) {
             return Ok(known);
         }
-        let closure = self.closure(request)?.context("the request has expired; submit it again")?;
+        let closure = self.closure(request)?.with_context(|| self.gone(request))?;
         let derivers = Arc::new(self.derivers_among(closure)?);
         self.open
             .lock()

@@ -32,6 +32,8 @@ const SLOWEST_RETRIES: Duration = Duration::from_secs(600);
 const FOLLOW_EVERY: Duration = Duration::from_millis(500);
 /// Calls start a second apart, and slow to this.
 const SLOWEST_CALLS: Duration = Duration::from_secs(60);
+/// How the advice of a builder of any release begins, when it does not allow a key.
+const ALLOW_KEY: &str = "`attest allow KEY";
 /// Builders heard for one request among those whose logs we do not follow.
 const STRANGERS: usize = 16;
 /// Bytes of reasons and logs kept of one builder for one request. Later stages are kept without.
@@ -130,7 +132,7 @@ impl Requests {
                 sleep(RETRY).await;
             }
         };
-        tokio::select! { () = self.offer_all(builder, since) => {}, () = listen => {} }
+        tokio::select! { () = self.offer_all(builder, since) => {}, () = listen => {}, () = self.tell_cancelled(builder) => {} }
     }
 
     async fn offer_all(self: &Arc<Self>, builder: PeerId, since: Instant) {
@@ -159,6 +161,10 @@ impl Requests {
                     Some(false) => Some(RETRY_REFUSED),
                     None => None,
                 };
+                // A cancellation may have overtaken the offer.
+                if is_due == Some(true) && !self.open.lock().contains_key(&id) {
+                    drop(self.tell(builder, vec![id]).await);
+                }
                 match least
                     .map(|least| last.map_or(least, |(_, pause)| (pause * 2).clamp(least, SLOWEST_RETRIES)))
                 {
@@ -185,7 +191,7 @@ impl Requests {
     }
 
     async fn offer(&self, builder: PeerId, request: &Signed<Request>) -> Result<()> {
-        if let Some(own) = self.parts.builder.as_ref().filter(|_| builder == self.parts.network.id()) {
+        if let Some(own) = self.own_builder(builder) {
             return own
                 .offer(request.clone(), builder)
                 .await
@@ -196,7 +202,7 @@ impl Requests {
     }
 
     async fn listen(&self, builder: PeerId) -> Result<()> {
-        if let Some(own) = self.parts.builder.as_ref().filter(|_| builder == self.parts.network.id()) {
+        if let Some(own) = self.own_builder(builder) {
             let mut watch = own.watch(builder);
             loop {
                 self.record(builder, watch.next().await);
@@ -213,7 +219,7 @@ impl Requests {
 
     fn record(&self, builder: PeerId, update: Update) {
         let Some(key) = self.key_of(builder) else { return };
-        let followed = self.parts.logs.follows(key.id());
+        let (followed, own) = (self.parts.logs.follows(key.id()), self.parts.own.key().public());
         let mut open = self.open.lock();
         let Some(open) = open.get_mut(&update.request) else { return };
         // A followed key may come back as another peer, and then has one place, not two.
@@ -232,7 +238,12 @@ impl Requests {
             {
                 self.made.send_replace(());
             }
-            heard.note(update.drv, update.stage.printable());
+            let mut stage = update.stage.printable();
+            // A builder knows only the bytes of this key, and not how the user would type it.
+            for text in texts(&mut stage).into_iter().filter(|text| text.contains(ALLOW_KEY)) {
+                *text = text.replacen(ALLOW_KEY, &format!("`attest allow {own}"), 1);
+            }
+            heard.note(update.drv, stage);
         }
     }
 

@@ -18,8 +18,8 @@ pub(crate) struct Reloader {
     settings: Arc<Settings>,
     logs: Arc<Logs>,
     network: Network,
-    /// The config file, then the policy file.
-    files: Mutex<[Watched; 2]>,
+    /// `config.toml`, `added.toml` and `policy.toml`.
+    files: Mutex<[Watched; 3]>,
 }
 
 #[derive(Default)]
@@ -40,8 +40,8 @@ impl Reloader {
 
     /// Takes up whichever file has changed, and returns what is wrong with either.
     pub(crate) async fn reload(&self) -> Vec<String> {
-        let [config, policy] = &mut *self.files.lock().await;
-        if config.changed(&self.home.config_file()) {
+        let [config, added, policy] = &mut *self.files.lock().await;
+        if config.changed(&self.home.config_file()) | added.changed(&self.home.added_file()) {
             config.note(self.reload_config().await);
         }
         if policy.changed(&self.home.policy_file()) {

@@ -10,9 +10,9 @@ use crate::{
     builder::Builder,
     calls::{BuilderStatus, NodeStatus, PeerStatus},
     db,
-    home::{Home, Settings},
+    home::{Address, Home, Settings},
     logs::{Logs, OwnLog},
-    network::{Network, Peers},
+    network::{Network, Peer, Peers},
     requests::Requests,
     verdicts::{CacheStatus, SignerStatus, TrustReport, Voters},
 };
@@ -40,26 +40,12 @@ impl StatusReader {
     pub(crate) fn read(&self) -> Result<NodeStatus> {
         let (logs, config, known) =
             (&self.logs, self.settings.config(), self.network.peers().borrow().clone());
-        let connected = known.connected.iter().map(|(id, peer)| PeerStatus {
-            address: peer.address.to_string(),
-            connected: true,
-            key: peer.card.as_ref().map(|card| card.key.clone()),
-            builder: peer.card.as_ref().is_some_and(|card| card.builder),
-            gets_requests: self.requests.is_offered_to(*id),
-            problem: peer.problem.clone(),
-        });
+        let connected = known.connected.iter().map(|(id, peer)| self.connected(*id, peer));
         let away = known
             .configured
             .iter()
             .filter(|peer| !peer.peer.is_some_and(|id| known.connected.contains_key(&id)));
-        let away = away.map(|peer| PeerStatus {
-            address: peer.address.to_string(),
-            connected: false,
-            key: None,
-            builder: false,
-            gets_requests: false,
-            problem: peer.problem.clone(),
-        });
+        let away = away.map(|peer| PeerStatus::away(peer.address.to_string(), peer.problem.clone()));
         let mut trust = logs.read(|trust, _| TrustReport::new(trust, Some(logs)));
         let mut problems = Vec::from_iter(self.own.ended().map(str::to_owned));
         problems.extend(self.own.objection(Duration::MAX).map(|reason| format!("not signing yet: {reason}")));
@@ -68,6 +54,7 @@ impl StatusReader {
         problems.extend(trust.signers.iter().filter_map(SignerStatus::set_aside_problem));
         problems.extend(peer_problems(&known));
         problems.extend(trust.doubled.iter().cloned());
+        problems.extend(trust.signers.iter().filter_map(SignerStatus::cache_key_problem));
         let contradicted = self.voters.contradicted()?.to_vec();
         problems.extend(self.cache_problems(&mut trust.caches, &contradicted));
         let caches = self.binary_cache.stats();
@@ -96,12 +83,37 @@ impl StatusReader {
             peers: connected.chain(away).collect(),
             own_entries: logs.db().log(self.own.key().id()).size(),
             open_requests: self.requests.count(),
+            active_requests: self.requests.ids(false).len(),
             disk_bytes: logs.db().disk_bytes(),
             trust,
             builder,
             problems,
             contradicted,
         })
+    }
+
+    /// Each address in `network.peers`, with the node that answers there.
+    pub(crate) fn configured_peers(&self) -> Vec<PeerStatus> {
+        let (config, known) = (self.settings.config(), self.network.peers().borrow().clone());
+        let state = |address: &Address| {
+            let dialled = known.configured.iter().find(|it| it.address == *address);
+            match dialled.and_then(|it| known.connected.get_key_value(&it.peer?)) {
+                Some((id, peer)) => PeerStatus { address: address.to_string(), ..self.connected(*id, peer) },
+                None => PeerStatus::away(address.to_string(), dialled.and_then(|it| it.problem.clone())),
+            }
+        };
+        config.network.peers.iter().map(state).collect()
+    }
+
+    fn connected(&self, id: libp2p::PeerId, peer: &Peer) -> PeerStatus {
+        PeerStatus {
+            address: peer.address.to_string(),
+            connected: true,
+            key: peer.card.as_ref().map(|card| card.key.clone()),
+            builder: peer.card.as_ref().is_some_and(|card| card.builder),
+            gets_requests: self.requests.is_offered_to(id),
+            problem: peer.problem.clone(),
+        }
     }
 
     /// Fills in what is wrong with each cache, and returns all that needs the operator.

@@ -219,7 +219,7 @@ fn floating_results(trust: &Trust, db: &Db, subject: &Subject) -> Result<Vec<Vot
 fn group<'a>(trust: &Trust, db: &Db, votes: impl Iterator<Item = &'a Vote>) -> Result<Vec<Votes>> {
     let mut results: Vec<Votes> = Vec::new();
     for vote in votes {
-        let Some(signer) = trust.signer(vote.signer()) else { continue };
+        let Some(key) = trust.named(vote.signer()) else { continue };
         if db.retraction(vote.signer(), vote.position())?.is_some() {
             continue;
         }
@@ -238,10 +238,8 @@ fn group<'a>(trust: &Trust, db: &Db, votes: impl Iterator<Item = &'a Vote>) -> R
         result.votes.push(vote.clone());
         if !result.version.signers.contains(&vote.signer()) {
             result.version.signers.push(vote.signer());
-            result
-                .version
-                .builders
-                .push(signer.operator.clone().unwrap_or_else(|| signer.key.name().to_owned()));
+            let operator = trust.signer(key.id()).and_then(|signer| signer.operator.as_deref());
+            result.version.builders.push(operator.unwrap_or(key.name()).to_owned());
         }
     }
     Ok(results)

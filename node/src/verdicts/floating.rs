@@ -10,6 +10,7 @@ use attest_protocol::{
     trust::{CasMemo, DeepMemo, Ration, Status, Trust, Vote, Weakness},
 };
 
+use super::obstacle::Obstacle;
 use super::output::{OutputReport, Subject, VoteReport, report, status_under, vote_report};
 use crate::{
     db::{Db, Name},
@@ -49,6 +50,10 @@ pub(super) fn complete(
     whole.votes = realised.votes.iter().map(shown).collect();
     whole.silent.retain(|operator| !realised.votes.iter().any(|(voter, _)| voter == operator));
     whole.paths_differ_by_nix_version = realised.paths_differ;
+    if realised.status != Status::Accepted {
+        let is_disputed = realised.status == Status::Disputed;
+        whole.obstacle = Some(Obstacle::by_count(trust, whole.missing, &whole.silent, is_disputed));
+    }
     Ok(whole)
 }
 

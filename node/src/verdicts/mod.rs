@@ -6,7 +6,9 @@ mod catalog;
 mod diff;
 pub(crate) mod evaluation;
 mod exceptions;
+mod failures;
 mod floating;
+mod obstacle;
 mod output;
 pub(crate) mod packages;
 mod policy;
@@ -23,7 +25,10 @@ pub use self::{
     diff::{CacheDifference, Cause, Difference, Root, Version},
     evaluation::{EvaluationReport, EvaluationVote},
     exceptions::Exception,
-    output::{DeepReport, FailureReport, OutputReport, SignatureReport, VoteKind, VoteReport},
+    obstacle::{FailedDependency, Obstacle, Requested, Unbuilt},
+    output::{
+        CopyState, DeepReport, FailureReport, LocalCopy, OutputReport, SignatureReport, VoteKind, VoteReport,
+    },
     policy::{CacheStatus, RuleReport, SignerStatus, TrustReport},
     search::Hit,
 };

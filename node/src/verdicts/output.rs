@@ -9,7 +9,11 @@ use attest_protocol::{
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
-use super::{evaluation::EvaluationReport, policy::spell};
+use super::{
+    evaluation::EvaluationReport,
+    obstacle::{FailedDependency, Obstacle, Requested},
+    policy::spell,
+};
 
 /// All that a node knows of one output.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -65,6 +69,47 @@ pub struct OutputReport {
     /// How a flake's attribute led to it, if one was asked about.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub evaluation: Option<EvaluationReport>,
+    /// What keeps it from a quorum. It is `None` if it has one, also if only the deep verdict fails.
+    pub obstacle: Option<Obstacle>,
+    /// What has become of this node's request for it, unless it is accepted.
+    pub requested: Option<Requested>,
+    /// A failed build that it depends on, if it has no vote and no failure of its own.
+    pub failed_dependency: Option<FailedDependency>,
+    /// The NAR hash that the node gives Nix for the path that was asked about.
+    pub served_nar_hash: Option<NarHash>,
+    /// The user's own files, if the target was a link.
+    pub local_copy: Option<LocalCopy>,
+}
+
+/// The files that a link leads to.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LocalCopy {
+    /// The link, as it was typed.
+    pub link: String,
+    /// The store path that it names.
+    pub path: StorePath,
+    /// How the files compare.
+    pub state: CopyState,
+    /// Their NAR hash, if they can be read.
+    pub nar_hash: Option<NarHash>,
+}
+
+/// How a user's files compare with the votes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum CopyState {
+    /// They are the accepted ones, or without such, those of some vote that counts.
+    Matches,
+    /// They are not, and Nix has them registered as they are.
+    Differs,
+    /// They have been changed since Nix registered them.
+    Altered,
+    /// No vote counts, and Nix has them registered as they are.
+    Uncompared,
+    /// They are not on this machine.
+    Absent,
 }
 
 impl OutputReport {
@@ -114,6 +159,11 @@ impl OutputReport {
             paths_differ_by_nix_version: false,
             deep: None,
             evaluation: None,
+            obstacle: None,
+            requested: None,
+            failed_dependency: None,
+            served_nar_hash: None,
+            local_copy: None,
         }
     }
 }
@@ -287,6 +337,8 @@ pub(crate) fn report(
         .silent
         .retain(|operator| !report.votes.iter().any(|vote| vote.operator.as_ref() == Some(operator)));
     (report.status, report.missing) = (verdict.status(), verdict.missing());
+    report.obstacle =
+        (report.status != Status::Accepted).then(|| Obstacle::of(trust, &verdict, &report.silent));
     (report.confirmation, report.served) = (verdict.confirmation(), verdict.offer().is_some());
     let mut known = Vec::new();
     if let Some(Offer::Accepted(_)) = verdict.offer() {
@@ -297,6 +349,7 @@ pub(crate) fn report(
     // Asking about a dissenter's `$cas`, or one that only a lone vote names, must not come back as a yes.
     if report.status == Status::Accepted && subject.cas.is_some() && report.cas.is_none() {
         report.status = if known.is_empty() { Status::Pending } else { Status::Disputed };
+        report.obstacle = Some(Obstacle::OtherCas);
     }
 
     if deep || trust.policy().deep() {

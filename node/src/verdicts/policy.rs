@@ -3,7 +3,7 @@
 use attest_protocol::{
     KeyId, PublicKey,
     sync::Doubt,
-    trust::{Ledger, Policy, Trust},
+    trust::{CacheVoter, Ledger, Policy, Trust},
 };
 use serde::{Deserialize, Serialize};
 
@@ -97,6 +97,23 @@ impl TrustReport {
         Ok(Self::new(&Trust::new(policy, &Ledger::default())?, None))
     }
 
+    /// What to do about a rule that cannot be met.
+    pub fn remedy(&self, rule: &RuleReport) -> String {
+        let builds =
+            |name: &String| self.signers.iter().any(|it| it.operator.as_ref() == Some(name) && it.can_vote());
+        let caches = |name: &String| self.caches.iter().any(|it| it.operator == *name && it.votes);
+        let pair = "run `attest invite --pair` on a builder, and then here the command that it prints";
+        match rule.operators.iter().filter(|name| builds(name) || caches(name)).count() {
+            0 => pair.to_owned(),
+            _ if rule.package.is_some() || rule.rule.matches(" of ").count() > 1 => {
+                "trust more operators, or lower that rule's quorum in policy.toml".to_owned()
+            }
+            able => {
+                format!("to add an operator, {pair}; or lower the quorum with `attest trust quorum {able}`")
+            }
+        }
+    }
+
     pub(crate) fn new(trust: &Trust, logs: Option<&Logs>) -> Self {
         let able = trust.able_operators();
         let rules = trust.policy().rules().map(|rule| RuleReport {
@@ -153,6 +170,16 @@ impl TrustReport {
 }
 
 impl SignerStatus {
+    fn can_vote(&self) -> bool {
+        !self.convicted && self.keep.is_none() && self.until.is_none()
+    }
+
+    /// Commands refuse a node's cache key as a signer, and an editor does not.
+    pub(crate) fn cache_key_problem(&self) -> Option<String> {
+        let (key, name) = (&self.key, self.key.name().strip_suffix(CacheVoter::NODE_SUFFIX)?);
+        (self.entries == Some(0)).then(|| format!("{} is the cache key of {name}, which signs no builds; run `attest trust remove {key}`, and add the public key that `attest id` prints there", key.name()))
+    }
+
     /// Why its votes are set aside and what ends that, if it has any votes.
     pub(crate) fn set_aside_problem(&self) -> Option<String> {
         let (key, held, known) = (&self.key, self.entries.unwrap_or(0), self.known_entries.unwrap_or(0));
@@ -168,7 +195,7 @@ _ => format!("only {held} of its {known} entries are here, and the rest may take
     }
 }
 
-/// A key with its name, if the policy gives it one.
+/// A key with its name, if the policy gives it one or it is this node's.
 pub(crate) fn spell(trust: &Trust, key: KeyId) -> String {
-    trust.signer(key).map_or_else(|| format!("unlisted:{key}"), |signer| signer.key.to_string())
+    trust.named(key).map_or_else(|| format!("unlisted:{key}"), ToString::to_string)
 }

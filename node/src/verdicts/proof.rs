@@ -50,7 +50,7 @@ impl Reporter {
             }
             ensure!(
                 !needed.is_empty() || !signatures.is_empty(),
-                "no one has attested this, so there is nothing to prove; see `attest submit`"
+                "no one has attested this, so there is nothing to prove; `attest submit --wait` with the same target asks for builds"
             );
             let page = |&(signer, position)| db.log(signer).page(position, 1)?.context("an entry is missing");
             let pages = needed.iter().map(page).collect::<Result<_>>()?;

@@ -13,9 +13,9 @@ use attest_protocol::{
 
 use super::{
     Reporter,
+    failures::Searched,
     floating::votes_if_floating,
-    output::{FailureReport, OutputReport, Subject, report},
-    policy::spell,
+    output::{OutputReport, Subject, report},
 };
 use crate::{contents, db::Name, nix::Registered};
 
@@ -28,7 +28,7 @@ type Outputs = Vec<(String, Option<StorePath>)>;
 impl Reporter {
     pub(crate) fn query(&self, targets: &[StorePath], deep: bool) -> Result<Vec<OutputReport>> {
         let subjects = targets.iter().map(|target| self.subjects(std::slice::from_ref(target)));
-        let (subjects, mut memo) = (subjects.collect::<Result<Vec<_>>>()?, CasMemo::default());
+        let (subjects, mut memo) = (subjects.collect::<Result<Vec<_>>>()?, <(CasMemo, Searched)>::default());
         self.consult(subjects.iter().flatten())?;
         let mut reports = Vec::new();
         for (target, subjects) in targets.iter().zip(subjects) {
@@ -49,7 +49,7 @@ impl Reporter {
 
     pub(crate) fn reports(&self, subjects: Vec<Subject>, deep: bool) -> Result<Vec<OutputReport>> {
         self.consult(&subjects)?;
-        self.judge(subjects, deep, &mut CasMemo::default())
+        self.judge(subjects, deep, &mut Default::default())
     }
 
     /// Asks the caches that vote about all these outputs at once.
@@ -57,7 +57,12 @@ impl Reporter {
         self.voters.consult(&Vec::from_iter(subjects.into_iter().filter_map(|subject| subject.out.clone())))
     }
 
-    fn judge(&self, subjects: Vec<Subject>, deep: bool, memo: &mut CasMemo) -> Result<Vec<OutputReport>> {
+    fn judge(
+        &self,
+        subjects: Vec<Subject>,
+        deep: bool,
+        (memo, searched): &mut (CasMemo, Searched),
+    ) -> Result<Vec<OutputReport>> {
         let mut reports = Vec::new();
         for subject in subjects {
             let by_cas = subject.cas.clone();
@@ -67,6 +72,9 @@ impl Reporter {
             })?;
             if let Some(drv) = &report.drv {
                 report.failures = self.failures(drv)?;
+                if report.status == Status::Unknown && report.failures.is_empty() {
+                    report.failed_dependency = self.failed_below(drv, searched)?;
+                }
             }
             let Some(out) = report.out.clone() else {
                 reports.push(report);
@@ -75,6 +83,7 @@ impl Reporter {
             report.cache_problems = self.voters.troubles(&out);
             let served = self.catalog.servable_path(by_cas.as_ref().unwrap_or(&out))?;
             report.served = served.is_some();
+            report.served_nar_hash = served.as_ref().map(|served| served.info().nar_hash);
             if let Some(served) = served.filter(|_| report.status == Status::Accepted && by_cas.is_none()) {
                 report.unaccepted_references =
                     self.unserved(Vec::from_iter(served.info().dependencies().cloned()))?;
@@ -84,7 +93,7 @@ impl Reporter {
                 && self.is_intact_fixed_output(&out, &report)?
             {
                 (report.status, report.missing, report.proves_itself) = (Status::Accepted, 0, true);
-                report.deep = None;
+                (report.deep, report.obstacle) = (None, None);
             }
             reports.push(report);
         }
@@ -294,24 +303,6 @@ impl Reporter {
                 }
             }
             Ok(())
-        })
-    }
-
-    fn failures(&self, drv: &StorePath) -> Result<Vec<FailureReport>> {
-        self.logs.read(|trust, db| {
-            let mut last = BTreeMap::new();
-            for found in db.named(Name::Failed, drv.digest(), |signer| trust.signer(signer).is_some()) {
-                let found = found?;
-                if let Entry::Failure(failure) = found.entry {
-                    let (reason, log_tail) =
-                        (text::one_line(&failure.reason), text::printable(&failure.log_tail));
-                    last.insert(
-                        found.signer,
-                        FailureReport { signer: spell(trust, found.signer), reason, log_tail },
-                    );
-                }
-            }
-            Ok(last.into_values().collect())
         })
     }
 }

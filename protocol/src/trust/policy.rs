@@ -64,9 +64,14 @@ impl Policy {
         let main = names.rule(None, file.quorum.unwrap_or(DEFAULT_QUORUM), &members, file.max_dissent)?;
         let mut packages = Vec::new();
         for package in &file.package {
-            let members = package.members.as_ref().unwrap_or(&members);
-            let rule = names.rule(Some(package.name.trim()), package.quorum, members, package.max_dissent)?;
-            packages.push((WildMatch::new(package.name.trim()), rule));
+            let (pattern, members) =
+                (package.name.get_ref().trim(), package.members.as_ref().unwrap_or(&members));
+            if pattern.is_empty() {
+                let problem = "an empty `name` fits no package; give a name such as \"openssl\", or a pattern with * and ?";
+                return Err(FileError::at(text, package.name.span(), problem));
+            }
+            let rule = names.rule(Some(pattern), package.quorum, members, package.max_dissent)?;
+            packages.push((WildMatch::new(pattern), rule));
         }
         // A group that nothing uses is still checked, which also finds groups that contain each other.
         for group in &file.group {
@@ -180,7 +185,7 @@ struct FileGroup {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct FilePackage {
-    name: String,
+    name: Spanned<String>,
     quorum: NonZeroU32,
     members: Option<Vec<Spanned<String>>>,
     max_dissent: Option<u32>,

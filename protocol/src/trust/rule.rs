@@ -117,6 +117,10 @@ impl Rule {
 /// Reads as `2 of (ci, community: 2 of (a, b, c))`.
 impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if self.members.is_empty() {
+            let noun = if self.quorum.get() == 1 { "operator" } else { "operators" };
+            return write!(f, "{} {noun}, and the policy names none", self.quorum);
+        }
         let members: Vec<String> = (self.members.iter())
             .map(|member| match member {
                 Member::Operator(name) => name.clone(),

@@ -107,6 +107,8 @@ pub struct Trust {
     signers: BTreeMap<KeyId, Signer>,
     /// The operators of the logs that lost entries.
     lost: BTreeSet<String>,
+    /// Keys that have a name here, whether or not the policy lists them.
+    named: Vec<PublicKey>,
 }
 
 impl Trust {
@@ -142,7 +144,7 @@ impl Trust {
             }
             signers.insert(id, next);
         }
-        Ok(Self { policy, signers, lost: BTreeSet::new() })
+        Ok(Self { policy, signers, lost: BTreeSet::new(), named: Vec::new() })
     }
 
     /// Sets aside just these logs, and those that are followed only on the word of one that lacks its end.
@@ -185,6 +187,16 @@ impl Trust {
     /// One followed key.
     pub fn signer(&self, key: KeyId) -> Option<&Signer> {
         self.signers.get(&key)
+    }
+
+    /// Gives names to keys that the policy need not list, such as a node's own. They gain no vote.
+    pub fn learn_names(&mut self, keys: impl IntoIterator<Item = PublicKey>) {
+        self.named.extend(keys);
+    }
+
+    /// A key with its name, if it has one here.
+    pub fn named(&self, key: KeyId) -> Option<&PublicKey> {
+        self.signer(key).map(|signer| &signer.key).or_else(|| self.named.iter().find(|it| it.id() == key))
     }
 
     /// The operators that can still cast new votes.

@@ -1,6 +1,7 @@
 //! `trust`, which edits the policy.
 
 mod except;
+mod remove;
 
 use std::collections::BTreeMap;
 
@@ -10,7 +11,7 @@ use attest_protocol::PublicKey;
 use clap::{Subcommand, ValueEnum};
 
 use crate::{
-    args::{Json, public_key},
+    args::{Force, Json, positive, whole},
     exit::Exit,
     print::{self, policy::print_trust},
 };
@@ -25,8 +26,10 @@ pub(crate) enum Command {
         #[arg(long, value_name = "NAME")]
         operator: Option<String>,
         /// Count only the first N entries of its log, as for a key that was then stolen
-        #[arg(long, value_name = "N")]
+        #[arg(long, value_name = "N", value_parser = whole::<u64>)]
         until: Option<u64>,
+        #[command(flatten)]
+        force: Force,
     },
     /// Count a binary cache's signatures as votes, and take bytes from it
     Cache {
@@ -49,18 +52,22 @@ pub(crate) enum Command {
     Follow {
         /// The public key
         key: String,
+        #[command(flatten)]
+        force: Force,
     },
-    /// Stop counting and following a key, or a cache's key
+    /// Stop counting and following an operator, a key or a cache
     Remove {
-        /// The public key
+        /// An operator, a key or its name, or a cache's URL
+        #[arg(value_name = "NAME")]
         key: String,
     },
     /// Set how many operators must agree
     Quorum {
-        #[arg(value_name = "K", value_parser = clap::value_parser!(u32).range(1..))]
-        quorum: u32,
+        #[arg(value_name = "K", value_parser = positive)]
+        quorum: std::num::NonZeroU32,
     },
     /// Show the policy, and the fewest operators who could together fool this node
+    #[command(visible_alias = "list")]
     Show(Json),
 }
 
@@ -81,8 +88,8 @@ pub(crate) fn run(home: &Home, client: &Client, command: Command) -> Result<Exit
             .find(|signer| signer.key.id() == key.id() && signer.predecessor.is_some())
     };
     let edits = match command {
-        Command::Add { key: text, operator, until } => {
-            let key = public_key(&text)?;
+        Command::Add { key: text, operator, until, force } => {
+            let key = force.signing_key(home, &text)?;
             let operator = operator.or_else(|| by_rotation(&key)?.operator.clone());
             let limit = until.map(|until| Edit::TrustUntil(key.clone(), Some(until)));
             [Edit::Trust(key, operator)].into_iter().chain(limit).collect()
@@ -92,17 +99,20 @@ pub(crate) fn run(home: &Home, client: &Client, command: Command) -> Result<Exit
             vec![Edit::ServeUnconfirmed(choice == Unconfirmed::Serve)]
         }
         Command::Except(args) => return except::run(home, client, &args),
-        Command::Follow { key: text } => vec![Edit::Follow(public_key(&text)?)],
+        Command::Follow { key: text, force } => vec![Edit::Follow(force.signing_key(home, &text)?)],
         Command::Remove { key: text } => {
-            let key = public_key(&text)?;
-            if let Some(old) = by_rotation(&key).and_then(|signer| signer.predecessor.as_ref()) {
+            let trust = before.clone().map_or_else(|| TrustReport::of_policy(home.policy()?), Ok)?;
+            let keys = remove::keys_named(&trust, &text)?;
+            if let Some((key, old)) =
+                keys.iter().find_map(|key| Some((key, by_rotation(key)?.predecessor.as_ref()?)))
+            {
                 bail!(
                     "{key} is here as the successor of {old}; remove that key, or stop only this one with `attest trust follow {key}`"
                 );
             }
-            vec![Edit::Distrust(key)]
+            keys.into_iter().map(Edit::Distrust).collect()
         }
-        Command::Quorum { quorum } => vec![Edit::Quorum(quorum)],
+        Command::Quorum { quorum } => vec![Edit::Quorum(quorum.get())],
         Command::Show(format) => {
             let report = trust_report(home, client)?;
             if format.json {
@@ -114,24 +124,71 @@ pub(crate) fn run(home: &Home, client: &Client, command: Command) -> Result<Exit
             return Ok(Exit::Done);
         }
     };
-    home.edit(&edits)?;
+    let has_changed = home.change(&edits)?;
     let report = trust_report(home, client)?;
-    for rule in report.rules.iter().filter(|rule| rule.weakest_quorum.is_none()) {
+    print::changed(
+        has_changed,
+        &Vec::from_iter(edits.iter().filter_map(|edit| describe(edit, &report))).join(" "),
+    );
+    report_effects(before.as_ref(), &report, &edits);
+    Ok(Exit::Done)
+}
+
+/// What is so after an edit.
+fn describe(edit: &Edit, after: &TrustReport) -> Option<String> {
+    Some(match edit {
+        Edit::Trust(key, _) => {
+            let operator = after.signers.iter().find(|it| it.key.id() == key.id())?.operator.as_ref()?;
+            let of =
+                if operator == key.name() { String::new() } else { format!(", for the operator {operator}") };
+            format!("The builds of {} count here{of}.", key.name())
+        }
+        Edit::TrustUntil(_, Some(until)) => {
+            format!("That holds only for the first {} of its log.", print::count(until, "entry"))
+        }
+        Edit::TrustCache { key, .. } => {
+            let operator = &after.caches.iter().find(|it| it.key.id() == key.id())?.operator;
+            format!("The signatures of {} count here, for the operator {operator}.", key.name())
+        }
+        Edit::Follow(key) => {
+            format!("This node keeps the log of {} and passes it on, and does not count it.", key.name())
+        }
+        Edit::Distrust(key) => format!("Removed {key}, whose votes no longer count."),
+        Edit::Quorum(quorum) => format!("The quorum is {quorum}."),
+        Edit::ServeUnconfirmed(true) => {
+            "A path without a quorum is served on a cache's signature, unless builds contradict it.".into()
+        }
+        Edit::ServeUnconfirmed(false) => {
+            "A path is served only once it has a quorum. Nix builds the others itself.".into()
+        }
+        _ => return None,
+    })
+}
+
+/// What edits have done to the rules, and what the user may not have meant.
+fn report_effects(before: Option<&TrustReport>, report: &TrustReport, edits: &[Edit]) {
+    for rule in &report.rules {
         let scope = rule.package.as_ref().map(|name| format!(" for package {name}")).unwrap_or_default();
-        print::warn(&format!(
-            "the quorum{scope} cannot be reached yet: it is {}; trust more operators, or lower it",
-            rule.rule
-        ));
+        match &rule.weakest_quorum {
+            None if rule.operators.is_empty() && rule.package.is_none() => {
+                note!("This node trusts nobody, so it accepts nothing.")
+            }
+            None => print::warn(&format!(
+                "the quorum{scope} cannot be reached yet: it is {}; {}",
+                rule.rule,
+                report.remedy(rule)
+            )),
+            Some(_) => {}
+        }
     }
     let earlier = before.iter().flat_map(|before| &before.rules);
     for (was, is) in earlier.zip(&report.rules).filter(|(was, is)| was.rule != is.rule) {
-        // A group or a package rule does not take the operator back when it gets a new key.
-        if was.package.is_some() || was.rule.matches(" of ").count() > 1 {
+        if was.package.is_some() || is.weakest_quorum.is_some() || was.rule.matches(" of ").count() > 1 {
             note!("The rule for {} is now {}.", is.package.as_deref().unwrap_or("everything"), is.rule);
         }
     }
     report.doubled.iter().for_each(|doubled| print::warn(doubled));
-    for edit in &edits {
+    for edit in edits {
         if let Edit::ServeUnconfirmed(true) = edit {
             if report.deep {
                 print::warn("`deep = true` stands, so no unconfirmed path is served");
@@ -156,7 +213,6 @@ pub(crate) fn run(home: &Home, client: &Client, command: Command) -> Result<Exit
             ));
         }
     }
-    Ok(Exit::Done)
 }
 
 /// A cache that is away is still added, since a laptop may be offline. It just has no votes meanwhile.

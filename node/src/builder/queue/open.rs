@@ -12,7 +12,9 @@ use attest_protocol::{
     log::Hash,
     nix::StorePath,
     request::{Request, Stage},
+    wire::Reply,
 };
+use libp2p::PeerId;
 use parking_lot::Mutex;
 
 use super::{Queue, Slot};
@@ -58,6 +60,25 @@ impl Builder {
     /// Ends a job for good. Its requester hears a refusal.
     pub(crate) fn cancel(&self, job: &Open) {
         self.queue.set(job.request, &job.drv, Stage::Refused(CANCELLED.to_owned()));
+    }
+
+    /// Ends what is left of requests that their requester has taken back. Blocks.
+    pub(crate) fn withdraw(&self, from: PeerId, requests: &[Hash]) {
+        for id in requests.iter().filter(|id| self.queue.is_of(from, **id)) {
+            let stage = Stage::Refused("its requester cancelled it".to_owned());
+            self.queue.unfinished(*id).iter().for_each(|drv| self.queue.set(*id, drv, stage.clone()));
+        }
+    }
+
+    /// What the builds for a peer's own request have printed, from the line `start` on.
+    pub(crate) fn lines(&self, peer: PeerId, request: Hash, start: u64) -> Reply {
+        // First, so that no line can come between reading the last and seeing the end.
+        let is_over = self.queue.requests.lock().get(&request).is_some_and(|slot| slot.unfinished == 0);
+        let (start, lines) = match self.queue.is_of(peer, request) {
+            true => self.transcripts.read(request, start),
+            false => (start, Vec::new()),
+        };
+        Reply::Lines { start, ended: is_over && lines.is_empty(), lines }
     }
 
     /// Runs a job's blocking work, unless it is cancelled. What a stopped Nix leaves is no
@@ -114,6 +135,10 @@ impl Builder {
 }
 
 impl Queue {
+    fn is_of(&self, peer: PeerId, request: Hash) -> bool {
+        self.requests.lock().get(&request).is_some_and(|slot| slot.peer == peer.to_bytes())
+    }
+
     fn ending(&self, request: Hash, drv: &StorePath) -> Option<Stage> {
         let requests = self.requests.lock();
         Some(&requests.get(&request)?.stages.get(drv)?.1).filter(|stage| stage.is_final()).cloned()

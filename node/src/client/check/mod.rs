@@ -32,7 +32,7 @@ use crate::{
     builder::Context,
     home::{Config, Home},
     nars::BuildArchive,
-    nix::Nix,
+    nix::{EvalOptions, Nix},
 };
 
 /// Bytes kept of build logs and of results that differ, which name the files and serve `attest diff`.
@@ -48,6 +48,8 @@ pub struct CheckOptions {
     pub file: Option<PathBuf>,
     /// Nix's `--store`. Without it, the store is the home's if there is a home, and else Nix's own.
     pub store: Option<String>,
+    /// How to evaluate those.
+    pub evaluation: EvalOptions,
     /// Builds and signs nothing.
     pub dry_run: bool,
     /// Stops after this long, also in the middle of a build.
@@ -107,7 +109,8 @@ pub fn check(
         home => home.ok().filter(|home| Client::new((*home).clone()).config().is_ok()),
     };
     let config = home.map_or_else(|| Ok(Config::default()), |home| Client::new(home.clone()).config())?;
-    let mut nix = Nix::new(options.store.as_deref().or(config.nix.store.as_deref()))?;
+    let mut nix = Nix::new(options.store.as_deref().or(config.nix.store.as_deref()))?
+        .with_arguments(options.evaluation.clone());
     let about = nix.about()?;
     let mut signer =
         home.filter(|_| signs).map(|home| Signer::new(home, &about, options, watch)).transpose()?;

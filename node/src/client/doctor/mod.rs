@@ -7,7 +7,7 @@ mod settings;
 use std::{os::unix::fs::PermissionsExt, path::Path};
 
 use anyhow::{Result, bail};
-use attest_protocol::{PublicKey, trust::Policy};
+use attest_protocol::{PublicKey, sync::Doubt, trust::Policy};
 use bytesize::ByteSize;
 
 pub use self::findings::{Diagnosis, Severity};
@@ -17,7 +17,7 @@ use crate::{
     calls::{self, NodeStatus},
     home::{Config, Home, Identity},
     nix::Nix,
-    verdicts::TrustReport,
+    verdicts::{SignerStatus, TrustReport},
 };
 
 /// Free bytes below which a disk is a problem, and a worry.
@@ -150,7 +150,18 @@ impl Findings {
         }
         for problem in status.problems.iter().chain(&of_settings) {
             let (finding, fix) = problem.rsplit_once("; ").unwrap_or((problem, "see `attest status`"));
-            self.problem("node", finding, fix);
+            // A catch-up ends by itself.
+            let is_behind = |it: &SignerStatus| {
+                it.set_aside == Some(Doubt::Behind) && it.set_aside_problem().as_ref() == Some(problem)
+            };
+            let is_passing =
+                status.peers.iter().any(|peer| peer.connected) && status.trust.signers.iter().any(is_behind);
+            self.note(
+                "node",
+                if is_passing { Severity::Warning } else { Severity::Problem },
+                finding,
+                Some(fix.into()),
+            );
         }
         let connected = status.peers.iter().filter(|peer| peer.connected).count();
         if connected > 0 {
@@ -163,17 +174,20 @@ impl Findings {
             self.problem(
                 "peers",
                 "none is connected",
-                "run `attest join FILE` or `attest peer add MULTIADDR`",
+                "run `attest invite --pair` on a builder, and then here the command that it prints",
             );
         }
         for peer in status.peers.iter().filter(|peer| !peer.connected) {
             let finding = format!("{}: {}", peer.address, peer.problem.as_deref().unwrap_or("no answer yet"));
-            let fix = "start that node and open its port, or drop it with `attest peer remove`";
+            let fix = format!(
+                "start that node and open its port, or drop it with `attest peer remove {}`",
+                peer.address
+            );
             self.note(
                 "peers",
                 if connected > 0 { Severity::Warning } else { Severity::Problem },
                 finding,
-                Some(fix.into()),
+                Some(fix),
             );
         }
     }
@@ -187,11 +201,14 @@ impl Findings {
                 rule.package.as_ref().map_or("everything".to_owned(), |name| format!("package {name}"));
             let needs = format!("{scope} needs {}", rule.rule);
             match rule.weakest_quorum.as_deref() {
-                None => self.problem(
+                None if rule.operators.is_empty() => self.problem(
                     "quorum",
-                    format!("{needs}, which cannot be reached"),
-                    "trust more operators with `attest trust add KEY`, or lower it with `attest trust quorum K`",
+                    "this node trusts nobody, so it accepts nothing",
+                    trust.remedy(rule),
                 ),
+                None => {
+                    self.problem("quorum", format!("{needs}, which cannot be reached"), trust.remedy(rule))
+                }
                 Some([alone]) => self.warning(
                     "quorum",
                     format!("{needs}, so {alone} alone could fool this node"),

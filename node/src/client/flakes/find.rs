@@ -115,6 +115,17 @@ impl Client {
             patience: None,
             trusts_own: false,
         };
+        if !self.arguments.borrow().overrides.is_empty() {
+            ensure!(
+                !target.selector.all,
+                "--override-input takes single attributes, and not `*`; name each package"
+            );
+            self.note(format!(
+                "{} has overridden inputs, so it is evaluated locally, and that evaluation is not attested",
+                target.flake()
+            ));
+            return Ok(Target { pin: None, ..target });
+        }
         if target.pin.is_some() { Ok(target) } else { self.locked(target) }
     }
 
@@ -193,11 +204,12 @@ impl Client {
         {
             Some(Outcome::Missing) => {
                 let places = Vec::from_iter(places.iter().map(ToString::to_string)).join(" or ");
+                let word = selector.path.0.last().map_or("WORD".to_owned(), |name| text::one_line(name));
                 bail!(
-                    "the flake {flake} has no attribute {places}; find a package with `attest search FLAKE WORD`"
+                    "the flake {flake} has no attribute {places}; look for it with `attest search '{flake}' {word}`"
                 );
             }
-            Some(Outcome::Broken) => bail!("{target} does not evaluate; see why with `nix eval`"),
+            Some(Outcome::Broken) => bail!("{target} does not evaluate; see why with `nix eval '{target}'`"),
             Some(Outcome::Other(_)) => {
                 bail!(
                     "{target} is not a derivation; name a package in it, or all of them with `{selector}.*`"
@@ -210,7 +222,7 @@ impl Client {
             self.note(format!("left out {} that do not evaluate, such as {}", broken.len(), first.attribute));
         }
         all.retain(|found| found.outcome.is_none() || found.package().is_some());
-        ensure!(!all.is_empty(), "{target} holds no package for {system}; see `nix flake show`");
+        ensure!(!all.is_empty(), "{target} holds no package for {system}; see `nix flake show '{flake}'`");
         Ok(all)
     }
 
@@ -271,6 +283,10 @@ impl Client {
         if locked.pin.is_err() && is_single {
             return Ok((as_nix_does(&target.url).map_err(failed)?, true));
         }
+        ensure!(
+            self.arguments.borrow().overrides.is_empty(),
+            "--override-input cannot go with {target}; name the attribute without its leading dot"
+        );
         let all = match evaluator.attributes(locked, &target.selector, &target.system) {
             // Not every flake that Nix can build can be had again from its locked reference.
             Err(error) if is_single && is_nixs_error(&error) => {
@@ -289,7 +305,7 @@ impl Client {
     pub(super) fn evaluator(&self, target: &Target) -> Result<Evaluator> {
         let mut config = self.config()?;
         config.flakes.timeout = config.flakes.timeout.min(target.patience.unwrap_or(Duration::MAX));
-        Ok(Nix::new(config.nix.store.as_deref())?.evaluator(&config.flakes))
+        Ok(self.nix()?.evaluator(&config.flakes))
     }
 }
 

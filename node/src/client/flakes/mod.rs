@@ -34,13 +34,13 @@ use crate::{
 
 /// Builders' evaluations of an attribute differ, so it means no one derivation.
 #[derive(Debug, thiserror::Error)]
-#[error("builders' evaluations of {0} are disputed; see their votes with `attest query`")]
+#[error("builders' evaluations of {0} are disputed; `attest query '{0}'` shows their votes")]
 pub struct Disputed(String);
 
 /// An attribute has too few evaluations, and its flake cannot be had.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "{0} has no accepted evaluation, and cannot be fetched here; trust its builders, or `attest submit` it"
+    "{0} has no accepted evaluation, and cannot be fetched here; `attest submit --wait '{0}'` asks builders for one"
 )]
 pub struct Undecided(String);
 
@@ -55,6 +55,7 @@ impl Client {
     ) -> Result<Vec<OutputReport>> {
         let (flakes, choices) = self.part(file, targets)?;
         let mut results = narrow(&choices, self.query(paths_of(&choices), deep)?)?;
+        self.check_copies(file, targets, &mut results)?;
         for typed in flakes {
             let target = self.target(typed)?;
             results.extend(self.judge(&target, &self.find(&target)?, deep)?);

@@ -46,6 +46,14 @@ pub struct Submitted {
 }
 
 impl Submitted {
+    /// Whether a result is of something that the user named, and not only of what that needs.
+    pub fn names(&self, result: &OutputReport) -> bool {
+        let is_it = |choice: &Choice| {
+            [&result.drv, &result.out].into_iter().flatten().any(|path| *path == choice.path)
+        };
+        result.evaluation.is_some() || self.choices.iter().any(is_it)
+    }
+
     /// The name of a builder that could not or would not evaluate a flake, with its reason.
     pub fn unevaluated<'a>(&self, progress: &'a Progress) -> Option<(&'a str, &'a str)> {
         let is_of_a_flake = |drv| self.flakes.iter().any(|(ticket, _)| ticket == drv);
@@ -127,8 +135,9 @@ impl Client {
     ) -> Result<Submitted> {
         self.expect_running()?;
         let (targets, seconds) = (self.choose_to_install(file, typed, true)?, lifetime.as_secs());
+        let choices = targets.iter().map(|(path, _)| Choice::whole(path.clone())).collect();
         let made = self.call(calls::SubmitRuntime { targets, closure, seconds })?;
-        Ok(Submitted { is_runtime: true, ..Submitted::new(made, closure, lifetime) })
+        Ok(Submitted { is_runtime: true, choices, ..Submitted::new(made, closure, lifetime) })
     }
 
     /// Evaluates the submitted flakes here, each run of Nix within `patience`, and sends builders their

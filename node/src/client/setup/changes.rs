@@ -20,7 +20,7 @@ impl Setup {
         if let Some(init) = &self.init {
             let mut lines = vec![format!("Nix reaches it at {}", self.url)];
             lines.extend(
-                init.listen.first().map(|at| format!("it listens only on {at}, until you add a peer")),
+                init.listen.first().map(|at| format!("it listens only on {at}, until it gets a peer")),
             );
             lines.extend(init.nix_store.iter().map(|store| format!("its store is {store}")));
             changes.push(Change::new(

@@ -1,12 +1,12 @@
 //! A home from setup listens on loopback until it has a peer elsewhere.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use toml_edit::{Array, DocumentMut};
 
 use super::record::Record;
 use crate::{
     base::files,
-    home::{Home, Scope},
+    home::{Address, Home, Scope},
 };
 
 pub(super) fn on_loopback(port: u16) -> Vec<String> {
@@ -17,10 +17,29 @@ impl Home {
     /// Has the node listen on all interfaces, if it still listens just where setup had it, and one of
     /// its peers is on another machine. Returns whether it did; a running node must then be restarted.
     pub fn open_to_peers(&self) -> Result<bool> {
+        let has_distant_peer =
+            self.config()?.network.peers.iter().any(|peer| Scope::of(&peer.0) > Scope::Machine);
+        Ok(has_distant_peer && self.open_to_all()?)
+    }
+
+    /// Fails unless this is a builder. Then it does the same for a joiner who is to connect at `hosts`, or at
+    /// the node's own addresses if there are none.
+    pub fn open_for_pairing(&self, hosts: &[String]) -> Result<bool> {
+        self.expect_open()?;
+        ensure!(
+            self.is_builder()?,
+            "only a builder has a pairing code; run this on the machine that is to build, or set `builder.enabled = true` in {} and restart the node",
+            self.config_file().display()
+        );
+        let hosts = hosts.iter().map(|host| Address::typed(host)).collect::<Result<Vec<_>>>()?;
+        let is_local = !hosts.is_empty() && hosts.iter().all(|host| Scope::of(&host.0) == Scope::Machine);
+        Ok(!is_local && self.open_to_all()?)
+    }
+
+    fn open_to_all(&self) -> Result<bool> {
         let (network, written) = (self.config()?.network, Record::read(self)?.listen);
         let listen = Vec::from_iter(network.listen.iter().map(ToString::to_string));
-        let has_distant_peer = network.peers.iter().any(|peer| Scope::of(&peer.0) > Scope::Machine);
-        if written.is_empty() || listen != written || !has_distant_peer {
+        if written.is_empty() || listen != written {
             return Ok(false);
         }
         let mut config: DocumentMut = files::read_text(&self.config_file())?.parse()?;

@@ -141,7 +141,7 @@ impl Setup {
         if self.voters.is_empty() && known.is_empty() && !self.record.finished {
             self.warnings.push(
                 "Nix has no cache that the node can use, so the node has nothing to serve yet; \
-                 add one with `attest trust cache URL KEY`, or join others with `attest join FILE`"
+                 add one with `attest trust cache URL KEY`, or give `attest join` a builder's pairing code"
                     .into(),
             );
         }

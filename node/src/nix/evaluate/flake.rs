@@ -23,13 +23,21 @@ type Found = BTreeMap<Attribute, Outcome>;
 impl Evaluator {
     /// Fetches a flake. It never changes a lock file.
     pub(crate) fn lock(&self, reference: &str) -> Result<Locked> {
-        let metadata =
-            |flag| self.run(self.command().args(["flake", "metadata", "--json", flag, "--", reference]));
-        let (json, as_written) = match metadata("--no-update-lock-file") {
-            Err(error) if !self.unattended && error.to_string().contains("lock file") => {
+        let overrides = self.nix.arguments.for_flakes();
+        let metadata = |flag| {
+            self.run(
+                self.command()
+                    .args(["flake", "metadata", "--json", flag])
+                    .args(&overrides)
+                    .args(["--", reference]),
+            )
+        };
+        let (json, as_written) = match overrides.is_empty().then(|| metadata("--no-update-lock-file")) {
+            None => (metadata("--no-write-lock-file")?, false),
+            Some(Err(error)) if !self.unattended && error.to_string().contains("lock file") => {
                 (metadata("--no-write-lock-file")?, false)
             }
-            metadata => (metadata?, true),
+            Some(metadata) => (metadata?, true),
         };
         let mut metadata = locked::parse(&json)?;
         if let Some(url) = locked::url_without_hash(&metadata) {
@@ -71,8 +79,11 @@ impl Evaluator {
 
     /// The derivation of `FLAKE#ATTR`, by Nix's own look-up, which takes a dirty tree too.
     pub(crate) fn derivations(&self, target: &str) -> Result<Vec<StorePath>> {
-        let args = ["path-info", "--derivation", "--no-write-lock-file", "--", target];
-        printed::paths(&self.run(self.command().args(args))?)
+        let args = ["path-info", "--derivation", "--no-write-lock-file"];
+        printed::paths(
+            &self
+                .run(self.command().args(args).args(self.nix.arguments.for_flakes()).args(["--", target]))?,
+        )
     }
 
     fn one_by_one(

@@ -1,15 +1,20 @@
 # Goes through sets in the order of their names, and traces each member before and after it is looked at.
 # Forcing the result does the work. `after` leads from the first root to the last member that is done.
-{ describe, optional, ... }: { mark, roots, after, nesting, detail }: top:
+{ describe, optional, ... }: { mark, roots, after, nesting, detail }: arguments: top:
 with builtins;
 let
   tell = path: event: trace (mark + toJSON [ path event ]);
   isDerivation = value: isAttrs value && value.type or null == "derivation";
   isFile = nesting == "jobs" || nesting == "file";
 
-  # As `nix-build` does, a file's function is called if all its arguments have defaults.
+  # As `nix-build` does, a file's function is called if each of its arguments is given or has a default. One with
+  # `...` gets all that were given, and only XML shows that it has those dots.
+  given = function:
+    if arguments != { } && length (split "ellipsis=\"1\"" (toXML function)) > 1 then arguments
+    else intersectAttrs (functionArgs function) arguments;
+  isCallable = function: all (it: it) (attrValues (removeAttrs (functionArgs function) (attrNames arguments)));
   call = value:
-    if isFile && isFunction value && all (hasDefault: hasDefault) (attrValues (functionArgs value)) then value { }
+    if isFile && isFunction value && isCallable value then value (given value)
     else if isFile && value ? __functor && !isDerivation value then call (value.__functor value)
     else value;
   asSet = value:

@@ -179,8 +179,15 @@ impl Evaluator {
 
     /// `nix search` catches more than the language can, which saves starting again. It writes no derivation.
     fn walker(&self, source: Source, input: &Value, only_names: bool) -> Command {
-        let (mut command, function) =
-            (self.command(), format!("({}) ({DESCRIBE}) {}", include_str!("walk.nix"), literal(input)));
+        let (mut command, function) = (
+            self.command(),
+            format!(
+                "({}) ({DESCRIBE}) {} {}",
+                include_str!("walk.nix"),
+                literal(input),
+                self.nix.arguments.as_set()
+            ),
+        );
         command.arg(if only_names { "search" } else { "eval" });
         // Determinate Nix would take members out of order on several cores.
         command.args(["--json", "--quiet", "--log-format", "raw", "--option", "eval-cores", "1"]);
@@ -190,7 +197,10 @@ impl Evaluator {
                     format!("{function} (builtins.getFlake {}).outputs", literal(&json!(flake.url)));
                 command.args(flake.purity()).args(["--expr", &expression, ""])
             }
-            Source::File(file) => command.args(["--impure", "--apply", &function, "", "--file"]).arg(file),
+            Source::File(file) => command
+                .args(self.nix.arguments.includes())
+                .args(["--impure", "--apply", &function, "", "--file"])
+                .arg(file),
         };
         command.args(only_names.then_some("^$"));
         command

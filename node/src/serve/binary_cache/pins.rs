@@ -42,7 +42,7 @@ impl BinaryCache {
         let found = blocking(move || {
             this.parts.voters.consult(std::slice::from_ref(&path))?;
             let found = this.parts.catalog.servable_path(&path)?;
-            let found = found.with_context(|| format!("{path} is not accepted, so there is nothing to pin; see `attest query`"))?;
+            let found = found.with_context(|| format!("{path} is not accepted, so there is nothing to pin; see `attest query {path}`"))?;
             let (db, Caches { narinfo, nar }) = (this.parts.logs.db(), this.stats());
             if db.get::<Pin>(&path.digest().0)?.is_none() {
                 ensure!(db.list::<Pin>(&[]).count() < PINS, "{PINS} paths are pinned, which is the limit; unpin some");

@@ -47,6 +47,8 @@ pub(crate) struct Answerer {
     pub binary_cache: Arc<BinaryCache>,
     pub status: Arc<StatusReader>,
     pub settings: Arc<Settings>,
+    /// Wakes the task that hands pairing codes in.
+    pub new_codes: Arc<tokio::sync::Notify>,
 }
 
 impl Answerer {
@@ -60,9 +62,12 @@ impl Answerer {
             AnyCall::Describe(call) => self.blocking(call, Self::describe).await,
             AnyCall::VerifyDatabase(call) => with_rest(call, |_| self.on_thread(Self::verify_database)).await,
 
-            AnyCall::Query(call) => {
-                self.blocking(call, |it, call| it.reporter.query(&call.targets, call.deep)).await
+            AnyCall::ConfiguredPeers(call) => {
+                self.blocking(call, |it, _| Ok(it.status.configured_peers())).await
             }
+            AnyCall::Restart(call) => with_rest(call, |_| async { Ok(((), Rest::Restart)) }).await,
+            AnyCall::HandInCodes(call) => self.blocking(call, Self::hand_in_codes).await,
+            AnyCall::Query(call) => self.blocking(call, Self::query).await,
             AnyCall::Audit(call) => {
                 self.blocking(call, |it, call| it.reporter.audit(&call.roots, call.deep)).await
             }
@@ -99,6 +104,13 @@ impl Answerer {
             AnyCall::RuntimeResults(call) => self.blocking(call, Self::runtime_results).await,
             AnyCall::Progress(call) => self.blocking(call, |it, call| it.requests.progress(call.0)).await,
 
+            AnyCall::ListRequests(call) => self.blocking(call, |it, call| Ok(it.requests.list(call.0))).await,
+            AnyCall::CancelRequests(call) => {
+                self.blocking(call, |it, call| it.requests.cancel(call.0.as_deref())).await
+            }
+            AnyCall::BuildLines(call) => {
+                after(call, |call| self.requests.lines(call.request, call.builder, call.cursor)).await
+            }
             AnyCall::Rebuild(call) => self.blocking(call, Self::rebuild).await,
             AnyCall::Jobs(call) => {
                 self.blocking(call, |it, _| job_list::list(it.builder()?, &it.backlog)).await
@@ -120,6 +132,7 @@ impl Answerer {
             AnyCall::FetchDerivations(call) => after(call, |call| self.nars.fetch_derivations(call.0)).await,
 
             AnyCall::Trouble(call) => self.blocking(call, Self::trouble).await,
+            AnyCall::Arriving(call) => self.blocking(call, |it, _| Ok(it.nars.arriving())).await,
             AnyCall::NewProbe(call) => self.blocking(call, Self::new_probe).await,
             AnyCall::WasProbed(call) => {
                 self.blocking(call, |it, call| Ok(it.binary_cache.was_probed(&call.0))).await
@@ -176,6 +189,17 @@ impl Answerer {
         })
     }
 
+    fn hand_in_codes(&self, _: calls::HandInCodes) -> Result<()> {
+        self.new_codes.notify_one();
+        Ok(())
+    }
+
+    fn query(&self, call: calls::Query) -> Result<Vec<OutputReport>> {
+        let mut reports = self.reporter.query(&call.targets, call.deep)?;
+        self.requests.explain(&mut reports);
+        Ok(reports)
+    }
+
     fn verify_database(&self) -> Result<(DatabaseReport, Rest)> {
         let (report, needs_repair) = self.logs.verify();
         Ok((report, if needs_repair { Rest::Repair } else { Rest::None }))
@@ -194,7 +218,10 @@ impl Answerer {
     }
 
     fn package_outputs(&self, call: calls::PackageOutputs) -> Result<Vec<Vec<OutputReport>>> {
-        call.packages.iter().map(|it| self.reporter.reports(packages::subjects(it), call.deep)).collect()
+        let all = call.packages.iter().map(|it| self.reporter.reports(packages::subjects(it), call.deep));
+        let mut all = all.collect::<Result<Vec<_>>>()?;
+        self.requests.explain(all.iter_mut().flatten());
+        Ok(all)
     }
 
     fn search(&self, call: calls::Search) -> Result<(Vec<Hit>, bool)> {
@@ -246,7 +273,9 @@ impl Answerer {
         let deciding = self.requests.runtime_closure(request)?.unwrap_or_default();
         let mut subjects = self.reporter.subjects(&self.requests.derivations(request))?;
         subjects.retain(|it| it.out.as_ref().or(it.drv.as_ref()).is_some_and(|path| deciding.contains(path)));
-        self.reporter.reports(subjects, false)
+        let mut reports = self.reporter.reports(subjects, false)?;
+        self.requests.explain(&mut reports);
+        Ok(reports)
     }
 
     fn builder(&self) -> Result<&Builder> {

@@ -35,6 +35,8 @@ pub(crate) struct Control {
     pub answerer: Arc<Answerer>,
     /// Tells the node to close its database, repair it and start again.
     pub repair: Arc<Notify>,
+    /// Tells it only to start again.
+    pub restart: Arc<Notify>,
 }
 
 /// Answers every call with an error, for a node that cannot take any yet.
@@ -98,8 +100,8 @@ async fn attend(mut connection: UnixStream, role: Role, control: &Control) -> Re
         Ok(Reply(value, rest)) => (Ok(value), rest),
         Err(error) => (Err(format!("{error:#}")), Rest::None),
     };
-    if matches!(rest, Rest::Repair) {
-        // The caller's next call must not reach the node as it is before the repair.
+    if matches!(rest, Rest::Repair | Rest::Restart) {
+        // The caller's next call must not reach the node as it is now.
         with_socket(&control.home, Role::Owner, |path| fs::remove_file(path))?;
     }
     let mut line = serde_json::to_vec(&Answer { result, warnings })?;
@@ -115,6 +117,7 @@ async fn attend(mut connection: UnixStream, role: Role, control: &Control) -> Re
             }
         }
         Rest::Repair => control.repair.notify_one(),
+        Rest::Restart => control.restart.notify_one(),
     }
     told
 }

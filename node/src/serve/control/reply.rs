@@ -14,6 +14,7 @@ pub(super) enum Rest {
     Bytes(Vec<u8>),
     Nar(Box<Nar>),
     Repair,
+    Restart,
 }
 
 pub(super) async fn after<C: Call, F>(call: C, work: impl FnOnce(C) -> F) -> Result<Reply>

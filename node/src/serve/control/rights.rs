@@ -30,6 +30,9 @@ fn least_role(call: &AnyCall) -> Role {
         // builder can read the keys. So a member evaluates as themselves, and sends derivations.
         SubmitFlakes(call) if call.flakes.is_empty() => Role::Member,
         Submit(_) | SubmitRuntime(_) | CheckSandbox(_) => Role::Member,
+        CancelRequests(_) | BuildLines(_) | Arriving(_) => Role::Member,
+        ListRequests(_) | ConfiguredPeers(_) => Role::Anyone,
+        Restart(_) | HandInCodes(_) => Role::Owner,
         ServedClosure(_) | CasOf(_) | Nar(_) | FetchDerivations(_) | Trouble(_) => Role::Member,
         SubmitFlakes(_) | Reserve(_) | Rebuild(_) | CancelJobs(_) | VerifyDatabase(_) => Role::Owner,
         SignChecked(_) | Retract(_) | RetractEvaluation(_) | Revoke(_) | Rotate(_) | ResumeSigning(_) => {

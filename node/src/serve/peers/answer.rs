@@ -21,11 +21,12 @@ use super::{admission::Admission, sync::Sync};
 use crate::{
     base::{Metrics, blocking, clock, limits},
     builder::Builder,
-    home::{Settings, config::Share},
+    home::{Home, Settings, config::Share},
     logs::Logs,
     nars::{BuildArchive, Nars, Outgoing},
     network::{Exchange, Network, Peers, Refusal, UNKNOWN_ASK},
     requests::Requests,
+    serve::reload::Reloader,
     verdicts::Catalog,
 };
 
@@ -37,6 +38,8 @@ static ALL_UPLOADS: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(limits
 const REFERENCES_PER_REPLY: usize = 8192;
 
 pub(crate) struct Answerer {
+    pub home: Home,
+    pub reloader: Arc<Reloader>,
     pub network: Network,
     pub admission: Admission,
     pub settings: Arc<Settings>,
@@ -140,8 +143,8 @@ impl Answerer {
         if !matches!(ask, Some(Ask::Card)) {
             self.expect_place(peer, allowance).await?;
         }
-        // What a builder may have depends on its key, and one that comes back may ask before it has given that.
-        if matches!(ask, Some(Ask::Closure(_) | Ask::FixedOutput { .. })) {
+        // What a peer may have depends on its key, and one that comes back may ask before it has given that.
+        if matches!(ask, Some(Ask::Closure(_) | Ask::FixedOutput { .. } | Ask::Pair(_))) {
             let (mut peers, has_card) =
                 (self.network.peers(), |peers: &Peers| peers.get(&peer).is_none_or(|it| it.card.is_some()));
             drop(tokio::time::timeout(limits::PATIENCE / 2, peers.wait_for(has_card)).await);
@@ -186,6 +189,25 @@ impl Answerer {
             }
             Some(Ask::Offer(request)) => {
                 builder()?.offer(request, peer).await.map_err(|error| Refusal(format!("{error:#}")))?;
+                exchange.send(&Reply::Done).await
+            }
+            Some(Ask::Cancel(requests)) => {
+                let builder = builder()?.clone();
+                blocking(move || builder.withdraw(peer, &requests)).await;
+                exchange.send(&Reply::Done).await
+            }
+            Some(Ask::Lines { request, start }) => {
+                exchange.send(&builder()?.lines(peer, request, start)).await
+            }
+            Some(Ask::Pair(code)) => {
+                builder()?;
+                let _room = allowance.page(exchange).await?;
+                let (home, key) =
+                    (self.home.clone(), self.requests.key_of(peer).context("the peer has given no card")?);
+                blocking(move || home.redeem_code(code, &key))
+                    .await
+                    .map_err(|error| Refusal(error.to_string()))?;
+                self.reloader.reload().await;
                 exchange.send(&Reply::Done).await
             }
             Some(Ask::Watch) => {

@@ -7,6 +7,7 @@ mod catch_up;
 mod gossip;
 mod heard;
 mod page_writer;
+mod pairing;
 pub(crate) mod presence;
 mod sync;
 mod turns;
@@ -25,7 +26,9 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use self::answer::Allowance;
-pub(crate) use self::{admission::Admission, answer::Answerer, gossip::Listener, sync::Sync};
+pub(crate) use self::{
+    admission::Admission, answer::Answerer, gossip::Listener, pairing::hand_in_codes, sync::Sync,
+};
 use crate::network::{Incoming, Network};
 
 /// How often a peer is asked again who it is, which a key rotation changes.

@@ -28,6 +28,8 @@ pub(super) fn routes() -> Router<Arc<Web>> {
         .route("/outputs/{name}", view_of_output(|web, out, _| web.output(out)))
         .route("/outputs/{name}/dependencies", view_of_output(Web::dependencies))
         .route("/disputes", view(Web::disputes))
+        .route("/failures", view(Web::failed))
+        .route("/requests", view(Web::requests))
         .route("/signers", view(Web::signers))
         .route("/queue", view(Web::queue))
         .route("/{*rest}", get(missing))

@@ -3,8 +3,9 @@
 use maud::html;
 
 use super::{
-    Shown,
-    parts::{address, badge, cause, lagging, link, more, split, table_of, when},
+    Shown, failures,
+    parts::{address, badge, cause, how_to_compare, lagging, link, more, split, table_of, when},
+    terms::meaning,
 };
 use crate::serve::web::{
     Refusal, Web,
@@ -23,12 +24,15 @@ pub(super) fn outputs(web: &Web, params: &Params) -> Result<Shown, Refusal> {
             return Ok(Shown::Elsewhere(address(only)));
         }
     }
+    // What only ever failed has no output to be found by.
+    let is_search = !words.is_empty() && params.filter.is_none() && params.after::<String>()?.is_none();
+    let failed = is_search.then(|| web.failed(params)).transpose()?.filter(|failed| !failed.items.is_empty());
     let filters = Filter::STATUSES.into_iter().chain([Filter::Reproduced, Filter::Differing]).map(Some);
     let body = html! {
         h1 { "Outputs" @if !words.is_empty() { " matching “" (words) "”" } }
         nav.tabs aria-label="Filter" {
             @for filter in [None].into_iter().chain(filters) {
-                a href=(params.link(filter, None)) aria-current=[(filter == params.filter).then_some("true")] {
+                a href=(params.link(filter, None)) title=[filter.and_then(|it| meaning(it.name()))] aria-current=[(filter == params.filter).then_some("true")] {
                     (filter.map_or("all", Filter::name))
                 }
             }
@@ -40,6 +44,10 @@ pub(super) fn outputs(web: &Web, params: &Params) -> Result<Shown, Refusal> {
             @else { p.empty { "No attested output matches." } }
         }
         (more(params, page.next.as_deref()))
+        @if let Some(failed) = &failed {
+            h2 { a href={ "/failures" (params.link(None, None)) } { "Failed builds" } }
+            section.card { (failures::list(&failed.items)) }
+        }
     };
     Ok(Shown::Page { title: "Outputs".into(), body })
 }
@@ -56,6 +64,7 @@ pub(super) fn disputes(web: &Web, params: &Params) -> Result<Shown, Refusal> {
                 article.dispute {
                     div.heading { h2 { (link(&output.out)) } (badge(output.status)) }
                     @if let Some(origin) = origin { p { (cause(origin)) } }
+                    (how_to_compare(&output.out))
                     p.note {
                         @match origin {
                             Some(origin) if output.tallies.len() == 2 => {

@@ -2,12 +2,15 @@
 //! here uses its way around that.
 
 mod chart;
+mod failures;
 mod lists;
 mod output;
 mod overview;
 mod parts;
 mod queue;
+mod requests;
 mod signers;
+mod terms;
 
 use std::sync::Arc;
 
@@ -24,11 +27,13 @@ use super::{Refusal, Web, params::Params, path_of};
 
 const STYLE: &str = include_str!("../../../../../dashboards/web/style.css");
 const ICON: &str = include_str!("../../../../../dashboards/web/icon.svg");
-const SECTIONS: [(&str, &str); 5] = [
+const SECTIONS: [(&str, &str); 7] = [
     ("/", "Overview"),
     ("/outputs", "Outputs"),
     ("/disputes", "Disputes"),
+    ("/failures", "Failures"),
     ("/signers", "Signers"),
+    ("/requests", "Requests"),
     ("/queue", "Queue"),
 ];
 
@@ -48,6 +53,8 @@ pub(super) fn routes() -> Router<Arc<Web>> {
         .route("/outputs", page(lists::outputs))
         .route("/outputs/{name}", get(output))
         .route("/disputes", page(lists::disputes))
+        .route("/failures", page(failures::page))
+        .route("/requests", page(requests::page))
         .route("/signers", page(signers::page))
         .route("/queue", page(queue::page))
         .route("/style.css", get(([(header::CONTENT_TYPE, "text/css; charset=utf-8")], STYLE)))
@@ -105,7 +112,7 @@ fn frame(node: &str, path: &str, query: &str, title: &str, body: &Markup) -> Mar
                         }
                     }
                 }
-                main #main { (body) }
+                main #main { (body) (terms::legend(body)) }
                 footer {
                     "Verdicts are this node's own, under its policy. Times are UTC, as signers state them. "
                     a href="/api/v1/openapi.json" { "API" } " · " a href="/metrics" { "Metrics" }

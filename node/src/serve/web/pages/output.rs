@@ -9,15 +9,15 @@ use maud::{Markup, html};
 
 use super::{
     Shown,
-    parts::{address, badge, cause, count, failures, link, more, when},
+    parts::{address, badge, cause, count, failures, how_to_compare, link, more, term, when},
 };
 use crate::{
     serve::web::{
         Refusal, Web,
-        params::Params,
+        params::{Params, escape},
         views::{Dependency, Outcome, Output, Role},
     },
-    verdicts::SignatureReport,
+    verdicts::{Obstacle, SignatureReport},
 };
 
 pub(super) fn page(web: &Web, out: &StorePath, params: &Params) -> Result<Shown, Refusal> {
@@ -34,13 +34,19 @@ pub(super) fn page(web: &Web, out: &StorePath, params: &Params) -> Result<Shown,
             p.verdict { (verdict(&output)) }
             @if let Some(found) = output.confirmation { p #confirmation { (confirmation(&output, found)) } }
             @if let Some(origin) = &output.origin { p #cause { (cause(origin)) } }
+            @if output.origin.is_some() || output.results.iter().any(|it| it.operators > 0) && output.signatures.iter().any(|it| output.results.iter().all(|built| built.nar_hash != it.nar_hash)) {
+                (how_to_compare(out))
+            }
+            @if output.status == Status::Unknown && output.failures.is_empty() {
+                p.note { "Its build may have failed: " a href={ "/failures?q=" (escape(out.name())) } { "see the failures of this name" } "." }
+            }
             dl {
                 dt { "Path" } dd { code { (out) } }
-                @if let Some(cas) = &output.cas { dt { "By content" } dd { code { (cas) } } }
+                @if let Some(cas) = &output.cas { dt { (term("Content address")) } dd { code { (cas) } } }
                 @if let (Some(drv), Some(name)) = (&output.drv, &output.output) {
-                    dt { "Derivation" } dd { code { (drv) "^" (name) } }
+                    dt { (term("Derivation")) } dd { code { (drv) "^" (name) } }
                 }
-                dt { "Rule" } dd { (output.rule) }
+                dt { (term("Rule")) } dd { (output.rule) }
                 @if !output.silent.is_empty() { dt { "No vote from" } dd { (output.silent.join(", ")) } }
             }
         }
@@ -68,6 +74,10 @@ fn verdict(output: &Output) -> Markup {
     html! {
         @match (&output.refused_deeply, output.status) {
             (Some(weak), _) => { "A quorum agrees, but " (link(&weak.path)) " " (weak.reason) "." }
+            _ if output.obstacle == Some(Obstacle::NobodyTrusted) => "This node trusts nobody, so no vote counts here.",
+            _ if output.obstacle == Some(Obstacle::SetAside) => "Votes on it are in a log that is set aside, and count once the rest of that log has come.",
+            _ if output.obstacle == Some(Obstacle::Opposed) => "One result has a quorum, but too many operators got another.",
+            (_, Status::Pending) if output.obstacle == Some(Obstacle::TooFewOperators) => "The votes agree, and this node trusts too few builders for a quorum.",
             (_, Status::Accepted) if !output.signatures.is_empty() => "A quorum agrees on its bytes.",
             (_, Status::Disputed) if !output.signatures.is_empty() => "The votes differ, and no result is accepted.",
             (_, Status::Accepted) => "A quorum built this and got the same result.",
@@ -107,7 +117,7 @@ fn signature(output: &Output, signature: &SignatureReport) -> Markup {
     html! {
         section class={ "card result " (state(output, signature.discount.is_none(), signature.leading)) } {
             div.heading { h3 { "Signed by a cache" } span.note { "not a build" } }
-            dl { dt { "NAR hash" } dd { code { (signature.nar_hash) } } }
+            dl { dt { (term("NAR hash")) } dd { code { (signature.nar_hash) } } }
             ul.votes {
                 li {
                     b { (signature.operator) }
@@ -128,8 +138,8 @@ fn result(output: &Output, index: usize, result: &Outcome) -> Markup {
                 span.note { (count(result.operators as u64, "operator counts", "operators count")) }
             }
             dl {
-                dt { "Address" } dd { code { (result.cas.digest()) } }
-                dt { "NAR hash" } dd { code { (result.nar_hash) } }
+                dt { (term("Content address")) } dd { code { (result.cas.digest()) } }
+                dt { (term("NAR hash")) } dd { code { (result.nar_hash) } }
                 dt { "Size" } dd { (ByteSize(result.nar_size)) }
             }
             ul.votes {

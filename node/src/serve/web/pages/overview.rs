@@ -7,6 +7,7 @@ use super::{
     Shown,
     chart::chart,
     parts::{count, failures, lagging, link, number, percent, table_of},
+    terms::prose,
 };
 use crate::serve::web::{Refusal, Web, params::Params, survey::Filter};
 
@@ -24,18 +25,22 @@ pub(super) fn page(web: &Web, params: &Params) -> Result<Shown, Refusal> {
     let body = html! {
         h1 { "Overview" }
         p.lead {
-            "Accepts what " b { (node.rule) } " agree on" @if node.deep { ", inputs included" } ". "
+            @match (node.trusts_nobody, node.builder) {
+                (true, true) => "This node builds for others. It trusts nobody itself, and need not. ",
+                (true, false) => "",
+                _ => { "Accepts what " b { (node.rule) } " agree on" @if node.deep { ", inputs included" } ". " }
+            }
             (count(node.peers as u64, "peer", "peers")) " · " (count(node.signers as u64, "signer", "signers"))
             " · " (ByteSize(node.database_bytes)) " on disk · attest " (node.version)
         }
-        @for problem in &node.problems { p.notice.bad { (problem) } }
+        @for problem in &node.problems { p.notice.bad { (prose(problem)) } }
         (lagging(&node.lag))
-        @if node.deep { p.notice { "Lists and counts show plain verdicts. An output's own page shows the deep one." } }
+        @if node.deep { p.notice { "Lists and counts look at each output's own votes. Its page also checks all that it was built from." } }
         div.tiles {
             a.tile href="/outputs?filter=reproduced" {
                 span { "Reproducible" }
                 b { (percent(outputs(Filter::Reproduced), compared)) }
-                small { "of " (count(compared, "output", "outputs")) " compared" }
+                small { "of " (count(compared, "output", "outputs")) " with two votes or more" }
             }
             @for (filter, name, meaning) in tiles {
                 a.tile href={ "/outputs?filter=" (filter.name()) } {

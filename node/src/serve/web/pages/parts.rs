@@ -5,6 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use attest_protocol::{nix::StorePath, trust::Status};
 use maud::{Markup, html};
 
+use super::terms::meaning;
 use crate::{
     base::clock,
     serve::web::{
@@ -21,7 +22,12 @@ const END_OF_TIME: u64 = 253_402_300_799;
 /// A state, in a word as well as a colour.
 pub(super) fn badge(state: impl ToString) -> Markup {
     let state = state.to_string();
-    html! { span class={ "badge " (state) } { (state) } }
+    html! { span class={ "badge " (state) } title=[meaning(&state)] { (state) } }
+}
+
+/// One of the page's terms, with its meaning as a title.
+pub(super) fn term(word: &str) -> Markup {
+    html! { span.term title=[meaning(word)] { (word) } }
 }
 
 pub(super) fn address(path: &StorePath) -> String {
@@ -36,7 +42,7 @@ pub(super) fn link(path: &StorePath) -> Markup {
 pub(super) fn table_of(outputs: &[Summary]) -> Markup {
     html! {
         table {
-            thead { tr { th { "Output" } th { "Verdict" } th.number { "Operators" } th.number.wide { "Last vote" } } }
+            thead { tr { th { (term("Output")) } th { (term("Verdict")) } th.number title="How many operators got each result" { "Operators" } th.number.wide { "Last vote" } } }
             tbody {
                 @for output in outputs {
                     tr {
@@ -70,25 +76,35 @@ pub(super) fn cause(origin: &Origin) -> Markup {
             _ => "Not reproducible itself: equal inputs gave different bytes.",
         }
         @if !matches!(origin.cause, Cause::Own | Cause::Address) {
-            @if origin.roots.is_empty() { " " code { "attest diff" } " can follow it further." } @else { " It begins in " }
+            @if origin.roots.is_empty() { " The page has not found where it begins." } @else { " It begins in " }
             @for (index, root) in origin.roots.iter().enumerate() { @if index > 0 { ", " } (link(root)) }
         }
     }
+}
+
+/// How to see what differs, which takes the bytes and so a command.
+pub(super) fn how_to_compare(out: &StorePath) -> Markup {
+    html! { p.compare { "To see the files that differ, run " code { "attest diff " (out) } } }
 }
 
 pub(super) fn failures(heading: &str, failures: &[Failure]) -> Markup {
     html! {
         @if !failures.is_empty() {
             section.card {
-                h2 { (heading) }
-                @for failure in failures {
-                    details {
-                        summary { b { (failure.drv.name()) } " failed at " (failure.signer) ", " (when(failure.time)) }
-                        p.note { (failure.reason) }
-                        @if !failure.log_tail.is_empty() { pre { (failure.log_tail) } }
-                    }
-                }
+                div.heading { h2 { (heading) } a href="/failures" { "All failed builds" } }
+                @for it in failures { (failure(it)) }
             }
+        }
+    }
+}
+
+pub(super) fn failure(failure: &Failure) -> Markup {
+    html! {
+        details {
+            summary { b { (failure.drv.name()) } " failed at " (failure.signer) ", " (when(failure.time)) }
+            p.note { (failure.reason) }
+            @if !failure.log_tail.is_empty() { pre { (failure.log_tail) } }
+            p.note { "For the whole log, run " code { "attest log " (failure.drv) } }
         }
     }
 }

@@ -4,7 +4,7 @@ use maud::html;
 
 use super::{
     Shown,
-    parts::{badge, count, more},
+    parts::{badge, count, more, term},
 };
 use crate::serve::web::{Refusal, Web, params::Params};
 
@@ -19,7 +19,7 @@ pub(super) fn page(web: &Web, params: &Params) -> Result<Shown, Refusal> {
         p.lead {
             @if queue.builder { (queue.building.len()) " building, " (count(queue.waiting as u64, "waits", "wait")) ". " }
             @if queue.backlog > 0 { (queue.backlog) " in the backlog for idle time. " }
-            "This node has " (count(queue.own_requests as u64, "open request", "open requests")) " of its own."
+            "What this node has asked others for is under " a href="/requests" { "Requests" } "."
         }
         section.card {
             @if !queue.builder {
@@ -27,7 +27,7 @@ pub(super) fn page(web: &Web, params: &Params) -> Result<Shown, Refusal> {
             } @else if jobs.is_empty() { p.empty { "Nothing to build." } }
             @else {
                 table {
-                    thead { tr { th { "Derivation" } th { "Stage" } } }
+                    thead { tr { th { (term("Derivation")) } th { "Stage" } } }
                     tbody {
                         @for (drv, stage, reason) in jobs {
                             tr {

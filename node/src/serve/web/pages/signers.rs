@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 use super::{
     Shown,
-    parts::{badge, lagging, more, number, percent, when},
+    parts::{badge, lagging, more, number, percent, term, when},
 };
 use crate::serve::web::{Refusal, Web, params::Params, views::Signer};
 
@@ -21,7 +21,7 @@ pub(super) fn page(web: &Web, params: &Params) -> Result<Shown, Refusal> {
         @if page.items.iter().any(|signer| !signer.agreement.is_empty()) {
             section.card {
                 h2 { "How often they agree" }
-                p.note { "Of the outputs that both built, the share with the same result. Follow-only keys are compared too." }
+                p.note { "Of the outputs that both built, the share with the same result. Keys without a vote are compared too." }
                 (matrix(&page.items))
             }
         }
@@ -34,16 +34,16 @@ fn table(signers: &[Signer]) -> Markup {
     html! {
         table {
             thead { tr {
-                th { "Key" } th.wide { "Operator" } th { "Standing" } th.number { "Votes" }
-                th.number.wide { "Entries" } th.number.wide { "Last active" }
-                th.number { "Log as of" }
+                th { "Key" } th.wide { (term("Operator")) } th { "Standing" } th.number { "Votes" }
+                th.number.wide { (term("Entries")) } th.number.wide { "Last active" }
+                th.number { (term("Log as of")) }
             } }
             tbody {
                 @for signer in signers {
                     tr {
                         td.fill { b { (signer.key.name()) } p.note.wide { code { (signer.key) } } }
                         td.wide { (signer.operator.as_deref().unwrap_or("–")) }
-                        td { (badge(signer.standing.name())) @if signer.set_aside.is_some() { " " span.badge.pending { "set aside" } } }
+                        td { (badge(signer.standing.name())) @if signer.set_aside.is_some() { " " span.badge.pending { (term("set aside")) } } }
                         td.number { (number(signer.votes)) }
                         td.number.wide { (number(signer.entries)) }
                         td.number.wide { (when(signer.time)) }

@@ -8,6 +8,7 @@
 //! | `n`, name in lower case | that name |
 //! | `c`, [`Counter`] | the counter and its count |
 //! | `e`, hash part, signer | the signer, and the position of its last description of the output |
+//! | `f`, place | a derivation of which a failure is signed |
 //! | `x`, hash of both | a flake and an attribute whose evaluations differ, counted or not |
 //!
 //! A place is an output's name in lower case, a NUL and a hash of its path, so lists sort by name.
@@ -26,6 +27,7 @@ use crate::logs::Logs;
 pub(super) const STATE: &[u8] = b"m";
 pub(super) const ROWS: &[u8] = b"o";
 pub(super) const CONTESTED: &[u8] = b"x";
+pub(super) const FAILED: &[u8] = b"f";
 pub(super) const NAMES: &[u8] = b"n";
 pub(in crate::serve::web) const DAY: u64 = 24 * 3600;
 /// Signers of one output that are compared in pairs, which costs their square.

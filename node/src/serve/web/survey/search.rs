@@ -6,7 +6,7 @@ use attest_protocol::{ReadError, nix::StorePath};
 
 use super::{
     Survey,
-    row::{Filter, NAMES, ROWS, Row, named, place},
+    row::{FAILED, Filter, NAMES, ROWS, Row, named, place},
 };
 
 /// Names that one request may read: about all of nixpkgs. The next page goes on from there.
@@ -24,6 +24,28 @@ pub(in crate::serve::web) enum After {
 type Listing = (Vec<StorePath>, Option<After>);
 
 impl Survey {
+    /// The derivations with a signed failure that `fits` picks, by name, and after which one more may follow.
+    pub(in crate::serve::web) fn failed(
+        &self,
+        fits: impl Fn(&StorePath) -> bool,
+        after: Option<&StorePath>,
+        limit: usize,
+    ) -> Result<(Vec<StorePath>, Option<StorePath>), ReadError> {
+        let (start, mut found) = (after.map(|drv| place(FAILED, drv)).unwrap_or_default(), Vec::new());
+        for (read, drv) in self.logs.db().derived().after::<StorePath>(FAILED, &start).enumerate() {
+            let drv = drv?;
+            if found.len() == limit && fits(&drv) {
+                let next = found.last().cloned();
+                return Ok((found, next));
+            }
+            found.extend(fits(&drv).then(|| drv.clone()));
+            if read + 1 == NAMES_READ {
+                return Ok((found, Some(drv)));
+            }
+        }
+        Ok((found, None))
+    }
+
     /// The outputs whose names have each of `words`, in any case, and where more may follow.
     pub(in crate::serve::web) fn search(
         &self,

@@ -29,7 +29,7 @@ use crate::{
 };
 
 /// The layout and meaning of the rows. A change makes them anew at the next start.
-const VERSION: u8 = 2;
+const VERSION: u8 = 3;
 /// How long a step goes on taking up more work.
 const STEP: Duration = Duration::from_millis(50);
 /// Entries read from a log at once.
@@ -195,6 +195,7 @@ impl<'a> Step<'a> {
             }
             Entry::Failure(failure) => {
                 remember(&mut self.state.failures, (signer, position));
+                self.changes.put(place(row::FAILED, &failure.build.drv), &failure.build.drv);
                 return Ok(failure.build.time);
             }
             Entry::Evaluation(evaluation) => {

@@ -1,16 +1,19 @@
 //! What the page shows and the API returns. These types are the API's JSON, so they only gain
 //! fields. Every method blocks, and text from the network has passed through `text`.
 
+mod failures;
 mod lists;
 mod output;
 mod overview;
 mod queue;
+mod requests;
 mod signers;
 
 use attest_protocol::KeyId;
 use serde::Serialize;
 
 pub(super) use self::{
+    failures::Failed,
     lists::{Dispute, Summary, hash_part},
     output::{Dependency, Failure, Origin, Outcome, Output, Role},
     overview::Day,
@@ -42,9 +45,7 @@ impl<T> Page<T> {
 impl Web {
     /// The name of a key, as the policy or this node spells it.
     fn key_name(&self, key: KeyId) -> String {
-        let listed =
-            self.parts.logs.read(|trust, _| trust.signer(key).map(|signer| signer.key.name().to_owned()));
-        let own = || self.parts.logs.is_own(key).then(|| self.name.clone());
-        listed.or_else(own).unwrap_or_else(|| format!("unlisted:{key}"))
+        let name = self.parts.logs.read(|trust, _| trust.named(key).map(|key| key.name().to_owned()));
+        name.unwrap_or_else(|| format!("a key that the policy no longer has ({key:.8})"))
     }
 }

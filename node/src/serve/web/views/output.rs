@@ -15,7 +15,7 @@ use super::Page;
 use crate::{
     db::Name,
     serve::web::{Refusal, Web, params::Params, survey::After},
-    verdicts::{Cause, SignatureReport, Subject, VoteKind, report},
+    verdicts::{Cause, Obstacle, SignatureReport, Subject, VoteKind, report},
 };
 
 /// Votes that are shown, those that count first. One signer alone can cast 64.
@@ -40,6 +40,7 @@ pub(in crate::serve::web) struct Output {
     pub described_by: Option<String>,
     pub rule: String,
     pub missing: u64,
+    pub obstacle: Option<Obstacle>,
     pub silent: Vec<String>,
     /// Why a policy that wants deep verdicts refuses what a quorum agrees on.
     pub refused_deeply: Option<Weakest>,
@@ -136,6 +137,7 @@ impl Web {
             signatures: report.signatures,
             rule: report.rule,
             missing: report.missing,
+            obstacle: report.obstacle,
             silent: report.silent,
             refused_deeply: refused
                 .and_then(|deep| Some(Weakest { path: deep.weakest?, reason: deep.reason? })),
@@ -207,7 +209,7 @@ impl Web {
     }
 
     /// Each signer's last failure.
-    fn failures(&self, drv: &StorePath) -> Result<Vec<Failure>, ReadError> {
+    pub(super) fn failures(&self, drv: &StorePath) -> Result<Vec<Failure>, ReadError> {
         let found =
             self.parts.logs.db().named(Name::Failed, drv.digest(), |signer| self.parts.logs.follows(signer));
         let mut last = BTreeMap::new();

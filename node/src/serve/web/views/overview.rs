@@ -25,6 +25,8 @@ pub(in crate::serve::web) struct Overview {
     pub nix: String,
     pub rule: String,
     pub deep: bool,
+    pub trusts_nobody: bool,
+    pub builder: bool,
     pub peers: usize,
     pub signers: usize,
     pub database_bytes: u64,
@@ -48,13 +50,19 @@ impl Web {
     pub(in crate::serve::web) fn overview(&self) -> Result<Overview, Refusal> {
         let (status, state) = (self.parts.status.read()?, self.survey.state());
         let (trust, mut problems) = (status.trust, status.problems);
-        if trust.signers.iter().all(|signer| signer.operator.is_none()) && trust.caches.is_empty() {
-            problems.push("this node trusts nobody, so it accepts nothing; see `attest trust add`".into());
-        } else {
-            let unreachable = trust.rules.iter().filter(|rule| rule.weakest_quorum.is_none());
-            problems.extend(
-                unreachable.map(|it| format!("too few operators can vote to meet the rule {}", it.rule)),
-            );
+        let trusts_nobody =
+            trust.signers.iter().all(|signer| signer.operator.is_none()) && trust.caches.is_empty();
+        // A builder for others needs no quorum of its own.
+        for rule in trust
+            .rules
+            .iter()
+            .filter(|rule| rule.weakest_quorum.is_none() && !(trusts_nobody && status.builder.is_some()))
+        {
+            let problem = match trusts_nobody {
+                true => "this node trusts nobody, so it accepts nothing".to_owned(),
+                false => format!("too few operators can vote to meet the rule {}", rule.rule),
+            };
+            problems.push(format!("{problem}; {}", trust.remedy(rule)));
         }
         let convicted =
             trust.signers.iter().filter(|signer| signer.convicted).map(|signer| signer.key.name());
@@ -79,6 +87,8 @@ impl Web {
             nix: status.nix,
             rule: trust.rules.first().map(|rule| rule.rule.clone()).unwrap_or_default(),
             deep: trust.deep,
+            trusts_nobody,
+            builder: status.builder.is_some(),
             peers: status.peers.iter().filter(|peer| peer.connected).count(),
             signers: trust.signers.len(),
             database_bytes: status.disk_bytes,

@@ -1,16 +1,21 @@
-//! Invites: a small file with addresses and a suggested policy. It is not signed, and is worth as
-//! much as the way by which it came.
+//! Invites: a small file with addresses and a suggested policy, or one builder's pairing code. Neither is signed,
+//! and each is worth as much as the way by which it came.
 
-use std::{fmt, num::NonZeroU32, path::Path};
+mod code;
+mod names;
+mod read;
+
+use std::{fmt, num::NonZeroU32};
 
 use anyhow::{Result, ensure};
-use attest_protocol::{PublicKey, text, trust::Policy};
+use attest_protocol::{PublicKey, trust::Policy};
 use serde::Deserialize;
 use toml_edit::Value;
 
+pub use self::code::{Pairing, PairingCode};
+use super::signing_key;
 use crate::{
-    base::files,
-    home::{Address, Edit, Home, Keys, Scope, unchanged},
+    home::{Address, Edit, Home, Keys, Scope, pairing::Held, unchanged},
     verdicts::TrustReport,
 };
 
@@ -25,11 +30,19 @@ const SIGNERS: usize = 256;
 pub struct Invite {
     #[serde(rename = "version")]
     _version: Option<u32>,
-    quorum: NonZeroU32,
+    /// A file must have one, and a pairing code has none.
+    #[serde(deserialize_with = "required")]
+    quorum: Option<NonZeroU32>,
     #[serde(default)]
     peers: Vec<Address>,
     #[serde(default, rename = "signer")]
     signers: Vec<Suggested>,
+    #[serde(skip)]
+    codes: Vec<Held>,
+}
+
+fn required<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<NonZeroU32>, D::Error> {
+    NonZeroU32::deserialize(from).map(Some)
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -54,6 +67,9 @@ pub struct Joining {
     pub lower_quorum: Option<u32>,
     /// For [`Home::edit`]. Empty if there is nothing to do.
     pub edits: Vec<Edit>,
+    /// The builders that would be asked to take builds from this node, in return for their pairing codes.
+    pub builders: Vec<PublicKey>,
+    codes: Vec<Held>,
 }
 
 /// A key that an invite adds.
@@ -64,28 +80,16 @@ pub struct Newcomer {
     pub key: PublicKey,
     /// Whom it would vote for.
     pub operator: String,
-    /// Whether that operator is trusted already, so that this key could cast its vote.
+    /// Whether that operator has another key, here or in another pairing code, so that this one could cast its vote.
     pub shares_vote: bool,
-}
-
-impl Invite {
-    /// Reads and checks an invite file.
-    pub fn read(path: &Path) -> Result<Self> {
-        let invite: Self =
-            text::parse_toml(&files::read_text(path)?).map_err(|error| files::locate(path, &error))?;
-        ensure!(
-            invite.peers.len() <= PEERS && invite.signers.len() <= SIGNERS,
-            "{} has over {PEERS} peers or {SIGNERS} signers; ask for a smaller invite",
-            path.display()
-        );
-        Ok(invite)
-    }
 }
 
 impl fmt::Display for Invite {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         writeln!(f, "# An invite to an attest network. Take it with `attest join FILE`.")?;
-        writeln!(f, "version = 1\nquorum = {}\npeers = [", self.quorum)?;
+        writeln!(f, "version = 1")?;
+        self.quorum.iter().try_for_each(|quorum| writeln!(f, "quorum = {quorum}"))?;
+        writeln!(f, "peers = [")?;
         self.peers.iter().try_for_each(|peer| writeln!(f, "  {},", Value::from(peer.to_string())))?;
         write!(f, "]")?;
         for signer in &self.signers {
@@ -117,21 +121,28 @@ impl Home {
         if config.builder.enabled && !listed {
             signers.push(Suggested { key: identity.public_key, operator: Some(identity.name), until: None });
         }
-        ensure!(!signers.is_empty(), "this node trusts nobody and builds nothing; see `attest trust add`");
+        ensure!(
+            !signers.is_empty(),
+            "this node trusts nobody and builds nothing, so an invite would be empty; run this on a builder"
+        );
         ensure!(
             signers.len() <= SIGNERS,
             "an invite holds at most {SIGNERS} signers; share policy.toml instead"
         );
 
-        let own = identity.addresses.iter().filter_map(|text| text.parse().ok());
-        let mut peers: Vec<Address> = own.chain(config.network.peers).collect();
-        if peers.iter().any(|peer| Scope::of(&peer.0) > Scope::Machine) {
-            peers.retain(|peer| Scope::of(&peer.0) > Scope::Machine);
-        }
+        let mut peers = reachable(
+            identity.addresses.iter().filter_map(|text| text.parse().ok()).chain(config.network.peers),
+        );
         peers.truncate(PEERS);
         let weakest = main.and_then(|rule| rule.weakest_quorum.as_ref()).map(|names| names.len() as u32);
         let ours = NonZeroU32::new(weakest.unwrap_or(0).max(main_quorum(&policy)));
-        Ok(Invite { _version: None, quorum: quorum.or(ours).unwrap_or(NonZeroU32::MIN), peers, signers })
+        Ok(Invite {
+            _version: None,
+            quorum: quorum.or(ours).or(Some(NonZeroU32::MIN)),
+            peers,
+            signers,
+            codes: Vec::new(),
+        })
     }
 
     /// Works out what an invite changes, and changes nothing. What the policy already says of a
@@ -139,8 +150,17 @@ impl Home {
     pub fn consider(&self, invite: &Invite) -> Result<Joining> {
         let (policy, config, id) = (self.policy()?, self.config()?, Keys::load(self)?.peer_id());
         let quorum = main_quorum(&policy);
-        let mut trusted = TrustReport::of_policy(policy)?.signers;
+        let TrustReport { signers: mut trusted, caches, .. } = TrustReport::of_policy(policy)?;
         trusted.retain(|signer| signer.operator.is_some());
+        let operators = trusted
+            .iter()
+            .filter_map(|it| it.operator.as_deref())
+            .chain(caches.iter().map(|it| it.operator.as_str()));
+        let (operators, own) = (Vec::from_iter(operators), self.identity()?.public_key);
+        ensure!(
+            invite.codes.iter().all(|held| held.builder.id() != own.id()),
+            "that is this node's own pairing code; give it to `attest join` on the other machine"
+        );
         let (mut edits, mut newcomers) = (Vec::new(), Vec::<Newcomer>::new());
         for Suggested { key, operator, until } in &invite.signers {
             let mut known = trusted.iter().map(|it| &it.key).chain(newcomers.iter().map(|it| &it.key));
@@ -148,12 +168,19 @@ impl Home {
                 continue;
             }
             let operator = operator.as_deref().map_or(key.name(), str::trim).to_owned();
+            signing_key::refuse_by_name(key)?;
+            let earlier = newcomers.iter().map(|it| it.operator.as_str());
+            names::check(&operator, operators.iter().copied().chain(earlier.clone()))?;
+            // Two machines often have one name, and whoever pairs with both means two votes.
+            let is_paired = invite.codes.iter().any(|held| held.builder.id() == key.id());
+            let shares_vote =
+                operators.iter().copied().chain(earlier.filter(|_| is_paired)).any(|name| name == operator);
             edits.push(Edit::Trust(key.clone(), Some(operator.clone())));
             edits.extend(until.map(|until| Edit::TrustUntil(key.clone(), Some(until))));
-            let shares_vote = trusted.iter().any(|signer| signer.operator.as_ref() == Some(&operator));
+
             newcomers.push(Newcomer { key: key.clone(), operator, shares_vote });
         }
-        let suggested = invite.quorum.get();
+        let suggested = invite.quorum.map_or(quorum, NonZeroU32::get);
         let lower_quorum = (suggested < quorum && !trusted.is_empty()).then_some(suggested);
         edits.extend((suggested != quorum && lower_quorum.is_none()).then_some(Edit::Quorum(suggested)));
         let text = self.edited(&self.policy_file(), &Vec::from_iter(&edits))?;
@@ -162,10 +189,33 @@ impl Home {
         let is_new = |peer: &&Address| peer.peer() != Some(id) && !config.network.peers.contains(peer);
         let peers: Vec<String> = invite.peers.iter().filter(is_new).map(ToString::to_string).collect();
         edits.extend(peers.iter().cloned().map(Edit::AddPeer));
-        Ok(Joining { newcomers, peers, after: TrustReport::of_policy(after)?, lower_quorum, edits })
+        let (builders, codes) =
+            (invite.codes.iter().map(|held| held.builder.clone()).collect(), invite.codes.clone());
+        Ok(Joining {
+            newcomers,
+            peers,
+            after: TrustReport::of_policy(after)?,
+            lower_quorum,
+            edits,
+            builders,
+            codes,
+        })
+    }
+
+    /// Makes the changes, and keeps the pairing codes for the node to hand in.
+    pub fn join(&self, joining: &Joining) -> Result<()> {
+        self.edit(&joining.edits)?;
+        joining.codes.iter().try_for_each(|held| self.hold_code(held.clone()))
     }
 }
 
 fn main_quorum(policy: &Policy) -> u32 {
     policy.rules().next().map_or(0, |rule| rule.quorum())
+}
+
+/// Leaves out loopback, unless there is nothing else.
+fn reachable(addresses: impl Iterator<Item = Address>) -> Vec<Address> {
+    let (near, far): (Vec<_>, Vec<_>) =
+        addresses.partition(|address| Scope::of(&address.0) == Scope::Machine);
+    if far.is_empty() { near } else { far }
 }
