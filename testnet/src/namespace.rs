@@ -89,6 +89,13 @@ impl Namespace {
         ["nsenter".into()].into_iter().chain(self.entry()).chain(unprivileged).collect()
     }
 
+    /// The words before a machine's command that put it on this network. Real root keeps its own users.
+    pub(crate) fn network_entry(&self) -> Vec<String> {
+        let [target, user, credentials, kind] = self.entry();
+        let users = (!rustix::process::geteuid().is_root()).then_some([user, credentials]);
+        [target, kind].into_iter().chain(users.into_iter().flatten()).collect()
+    }
+
     fn entry(&self) -> [String; 4] {
         let target = format!("--target={}", self.holder.pid());
         [&target, "--user", "--preserve-credentials", self.kind].map(String::from)

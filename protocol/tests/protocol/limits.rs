@@ -221,6 +221,19 @@ fn a_request_is_bounded_in_size_and_in_time() {
 }
 
 #[test]
+fn cancellations_and_lines_of_a_running_log_are_bounded() {
+    use attest_protocol::{
+        limits::{CANCELLATIONS, LOG_LINES},
+        log::Hash,
+    };
+    bounds(CANCELLATIONS, "over its limit", |count| {
+        decode::<Ask>(&encode(&Ask::Cancel(vec![Hash([0; 32]); count])))
+    });
+    let lines = |count| Reply::Lines { start: 0, lines: vec![String::new(); count], ended: false };
+    bounds(LOG_LINES, "over its limit", |count| decode::<Reply>(&encode(&lines(count))));
+}
+
+#[test]
 fn followed_logs_are_bounded_in_a_policy_and_in_a_message() {
     let tip = Tip { signer: KeyId([0; 32]), size: 0, root: None, convicted: false };
     bounds(SIGNERS, "over its limit", |count| decode::<Ask>(&encode(&Ask::Tips(vec![tip.clone(); count]))));

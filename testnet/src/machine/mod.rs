@@ -32,7 +32,7 @@ use attest_protocol::text;
 use rustix::process::{Pid, Signal, geteuid, kill_process};
 
 use self::cgroup::Cgroup;
-use crate::{Must, Net, NixVersion, Package, Ran, Running, Store, run, wait_for, wait_until};
+use crate::{Must, Namespace, Net, NixVersion, Package, Ran, Running, Store, run, wait_for, wait_until};
 
 /// The name of the unprivileged user.
 pub const USER: &str = "alice";
@@ -51,6 +51,7 @@ pub struct MachineSpec<'a> {
     systemd: bool,
     sudo: bool,
     own_network: bool,
+    host: Vec<String>,
 }
 
 /// A running machine. Dropping it ends every process in it.
@@ -62,6 +63,8 @@ pub struct Machine {
     root: PathBuf,
     cgroup: Option<Cgroup>,
     own_network: bool,
+    /// The arguments with which `nsenter` reaches its network, if that is a namespace's.
+    host: Vec<String>,
     /// Keeps the folder.
     _store: Store,
 }
@@ -76,6 +79,7 @@ impl Net {
             systemd: false,
             sudo: false,
             own_network: false,
+            host: Vec::new(),
         }
     }
 }
@@ -101,6 +105,11 @@ impl MachineSpec<'_> {
         Self { own_network: true, ..self }
     }
 
+    /// It is a host of a private network, so it can listen where it does by default and reach the other hosts.
+    pub fn on(self, host: &Namespace) -> Self {
+        Self { host: host.network_entry(), ..self }
+    }
+
     /// Starts it, and waits until its daemon answers.
     #[track_caller]
     pub fn boot(self) -> Machine {
@@ -116,7 +125,8 @@ impl MachineSpec<'_> {
         }
 
         let nix = run(store.command("sh").args(["-c", "command -v nix"])).ok().text();
-        let mut unshare = store.command("sh");
+        let mut unshare = store.command(if self.host.is_empty() { "env" } else { "nsenter" });
+        unshare.args(&self.host).arg("sh");
         unshare.args([
             "-ec",
             r#"[ -z "$CGROUP" ] || echo $$ > "$CGROUP/cgroup.procs"; exec unshare "$@""#,
@@ -146,6 +156,7 @@ impl MachineSpec<'_> {
             root,
             cgroup,
             own_network: self.own_network,
+            host: self.host,
             _store: store,
         };
         machine.await_daemon();
@@ -256,6 +267,9 @@ impl Machine {
 
     fn enter(&self, user: &str, home: &str) -> Command {
         let mut command = Command::new("nsenter");
+        if !self.host.is_empty() {
+            command.args(&self.host).arg("nsenter");
+        }
         command.env_clear().envs([("PATH", PATH), ("HOME", home), ("USER", user), ("LOGNAME", user)]);
         command.env("GC_INITIAL_HEAP_SIZE", "8M");
         if !has_users() {

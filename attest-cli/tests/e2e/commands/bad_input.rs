@@ -42,7 +42,7 @@ fn a_mistyped_address_is_refused_and_changes_nothing() {
     let net = net();
     let user = net.node("user").init();
     let before = files(user.home());
-    for typo in ["127.0.0.1:4001", "/ip4/127.0.0.1/tpc/4001", "/ip4/127.0.0.1/tcp/4001/p2p/oops"] {
+    for typo in ["127.0.0.1:400001", "/ip4/127.0.0.1/tpc/4001", "/ip4/127.0.0.1/tcp/4001/p2p/oops"] {
         user.attest(&["peer", "add", typo]).refuses(&[typo]);
     }
     assert_eq!(files(user.home()), before);

@@ -7,17 +7,16 @@ use attest_testnet::{Namespace, Net, Node, Running, run, wait_until};
 use crate::{fixtures::nodes::checkout, net};
 
 #[test]
-fn the_readme_takes_a_user_from_an_empty_home_to_an_install_in_at_most_four_commands() {
-    let readme = fs::read_to_string(checkout("README.md")).unwrap();
-    let block =
-        readme.split("## Join with an invitation").nth(1).and_then(|rest| rest.split("```").nth(1)).unwrap();
+fn the_manual_takes_a_user_from_an_empty_home_to_an_install_in_at_most_four_commands() {
+    let manual = fs::read_to_string(checkout("docs/operating.md")).unwrap();
+    let block = manual.split("## Invites").nth(1).and_then(|rest| rest.split("```").nth(1)).unwrap();
     let lines = block.lines().filter(|line| line.starts_with("attest "));
     let commands: Vec<Vec<&str>> = lines
         .map(|line| line.split(['#', '&']).next().unwrap().split_whitespace().skip(1).collect())
         .collect();
     assert!((1..=4).contains(&commands.len()), "{commands:?}");
 
-    // The README's commands listen on every interface, so they get a network of their own.
+    // The manual's commands listen on every interface, so they get a network of their own.
     let (net, switch) = (net(), Namespace::switch());
     let hosts = [1, 2, 3].map(|number| switch.host(number));
     let mut alice = net.node("alice").builder().inside(&hosts[0]).init();

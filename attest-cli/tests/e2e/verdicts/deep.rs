@@ -29,7 +29,9 @@ fn an_output_built_from_a_tampered_dependency_is_accepted_plainly_and_refused_de
     let url = user.narinfo(&program.out).unwrap().url().to_owned();
     assert_eq!(user.http("GET", &url).body, file_nar(b"tampered\n"));
     let deep = user.attest(&["query", "--deep", &program.out]);
-    deep.fails().prints("refused deeply").prints(&format!("weakest link: {} was used as", compiler.out));
+    deep.fails()
+        .prints("built from a dependency that is not")
+        .prints(&format!("weakest link: {} was used as", compiler.out));
 
     user.attest(&["fetch", &program.out]).ok();
     user.attest(&["audit", &program.out]).ok();

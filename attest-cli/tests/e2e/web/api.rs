@@ -26,7 +26,7 @@ fn every_endpoint_answers_as_its_openapi_description_says() {
     scene.user.trust(&scene.logs[1].key());
     settled(&scene.user);
     let document = api(&scene.user, "openapi.json");
-    assert_eq!(document["paths"].as_object().unwrap().len(), 8);
+    assert_eq!(document["paths"].as_object().unwrap().len(), 10);
     for path in document["paths"].as_object().unwrap().keys() {
         for name in ["gnupg-2.4.5", "markup-1.0", "gtk+-3?a=b", "never-built"] {
             let answer = api(&scene.user, &path[1..].replace("outputs/{name}", &place(&out(name))));

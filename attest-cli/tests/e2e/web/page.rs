@@ -5,9 +5,11 @@ use std::collections::HashSet;
 use serde_json::json;
 
 use super::{
+    api,
     browser::Browser,
     escape, place,
     scene::{MARKUP, Scene, out},
+    settled,
 };
 use crate::{easy_user, net};
 
@@ -24,12 +26,20 @@ fn every_page_fits_a_desktop_and_a_phone_in_light_and_dark() {
         ("disputes", "disputes?limit=8", "alice, bob vs carol"),
         ("signers", "signers", "How often they agree"),
         ("queue", "queue", "not a builder"),
+        ("failures", "failures", "failed at"),
+        ("requests", "requests", "No request is open"),
     ] {
         browser.open(path);
         for (width, scheme) in [(1120, "light"), (1120, "dark"), (360, "light"), (360, "dark")] {
             browser.screen(width, scheme);
             let text = browser.read("document.body.innerText");
             assert!(text.as_str().unwrap().contains(words), "{name}: {text}");
+            let explained = browser.each("#terms dt", "innerText");
+            assert!(
+                browser.each(".badge[title]", "innerText").iter().all(|it| explained.contains(it)),
+                "{name}: {explained:?}"
+            );
+            assert_eq!(browser.each(".badge:not([title], .votes .badge)", "innerText"), [""; 0], "{name}");
             assert_eq!(browser.read("document.documentElement.scrollWidth"), width, "{name} is too wide");
             backgrounds.extend(browser.styles("body", "background-color"));
             browser.screenshot(&format!("{name}-{width}-{scheme}"));
@@ -114,4 +124,29 @@ fn a_new_node_says_what_to_do_next() {
         let page = user.http("GET", path);
         assert!(page.status == 200 && page.text().contains(words), "/{path}: {}", page.text());
     }
+}
+
+#[test]
+fn a_dispute_says_how_to_see_the_files_and_a_failed_build_is_found_by_its_name() {
+    let Scene { user, .. } = &Scene::new(&net());
+    let disputed = out("gnupg-2.4.5");
+    for path in ["disputes", &place(&disputed)] {
+        assert!(user.http("GET", path).text().contains(&format!("attest diff {disputed}")), "/{path}");
+    }
+    let failed = settled(user)["failures"][0]["drv"].as_str().unwrap().to_owned();
+    let word = escape(&failed[45..49].to_uppercase());
+    for path in ["failures".to_owned(), format!("failures?q={word}"), format!("outputs?q={word}")] {
+        assert!(user.http("GET", &path).text().contains(&format!("attest log {failed}")), "/{path}");
+    }
+    assert_eq!(api(user, &format!("failures?q={}", &failed[11..43]))["items"][0]["drv"], failed);
+    assert_eq!(api(user, "failures?q=no-such-name")["items"], json!([]));
+}
+
+#[test]
+fn a_builder_that_trusts_nobody_is_no_error() {
+    let mut builder = net().node("builder").builder().init();
+    builder.start();
+    let page = builder.http("GET", "").text();
+    assert!(page.contains("builds for others") && !page.contains("notice bad"), "{page}");
+    assert_eq!(api(&builder, "overview")["problems"], json!([]));
 }
