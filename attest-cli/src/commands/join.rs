@@ -1,6 +1,6 @@
 //! `join`.
 
-use std::{io::IsTerminal, time::Duration};
+use std::{collections::BTreeSet, io::IsTerminal, time::Duration};
 
 use anyhow::{Result, ensure};
 use attest_node::{
@@ -51,9 +51,10 @@ pub(crate) fn run(home: &Home, client: &Client, Args { mut invites, yes }: Args)
             "nothing was changed"
         );
     }
-    home.join(&joining)?;
+    home.take_invite(&joining)?;
     if !joining.edits.is_empty() {
-        let names = Vec::from_iter(joining.newcomers.iter().map(|it| it.operator.clone()));
+        let names =
+            Vec::from_iter(BTreeSet::from_iter(joining.newcomers.iter().map(|it| it.operator.clone())));
         let trusted = if names.is_empty() { "nobody new".to_owned() } else { print::names(&names) };
         note!(
             "\nJoined. This node now trusts {trusted}, and dials {}.",

@@ -25,6 +25,9 @@ pub(super) fn standing(result: &OutputReport) -> Vec<String> {
         Some(Obstacle::NoAgreement) => {
             format!("the results differ, and no vote that is still to come can make the quorum of {rule}")
         }
+        Some(Obstacle::RivalQuorum) => {
+            format!("more than one result has the quorum of {rule}, so none is accepted")
+        }
         Some(Obstacle::Opposed) => {
             format!("one result has the quorum of {rule}, but too many operators got another")
         }

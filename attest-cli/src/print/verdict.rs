@@ -3,7 +3,7 @@
 use anyhow::Result;
 use attest_node::{
     flakes::EvaluationReport,
-    reports::{OutputReport, SignatureReport, VoteReport},
+    reports::{Obstacle, OutputReport, SignatureReport, VoteReport},
 };
 use attest_protocol::trust::{Confirmation, Status};
 use console::style;
@@ -88,7 +88,8 @@ fn print_votes(result: &OutputReport) {
     let names = result.votes.iter().chain(&result.uncounted).map(voter).chain(failed);
     let names = names.chain(result.signatures.iter().map(cache));
     let width = names.map(|name| name.chars().count()).max().unwrap_or(0);
-    let undecided = result.status == Status::Disputed && result.missing > 0;
+    let undecided = result.status == Status::Disputed
+        && (result.missing > 0 || result.obstacle == Some(Obstacle::RivalQuorum));
     let mark = |leading| if leading && !undecided { style("✓").green() } else { style("≠").red() };
     // Beside a cache, which names no `$cas`, the NAR hash is what can be compared.
     let by_hash = !result.signatures.is_empty();

@@ -31,10 +31,11 @@ impl Client {
         for link in targets.iter().map(|target| target.trim()).filter(is_link) {
             let Some(path) = store_path(link).ok().filter(|path| !path.is_derivation()) else { continue };
             let nar_hash = self.hash_behind(link, &path)?;
-            // A `$cas` is answered by the outputs that map to it.
             let is_its = |result: &OutputReport| {
-                result.out.as_ref() == Some(&path)
-                    || result.votes.iter().map(|vote| &vote.cas).chain(&result.cas).any(|cas| *cas == path)
+                // Two links may lead to copies in two stores, and the one that differs must not be hidden.
+                let differs = |it: &LocalCopy| matches!(it.state, CopyState::Differs | CopyState::Altered);
+                result.asked_cas.as_ref().or(result.out.as_ref()) == Some(&path)
+                    && !result.local_copy.as_ref().is_some_and(differs)
             };
             for result in results.iter_mut().filter(|result| is_its(result)) {
                 let state = nar_hash.map_or(CopyState::Absent, |hash| self.compare_copy(&path, hash, result));

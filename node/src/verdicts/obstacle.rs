@@ -22,7 +22,9 @@ pub enum Obstacle {
     SetAside,
     /// The votes differ, and those that are still to come cannot settle that.
     NoAgreement,
-    /// A result has a quorum, and so has another, or dissent is over the limit.
+    /// A result has a quorum, and so has another.
+    RivalQuorum,
+    /// A result has a quorum, and dissent is over the rule's `max_dissent`.
     Opposed,
     /// The output is accepted, and not with the `$cas` that was asked about.
     OtherCas,
@@ -66,7 +68,7 @@ impl Obstacle {
     /// For a verdict that is not `accepted`. `silent` are the rule's operators without a vote.
     pub(super) fn of(trust: &Trust, verdict: &Verdict, silent: &[String]) -> Self {
         match verdict.missing() {
-            0 => Self::Opposed,
+            0 => Self::of_opposition(verdict.rule()),
             _ if verdict.uncounted().iter().any(|(why, _)| *why == Discount::SetAside) => Self::SetAside,
             _ if verdict.is_reachable(&builders(trust, silent)) => Self::VotesMissing,
             _ if verdict.results().len() > 1 => Self::NoAgreement,
@@ -77,11 +79,15 @@ impl Obstacle {
     /// The same from the count alone, for a floating output.
     pub(super) fn by_count(trust: &Trust, missing: u64, silent: &[String], is_disputed: bool) -> Self {
         match missing {
-            0 => Self::Opposed,
+            0 => Self::of_opposition(trust.policy().rule_for("")),
             _ if builders(trust, silent).len() as u64 >= missing => Self::VotesMissing,
             _ if is_disputed => Self::NoAgreement,
             _ => Self::of_rule(trust.policy().rule_for("")),
         }
+    }
+
+    fn of_opposition(rule: &Rule) -> Self {
+        if rule.max_dissent().is_some() { Self::Opposed } else { Self::RivalQuorum }
     }
 
     fn of_rule(rule: &Rule) -> Self {

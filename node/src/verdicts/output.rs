@@ -77,6 +77,9 @@ pub struct OutputReport {
     pub failed_dependency: Option<FailedDependency>,
     /// The NAR hash that the node gives Nix for the path that was asked about.
     pub served_nar_hash: Option<NarHash>,
+    /// The `$cas` that was asked about, if the output was found by one.
+    #[serde(default)]
+    pub asked_cas: Option<StorePath>,
     /// The user's own files, if the target was a link.
     pub local_copy: Option<LocalCopy>,
 }
@@ -163,6 +166,7 @@ impl OutputReport {
             requested: None,
             failed_dependency: None,
             served_nar_hash: None,
+            asked_cas: None,
             local_copy: None,
         }
     }

@@ -80,7 +80,7 @@ impl Reporter {
                 reports.push(report);
                 continue;
             };
-            report.cache_problems = self.voters.troubles(&out);
+            (report.cache_problems, report.asked_cas) = (self.voters.troubles(&out), by_cas.clone());
             let served = self.catalog.servable_path(by_cas.as_ref().unwrap_or(&out))?;
             report.served = served.is_some();
             report.served_nar_hash = served.as_ref().map(|served| served.info().nar_hash);

@@ -6,7 +6,9 @@ pub(super) fn plainly(message: &str, text: &str, at: usize) -> String {
     if rest.starts_with(['\u{a0}', '\u{200b}']) {
         return "a no-break or zero-width space; use a plain space".into();
     }
-    let setting = setting_before(before).map_or("this".to_owned(), |name| format!("`{name}`"));
+    let setting = setting_before(before)
+        .or_else(|| table_at(rest))
+        .map_or("this".to_owned(), |name| format!("`{name}`"));
     let quoted = || message.split('`').skip(1).step_by(2);
     let reworded = match message.split([' ', ':']).take(2).collect::<Vec<_>>()[..] {
         ["unknown", "field"] => unknown_setting(quoted()),
@@ -28,9 +30,17 @@ pub(super) fn plainly(message: &str, text: &str, at: usize) -> String {
 /// The name of the setting whose value begins after this text, on the same line.
 fn setting_before(text: &str) -> Option<&str> {
     let (left, _) = text.rsplit('\n').next()?.rsplit_once('=')?;
-    let name = left.rsplit(['{', ',']).next()?.trim();
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-.".contains(c);
-    (!name.is_empty() && name.chars().all(is_plain)).then_some(name)
+    Some(left.rsplit(['{', ',']).next()?.trim()).filter(|name| is_name(name))
+}
+
+/// The name of the table whose heading begins this text.
+fn table_at(text: &str) -> Option<&str> {
+    let (name, _) = text.strip_prefix('[')?.trim_start_matches('[').split_once(']')?;
+    Some(name.trim()).filter(|name| is_name(name))
+}
+
+fn is_name(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c))
 }
 
 /// `names` are the one that was found, and then those that are known.

@@ -153,7 +153,7 @@ fn describe(edit: &Edit, after: &TrustReport) -> Option<String> {
         Edit::Follow(key) => {
             format!("This node keeps the log of {} and passes it on, and does not count it.", key.name())
         }
-        Edit::Distrust(key) => format!("Removed {key}, whose votes no longer count."),
+        Edit::Distrust(key) => format!("Removed {key} from the policy."),
         Edit::Quorum(quorum) => format!("The quorum is {quorum}."),
         Edit::ServeUnconfirmed(true) => {
             "A path without a quorum is served on a cache's signature, unless builds contradict it.".into()

@@ -43,6 +43,15 @@ fn the_home_and_the_proof_of_every_format_version_open_whole() {
         let [proof, policy] = ["proof", "policy.toml"].map(|name| home.join(name).display().to_string());
         node.attest(&["proof", "verify", &proof, "--policy", &policy]).ok().prints("accepted");
 
+        if home.join("added.toml").exists() {
+            node.attest(&["peer", "list"]).ok().prints("/ip4/127.0.0.1/tcp/9");
+            node.attest(&["allow", "list"]).ok().prints("other:");
+            // The code may have expired by now, and its file is read all the same.
+            node.attest(&["invite", "--withdraw"]).ok();
+            let listed = node.attest(&["requests", "--all"]).ok().text();
+            assert!(!listed.contains("slow"), "{listed}");
+        }
+
         // An edit of the mirrors reads the logins and writes them anew.
         if home.join("keys/logins.toml").exists() {
             node.attest(&["mirror", "add", "http://127.0.0.1:9"]).ok();

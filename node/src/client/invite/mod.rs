@@ -203,7 +203,7 @@ impl Home {
     }
 
     /// Makes the changes, and keeps the pairing codes for the node to hand in.
-    pub fn join(&self, joining: &Joining) -> Result<()> {
+    pub fn take_invite(&self, joining: &Joining) -> Result<()> {
         self.edit(&joining.edits)?;
         joining.codes.iter().try_for_each(|held| self.hold_code(held.clone()))
     }

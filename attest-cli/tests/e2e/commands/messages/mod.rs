@@ -37,10 +37,8 @@ impl<'a> Transcript<'a> {
         self.text += &format!("# {what}\n");
     }
 
-    fn run(&mut self, node: &Node, args: &[&str]) -> Ran {
-        let ran = run(&mut node.command(args));
-        self.add(&args.join(" "), &ran);
-        ran
+    fn run(&mut self, node: &Node, args: &[&str]) {
+        self.add(&args.join(" "), &run(&mut node.command(args)));
     }
 
     /// Results come first, and then what went to stderr, behind a mark. Lines of progress are left out.

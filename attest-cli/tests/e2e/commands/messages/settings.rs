@@ -30,7 +30,7 @@ fn each_change_says_what_it_changed_and_each_list_shows_it() {
          peer remove 127.0.0.9:1; peer add 127.0.9; allow list; allow {bob} --local-flakes; invite --pair; allow list; \
          disallow bob; disallow bob; cache set-budget nar 1GiB; cache set-threshold both 2"
     );
-    script.split("; ").for_each(|line| drop(shown.run(&user, &Vec::from_iter(line.split(' ')))));
+    script.split("; ").for_each(|line| shown.run(&user, &Vec::from_iter(line.split(' '))));
     shown.check("changes");
 }
 
@@ -61,7 +61,7 @@ fn a_bad_value_is_named_with_its_line_and_how_to_write_it() {
         let before = fs::read(&path).unwrap();
         fs::write(&path, format!("version = 1\n{text}\n")).unwrap();
         shown.say(&text.replace('\n', " ⏎ "));
-        shown.run(&user, &[command, "list"]).exits(1);
+        shown.run(&user, &[command, "list"]);
         fs::write(&path, before).unwrap();
     }
     for line in [
@@ -72,13 +72,13 @@ fn a_bad_value_is_named_with_its_line_and_how_to_write_it() {
         "query x --arg a 1",
         "query x --override-input a b",
     ] {
-        shown.run(&user, &Vec::from_iter(line.split(' '))).fails();
+        shown.run(&user, &Vec::from_iter(line.split(' ')));
     }
     let public = "cache.nixos.org-1:6NCHdD59X431o0gWypbMrAURkbJ16ZPMQFGspcDShjY=";
     let listed = MemoryLog::named("work-1").key();
     user.store.configure(&format!("trusted-public-keys = {listed}"));
     for line in [&["trust", "add", user.cache_key()][..], &["allow", public], &["trust", "follow", &listed]] {
-        shown.run(&user, line).exits(1);
+        shown.run(&user, line);
     }
     user.attest(&["trust", "add", &listed, "--force"]).ok();
     let mut full = user.store.command("sh");

@@ -44,6 +44,9 @@ fn a_verdict_says_what_keeps_it_from_a_quorum() {
     user.quorum(1);
     shown.say("the quorum is 1");
     shown.run(&user, &["query", &split.out]);
+    let policy = fs::read_to_string(user.home().join("policy.toml")).unwrap();
+    user.replace_policy(&format!("max_dissent = 0\n{policy}"));
+    assert_eq!(user.query(&split.out)["obstacle"], "opposed");
     shown.check("verdicts");
 }
 

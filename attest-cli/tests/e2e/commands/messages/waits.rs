@@ -37,7 +37,8 @@ fn a_refusal_and_a_failed_dependency_are_still_the_reason_later() {
     shown.run(&user, &["query", &above.out]);
     builder.attest(&["disallow", "user"]).ok();
     await_peer(&user, "alice");
-    shown.run(&user, &["submit", "--wait", &above.drv]).says(&format!("attest allow {}", user.key()));
+    shown.run(&user, &["submit", "--wait", &above.drv]);
+    assert!(shown.text.contains(&format!("attest allow {}", user.key())));
     shown.check("setbacks");
 }
 

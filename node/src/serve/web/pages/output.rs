@@ -76,6 +76,7 @@ fn verdict(output: &Output) -> Markup {
             (Some(weak), _) => { "A quorum agrees, but " (link(&weak.path)) " " (weak.reason) "." }
             _ if output.obstacle == Some(Obstacle::NobodyTrusted) => "This node trusts nobody, so no vote counts here.",
             _ if output.obstacle == Some(Obstacle::SetAside) => "Votes on it are in a log that is set aside, and count once the rest of that log has come.",
+            _ if output.obstacle == Some(Obstacle::RivalQuorum) => "More than one result has a quorum, so none is accepted.",
             _ if output.obstacle == Some(Obstacle::Opposed) => "One result has a quorum, but too many operators got another.",
             (_, Status::Pending) if output.obstacle == Some(Obstacle::TooFewOperators) => "The votes agree, and this node trusts too few builders for a quorum.",
             (_, Status::Accepted) if !output.signatures.is_empty() => "A quorum agrees on its bytes.",
