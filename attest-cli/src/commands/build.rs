@@ -78,6 +78,9 @@ pub(crate) fn run(client: &Client, args: Args) -> Result<Exit> {
         .map(|(_, (count, way))| format!("{count} {way}"));
     let start = if args.dry_run { "Nothing was done. A real run would end with at most " } else { "" };
     note!("{start}{}.", Vec::from_iter(counts).join(", "));
+    if steps(How::CutOff).next().is_some() {
+        note!("What is cut off needed no build, because its inputs have the same contents as before.");
+    }
     if report.derived {
         print::warn("this result is derived: part of it was patched, not built, so it may be wrong");
     }
@@ -102,6 +105,7 @@ pub(crate) fn run(client: &Client, args: Args) -> Result<Exit> {
             }
         }
     } else {
+        note!("The result is named after its contents, so its path differs from the one that Nix gives it:");
         report.outputs.values().for_each(|cas| say!("{cas}"));
     }
     Ok(Exit::Done)

@@ -88,7 +88,7 @@ pub(crate) fn run(client: &Client, Args { targets, cas, out_link }: Args) -> Res
     fetched?;
     let link = out_link.map(|link| format!(" The link is {}.", link.display())).unwrap_or_default();
     match meter.amount {
-        (0, _) => note!("The store has all of it already, with the right bytes.{link}"),
+        (0, _) => note!("The store has all of it already, and its files are intact.{link}"),
         (paths, bytes) => note!(
             "Fetched {}, {}, in {}.{link}",
             count(paths, "path"),
@@ -143,7 +143,7 @@ impl Meter {
             }
             _ => return,
         };
-        if self.bar.is_hidden() && self.printed.0.elapsed() >= self.printed.1 && done < total {
+        if self.bar.is_hidden() && self.printed.0.elapsed() >= self.printed.1 && (1..total).contains(&done) {
             note!("  {text}");
             self.printed = (Instant::now(), (self.printed.1 * 2).min(Duration::from_secs(60)));
         }

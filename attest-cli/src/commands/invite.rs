@@ -72,6 +72,11 @@ fn pair(home: &Home, client: &Client, hosts: &[String]) -> Result<()> {
             "this node listens only on loopback; for another machine, change `network.listen`, or on NixOS set `services.attest.openFirewall`",
         );
     }
+    if code.is_private {
+        print::warn(
+            "this network is private, so first add the key from the other machine's `attest id` to `network.members`",
+        );
+    }
     if !client.reload()? {
         note!("This node is not running; start it with `{}`.", peer::start_command(home));
     }

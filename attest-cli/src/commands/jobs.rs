@@ -41,7 +41,9 @@ enum Action {
 
 pub(crate) fn run(client: &Client, args: Args) -> Result<Exit> {
     if let Some(Action::Cancel { names, all }) = args.action {
-        client.cancel_jobs((!all).then_some(names))?.iter().for_each(|drv| say!("cancelled {drv}"));
+        let cancelled = client.cancel_jobs((!all).then_some(names))?;
+        cancelled.iter().for_each(|drv| say!("cancelled {drv}"));
+        note!("Cancelled {}.", count(cancelled.len(), "job"));
         return Ok(Exit::Done);
     }
     let jobs = client.jobs()?;

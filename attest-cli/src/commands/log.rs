@@ -17,7 +17,8 @@ pub(crate) struct Args {
 pub(crate) fn run(client: &Client, Args { targets, builder }: Args) -> Result<Exit> {
     for target in targets.resolve(client)? {
         let (name, log) = client.build_log(target.clone(), builder.clone())?;
-        note!("The log of {}, from {name}:", target.name());
+        let end = if log.is_empty() { ", is empty." } else { ":" };
+        note!("The log of {}, from {name}{end}", target.name());
         log.lines().for_each(|line| say!("{line}"));
     }
     Ok(Exit::Done)

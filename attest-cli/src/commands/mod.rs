@@ -121,7 +121,7 @@ enum Command {
     /// Use or take back attested evaluations of flakes
     #[command(subcommand)]
     Eval(eval::Command),
-    /// Install an accepted result into the local store, with no edit to nix.conf
+    /// Download an accepted result into the local store, with no edit to nix.conf
     Fetch(fetch::Args),
     /// Build here, and stop rebuilding where a result has not changed
     Build(build::Args),

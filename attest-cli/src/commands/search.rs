@@ -24,7 +24,7 @@ pub(crate) fn run(client: &Client, Args { flake, words, format }: Args) -> Resul
     }
     if hits.is_empty() {
         let words = attest_protocol::text::one_line(&words.join(" and "));
-        note!("No package has {words}. To search a nested set, name it after the flake and a #.");
+        note!("No package has {words}. To search a nested set, name it as in FLAKE#SET.");
     }
     for hit in &hits {
         say!("{:8}  {}  ({})", print::status(hit.status), style(&hit.attribute).bold(), hit.name);

@@ -99,15 +99,18 @@ fn set_up(home: &Home, choices: &Choices, yes: bool) -> Result<()> {
 fn ask_whose(setup: &mut Setup) -> Result<()> {
     if setup.voters.iter().any(|voter| voter.operator.is_none()) {
         note!(
-            "Caches copy from each other, so they share one vote, under the name `caches`. If one is yours, or"
+            "A binary cache's signature counts as a vote. Caches copy from each other, so all share one, named `caches`."
         );
         note!(
-            "belongs to someone whose builds you count, give that operator's name, so that nobody votes twice."
+            "Press Enter, unless you or one of your builders uploads to the cache. Then give that machine's name."
         );
     }
     for voter in setup.voters.iter_mut().filter(|voter| voter.operator.is_none()) {
-        let answer =
-            print::ask(&format!("Whose is {}, at {}? [caches]", voter.key.name(), voter.urls.join(" and ")))?;
+        let answer = print::ask(&format!(
+            "Who uploads to {}, at {}? [caches]",
+            voter.key.name(),
+            voter.urls.join(" and ")
+        ))?;
         voter.operator = Some(answer).filter(|name| !name.is_empty());
     }
     Ok(())

@@ -17,7 +17,7 @@ pub(super) fn standing(result: &OutputReport) -> Vec<String> {
             "no vote can count, because this node trusts nobody for it".to_owned()
         }
         Some(Obstacle::TooFewOperators) => {
-            format!("too few trusted builders are left to make the quorum of {rule}")
+            format!("this node trusts too few builders that can vote to make the quorum of {rule}")
         }
         Some(Obstacle::SetAside) => format!(
             "the quorum is {rule}, and votes in a log that is set aside do not count until the rest of it has come"
@@ -68,6 +68,11 @@ pub(super) fn next_steps(result: &OutputReport) -> Vec<String> {
         Some(Obstacle::VotesMissing) => failure(result).or_else(|| more_votes(result, &target.to_string())),
         _ => None,
     });
+    if let Some(copy) =
+        result.local_copy.as_ref().filter(|_| result.confirmation == Some(Confirmation::Unconfirmed))
+    {
+        steps.push(format!("to count a build on this machine, run `attest check {} --attest`", copy.link));
+    }
     if let Some(first) = result.unaccepted_references.first() {
         let paths = count(result.unaccepted_references.len(), "path");
         steps.push(format!(

@@ -95,7 +95,11 @@ fn print_votes(result: &OutputReport) {
     let by_hash = !result.signatures.is_empty();
     for vote in &result.votes {
         let times = if vote.builds > 1 { format!(", {} times", vote.builds) } else { String::new() };
-        let got = if by_hash { format!("built   {}{times}", vote.nar_hash) } else { vote.cas.to_string() };
+        let got = if by_hash {
+            format!("built   {}{times}", vote.nar_hash)
+        } else {
+            format!("content address {}", vote.cas)
+        };
         say!("  {} {:width$}  {got}", mark(vote.leading), voter(vote));
     }
     for signature in &result.signatures {
@@ -107,7 +111,11 @@ fn print_votes(result: &OutputReport) {
     }
     for vote in &result.uncounted {
         let why = vote.discount.as_deref().unwrap_or_default();
-        say!("{}", style(format!("  - {:width$}  {}  (not counted: {why})", voter(vote), vote.cas)).dim());
+        say!(
+            "{}",
+            style(format!("  - {:width$}  content address {}  (not counted: {why})", voter(vote), vote.cas))
+                .dim()
+        );
     }
     for failure in result
         .failures

@@ -131,7 +131,7 @@ fn two_builders_and_one_exception_install_the_whole_system_also_by_cas_and_deepl
         if deep {
             fs::write(&policy, format!("deep = true\n{}", fs::read_to_string(&policy).unwrap())).unwrap();
             attest(&["trust", "quorum", "2"]).ok();
-            attest(&["trust", "show"]).ok().prints("only deeply accepted");
+            attest(&["trust", "show"]).ok().prints("only if all that it was built from is accepted");
         }
         let cas = attest(&["fetch", "--cas", &top.out]).ok().text();
         machine.root(&format!("rm -rf {HOME}/.local/share/attest/data/roots/*; nix-store --gc")).ok();

@@ -56,10 +56,16 @@ impl Client {
     ) -> Result<()> {
         let nix = self.nix()?;
         link.map_or(Ok(()), check_link)?;
-        let served = self.served_closure(&nix, paths)?;
+        let Offered { served, refused } = self.served_closure(&nix, paths)?;
+        let unaccepted = nix.infos(&refused)?;
         let missing = nix.missing(&Vec::from_iter(served.iter().map(|info| info.path.clone())))?;
         let (lacking, here): (Vec<_>, Vec<_>) = served.iter().partition(|info| missing.contains(&info.path));
-        expect_intact(&nix, &here, watch)?;
+        expect_intact(&nix, &[here, unaccepted.values().collect()].concat(), watch)?;
+        if let Some(first) = refused.first() {
+            let others =
+                if refused.len() > 1 { format!(" and {} more", refused.len() - 1) } else { String::new() };
+            self.note(format!("this needs {first}{others}, which the store has and this node does not accept; `attest query {first}` says why"));
+        }
         let (mut arrived, total) = (HashMap::new(), lacking.iter().map(|info| info.nar_size).sum());
         let mut look = || {
             // A path that has left the node's list is on its way into the store.
@@ -89,18 +95,18 @@ impl Client {
 
     /// Makes paths valid, and roots them for as long as the result lives.
     pub(super) fn install(&self, nix: &Nix, paths: &[StorePath]) -> Result<files::Scratch> {
-        self.install_served(nix, paths, &self.served_closure(nix, paths)?, &mut || {})
+        self.install_served(nix, paths, &self.served_closure(nix, paths)?.served, &mut || {})
     }
 
     /// What the node serves of a closure. The store must have the rest.
-    fn served_closure(&self, nix: &Nix, paths: &[StorePath]) -> Result<Vec<PathInfo>> {
+    fn served_closure(&self, nix: &Nix, paths: &[StorePath]) -> Result<Offered> {
         let Offered { served, refused } = self.call(calls::ServedClosure(paths.to_vec()))?;
         if let (Some(path), Some(target)) = (nix.missing(&refused)?.first(), paths.first()) {
             bail!(
                 "{path} is needed, and is neither accepted nor in the store; ask for it with `attest submit --runtime --wait {target}`"
             );
         }
-        Ok(served)
+        Ok(Offered { served, refused })
     }
 
     /// `look` is called now and then while Nix works.

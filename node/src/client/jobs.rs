@@ -31,14 +31,15 @@ impl Client {
     /// The targets in a file, one to a line. A `#` at the start of a line or after a space begins a comment.
     pub fn read_targets(file: &Path) -> Result<Vec<String>> {
         let text = attest_protocol::text::decode_file(&files::read(file, LIST_BYTES)?);
-        let text = text.map_err(|error| files::locate(file, &error))?;
-        let is_comment =
-            |line: &str, at: usize| line[..at].chars().next_back().is_none_or(char::is_whitespace);
-        let lines = text.lines().map(|line| {
-            let comment = line.match_indices('#').map(|(at, _)| at).find(|at| is_comment(line, *at));
-            line[..comment.unwrap_or(line.len())].trim()
-        });
-        let lines = lines.filter(|line| !line.is_empty());
-        Ok(lines.map(str::to_owned).collect())
+        Ok(targets_in(&text.map_err(|error| files::locate(file, &error))?))
     }
+}
+
+pub(crate) fn targets_in(text: &str) -> Vec<String> {
+    let is_comment = |line: &str, at: usize| line[..at].chars().next_back().is_none_or(char::is_whitespace);
+    let lines = text.lines().map(|line| {
+        let comment = line.match_indices('#').map(|(at, _)| at).find(|at| is_comment(line, *at));
+        line[..comment.unwrap_or(line.len())].trim()
+    });
+    lines.filter(|line| !line.is_empty()).map(str::to_owned).collect()
 }

@@ -202,8 +202,13 @@ pub(crate) fn store_path(target: &str) -> Result<StorePath> {
         let Some((link, next)) =
             path.ancestors().find_map(|part| Some((part, fs::read_link(part.components().as_path()).ok()?)))
         else {
+            let what = if target.starts_with(['.', '/']) && !Path::new(target).exists() {
+                "does not exist"
+            } else {
+                "is not a store path or a link to one"
+            };
             bail!(
-                "`{}` is not a store path or a link to one; name a /nix/store path, a result link, -f FILE ATTR or FLAKE#ATTR",
+                "`{}` {what}; name a /nix/store path, a result link, -f FILE ATTR or FLAKE#ATTR",
                 text::one_line(target)
             );
         };

@@ -93,9 +93,14 @@ impl Home {
             changed.push((self.policy_file(), text));
         }
         if !of_config.is_empty() {
-            changed.push(self.edited_config(&of_config)?);
+            changed.extend(self.edited_config(&of_config)?);
         }
-        changed.retain(|(path, text)| !files::read_text(path).is_ok_and(|before| before == *text));
+        let before = |path: &std::path::Path| {
+            if *path == self.added_file() { self.added_text() } else { files::read_text(path) }
+        };
+        changed.retain(|(path, text): &(std::path::PathBuf, _)| {
+            !before(path.as_path()).is_ok_and(|before| before == *text)
+        });
         let changed = Vec::from_iter(changed.iter().map(|(path, text)| (path.as_path(), text.as_bytes())));
         files::replace_all(&changed, 0o644)?;
         let url = |edit: &Edit| {
@@ -105,32 +110,38 @@ impl Home {
         self.save_logins(&urls).map(|()| !changed.is_empty() || urls.iter().any(CacheUrl::has_login))
     }
 
-    /// The file that takes edits of the peers and the allow list, with its new text.
-    fn edited_config(&self, edits: &[&Edit]) -> Result<(std::path::PathBuf, String)> {
+    /// The new texts of `config.toml` and `added.toml`. A removal applies to each that lists the key or the peer.
+    fn edited_config(&self, edits: &[&Edit]) -> Result<[(std::path::PathBuf, String); 2]> {
         self.config()?;
-        let (config, added) = (self.config_file(), self.added_file());
-        let in_added = || {
-            anyhow::Ok((
-                added.clone(),
-                apply(edits, &self.added_text()?, || Ok(Keys::load(self)?.peer_id()))?,
-            ))
-        };
-        if self.has_generated_config() {
-            return in_added().map_err(|error| match self.edited(&config, edits) {
-                Ok(_) => anyhow!(
-                    "Nix generates {}; make this change in `services.attest.settings`",
-                    config.display()
-                ),
-                Err(_) => error,
-            });
+        let (file, is_generated) = (self.config_file(), self.has_generated_config());
+        let edited = |edit: &Edit, text: &str| apply(&[edit], text, || Ok(Keys::load(self)?.peer_id()));
+        let (mut config, mut added) = (files::read_text(&file)?, self.added_text()?);
+        let listed = Config::parse(&config).map_err(|error| files::locate(&file, &error))?;
+        let generated =
+            || anyhow!("Nix generates {}; make this change in `services.attest.settings`", file.display());
+        for edit in edits {
+            match edit {
+                Edit::Disallow(_) | Edit::RemovePeer(_) => {
+                    match (edited(edit, &config), edited(edit, &added)) {
+                        (Ok(_), _) if is_generated => return Err(generated()),
+                        (Err(error), Err(_)) => return Err(error),
+                        (first, second) => {
+                            (config, added) = (first.unwrap_or(config), second.unwrap_or(added))
+                        }
+                    }
+                }
+                _ if !is_generated => config = edited(edit, &config)?,
+                Edit::Allow(key, local_flakes) if listed.allowed(key.id()).is_some() => {
+                    ensure!(
+                        listed.allowed(key.id()).is_some_and(|it| it.local_flakes == *local_flakes),
+                        generated()
+                    );
+                }
+                _ => added = edited(edit, &added)?,
+            }
         }
-        // What was added while Nix still generated the file can be taken back too.
-        let (file, text) = self
-            .edited(&config, edits)
-            .map(|text| (config, text))
-            .or_else(|error| in_added().map_err(|_| error))?;
-        Config::parse(&text).map_err(|error| unchanged(&file, &error.problem))?;
-        Ok((file, text))
+        Config::parse(&config).map_err(|error| unchanged(&file, &error.problem))?;
+        Ok([(file, config), (self.added_file(), added)])
     }
 
     pub(crate) fn edited(&self, path: &std::path::Path, edits: &[&Edit]) -> Result<String> {

@@ -21,7 +21,7 @@ use super::{
     values::parse_host_and_port,
 };
 use crate::{
-    client::Invite,
+    client::{Invite, invite::names, jobs},
     fuzz::Target,
     logs::marks::{self, Mark},
     serve::peers::presence,
@@ -43,6 +43,13 @@ fn run(data: &[u8]) -> bool {
         return true;
     }
     let Ok(text) = text::decode_file(data) else { return false };
+    assert!(jobs::targets_in(&text).iter().all(|target| !target.is_empty() && !target.starts_with('#')));
+    if let Some((first, second)) = text.split_once('\n') {
+        drop(
+            names::check(first, [second].into_iter())
+                .inspect_err(|error| assert!(error.to_string().is_ascii())),
+        );
+    }
     [
         config(&text).is_some(),
         policy(&text).is_some(),

@@ -3,7 +3,7 @@
 //! A builder gives a code out with `attest invite --pair`, and allows the first key that returns it. The joiner
 //! keeps the code until that builder is connected, so neither node need be running when the user joins.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::Result;
 use attest_protocol::{PublicKey, log::Hash, text};
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +15,9 @@ const FILE: &str = "pairing.toml";
 pub(crate) const LIFE_SECONDS: u64 = 24 * 3600;
 /// Codes of either kind. The oldest gives way.
 const CODES: usize = 64;
+
+/// A builder's refusal of a code that will never work.
+pub(crate) const VOID_CODE: &str = "the code has been used, was withdrawn or has expired";
 
 /// Too long to guess, so no limit on tries is needed.
 pub(crate) type Code = [u8; 16];
@@ -47,7 +50,7 @@ pub(crate) struct Held {
 }
 
 impl Home {
-    /// The codes that have not expired.
+    /// The codes that have not expired. A held one stays for a day more, as refused, so that its user hears of it.
     pub(crate) fn codes(&self) -> Result<Codes> {
         let file = self.key_file(FILE);
         if !file.exists() {
@@ -56,7 +59,10 @@ impl Home {
         let mut codes: Codes =
             text::parse_toml(&files::read_text(&file)?).map_err(|error| files::locate(&file, &error))?;
         codes.given.retain(|given| given.expires > clock::now());
-        codes.held.retain(|held| held.expires > clock::now());
+        codes.held.retain(|held| held.expires.saturating_add(LIFE_SECONDS) > clock::now());
+        for held in codes.held.iter_mut().filter(|held| held.expires <= clock::now()) {
+            held.refusal.get_or_insert_with(|| "the code expired before the two nodes met".to_owned());
+        }
         Ok(codes)
     }
 
@@ -94,24 +100,22 @@ impl Home {
     }
 
     /// Allows a key in return for a code. A key that is allowed already needs none, so a joiner that has missed
-    /// the answer can ask again.
-    pub(crate) fn redeem_code(&self, code: Code, key: &PublicKey) -> Result<()> {
+    /// the answer can ask again. Returns whether the key is allowed now.
+    pub(crate) fn redeem_code(&self, code: Code, key: &PublicKey) -> Result<bool> {
         let _lock = self.lock_edits()?;
         let (mut codes, is_allowed) = (self.codes()?, self.config()?.allowed(key.id()).is_some());
         let Some(used) = codes.given.extract_if(.., |given| given.hash == hash(&code)).next() else {
-            ensure!(is_allowed, "the code has been used, was withdrawn or has expired");
-            return Ok(());
+            return Ok(is_allowed);
         };
         // The code goes first, so that a crash cannot leave it good for a second key.
         self.write_codes(&mut codes)?;
         if !is_allowed && let Err(error) = self.write_edits(&[Edit::Allow(key.clone(), false)]) {
-            tracing::warn!("cannot allow {key}: {error:#}");
             codes.given.push(used);
             self.write_codes(&mut codes)?;
-            bail!("the builder cannot write its settings; its log says why");
+            return Err(error);
         }
         tracing::info!("{key} has used a pairing code, and may submit builds");
-        Ok(())
+        Ok(true)
     }
 
     fn change_codes<T: Send>(&self, change: impl FnOnce(&mut Codes) -> T + Send) -> Result<T> {

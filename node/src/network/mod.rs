@@ -317,3 +317,11 @@ fn running(peers: &Peers, signers: &[KeyId]) -> Vec<PeerId> {
 /// The refusal of an ask that a node does not have. Every release words it so, and a builder tells an
 /// earlier requester by it.
 pub(crate) const UNKNOWN_ASK: &str = "this node does not know that ask; it may be of an earlier release";
+pub(crate) const NOT_A_BUILDER: &str = "this node is not a builder";
+
+impl Refusal {
+    /// Whether the peer answers no ask of that kind. Any other refusal may only mean that it is busy.
+    pub(crate) fn is_lasting(&self) -> bool {
+        [UNKNOWN_ASK, NOT_A_BUILDER].contains(&self.0.as_str())
+    }
+}

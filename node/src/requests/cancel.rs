@@ -40,12 +40,13 @@ impl Requests {
     /// Cancels the requests whose ids begin so, or else all that are open, with those that follow them. It cancels
     /// none unless each id names one. Blocks.
     pub(crate) fn cancel(&self, ids: Option<&[String]>) -> Result<Vec<RequestReport>> {
-        let (_alone, db) = (self.following.lock(), self.parts.logs.db());
         let mut chosen = self.list(ids.is_some());
         if let Some(ids) = ids {
             let named = ids.iter().map(|id| self.named(id)).collect::<Result<HashSet<_>>>()?;
             chosen.retain(|report| named.contains(&report.id));
         }
+        // Only now, since making a report may follow a request up.
+        let (_alone, db) = (self.following.lock(), self.parts.logs.db());
         for made in self.all().iter().filter(|made| chosen.iter().any(|it| it.id == made.first())) {
             let request = made.request.id();
             db.put(&request.0, &Cancelled { request, expires: made.request.expires })?;
@@ -84,8 +85,10 @@ impl Requests {
             let all = blocking(move || this.cancelled()).await;
             let new = Vec::from_iter(all.iter().filter(|id| !told.contains(*id)).copied());
             match self.tell(builder, new).await {
-                // A builder of the first release refuses, and finishes what it has.
-                Err(error) if !error.is::<Refusal>() => tokio::time::sleep(RETRY).await,
+                // A builder of the first release does not know the ask, and finishes what it has.
+                Err(error) if !error.downcast_ref().is_some_and(Refusal::is_lasting) => {
+                    tokio::time::sleep(RETRY).await
+                }
                 _ => {
                     told = HashSet::from_iter(all);
                     drop(changes.changed().await);

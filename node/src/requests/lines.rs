@@ -43,7 +43,7 @@ impl Requests {
                         );
                         read.lines.extend(lines.iter().map(|line| text::printable(line).replace('\n', " ")));
                     }
-                    Err(error) if error.is::<Refusal>() => bail!(error),
+                    Err(error) if error.downcast_ref().is_some_and(Refusal::is_lasting) => bail!(error),
                     _ => {}
                 }
             }

@@ -222,6 +222,9 @@ impl Requests {
         whole_closure: bool,
         lifetime: Duration,
     ) -> Result<Hash> {
+        let _alone = self.following.lock();
+        let is_open = self.open.lock().contains_key(&first);
+        ensure!(is_open, self.gone(first));
         self.make(drvs, Vec::new(), whole_closure, lifetime, None, Some(first))
     }
 
@@ -285,7 +288,8 @@ impl Requests {
             logs.db().put(&[&id.0[..], &info.path.digest().0].concat(), info)?;
         }
         let needed: HashSet<_> = closure.iter().flat_map(PathInfo::dependencies).collect();
-        let targets = drvs.iter().filter(|drv| !needed.contains(drv)).cloned().collect();
+        let mut seen = HashSet::new();
+        let targets = drvs.iter().filter(|drv| !needed.contains(drv) && seen.insert(*drv)).cloned().collect();
         let made = Made { request, outputs, runtime, reserve_for, targets };
         logs.db().put(&id.0, &made)?;
         if self.parts.voters.exist() {

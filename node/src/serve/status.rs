@@ -53,6 +53,12 @@ impl StatusReader {
         problems.extend(db::suspicion().map(|what| format!("the database may be damaged ({what}); the node checks and repairs it by itself, or run `attest db verify`")));
         problems.extend(trust.signers.iter().filter_map(SignerStatus::set_aside_problem));
         problems.extend(peer_problems(&known));
+        match self.home.codes() {
+            Ok(codes) => {
+                problems.extend(codes.held.iter().filter_map(|held| held.problem(&self.own.key().public())))
+            }
+            Err(error) => problems.push(format!("{error:#}")),
+        }
         problems.extend(trust.doubled.iter().cloned());
         problems.extend(trust.signers.iter().filter_map(SignerStatus::cache_key_problem));
         let contradicted = self.voters.contradicted()?.to_vec();

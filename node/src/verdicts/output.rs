@@ -120,7 +120,8 @@ impl OutputReport {
     pub fn to_json(&self) -> serde_json::Result<Value> {
         let mut json = serde_json::to_value(self)?;
         let Some(fields) = json.as_object_mut() else { return Ok(json) };
-        fields.remove("signatures");
+        // The last two are for comparing a user's copy, and would make the result depend on how it was named.
+        ["signatures", "asked_cas", "served_nar_hash"].into_iter().for_each(|name| drop(fields.remove(name)));
         for signature in &self.signatures {
             let mut vote = serde_json::to_value(signature)?;
             ["cas", "position", "nix", "time"].into_iter().for_each(|name| vote[name] = Value::Null);

@@ -17,7 +17,7 @@ fn group(name: &str, quorum: u32, members: &[&str]) -> String {
 
 #[test]
 fn an_empty_policy_trusts_nobody_and_needs_two() {
-    assert_eq!(main_rule(""), "2 of ()");
+    assert_eq!(main_rule(""), "2 operators, and the policy names none");
     assert!(!Policy::parse("").unwrap().deep());
 }
 
@@ -54,7 +54,7 @@ fn a_mistake_is_named_with_its_line() {
         ("members = ['alise']", "did you mean `alice`?"),
         ("version = 2\nnew_setting = 1", "line 1: format version 2 is unknown"),
         ("\n[[signer]]\nkey = 'a:AAAA'", "line 3: the key has 3 bytes"),
-        ("\n[[signer]]\noperator = 'a'", "line 2: missing field `key`"),
+        ("\n[[signer]]\noperator = 'a'", "line 2: the setting `key` is missing"),
     ] {
         refused(Policy::parse(&policy(settings, "alice")), words);
     }

@@ -37,5 +37,6 @@ pub(super) fn reserve(client: &Client, submitted: &mut Submitted, expects_answer
 }
 
 pub(super) fn note_unevaluated(builder: &str, reason: &str) {
-    note!("{builder} gets the derivations from here, so that evaluation is not attested: {reason}");
+    note!("{builder} did not evaluate the flake: {reason}");
+    note!("It gets the derivations from here instead. It builds them, and the evaluation is not attested.");
 }

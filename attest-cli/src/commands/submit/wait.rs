@@ -135,7 +135,7 @@ impl<'a> Waiter<'a> {
         let report = trust.rules.iter().find(|it| it.rule == rule);
         let why = match report {
             Some(report) if report.operators.is_empty() => "this node trusts nobody".to_owned(),
-            _ => format!("too few trusted builders are left to make the quorum of {rule}"),
+            _ => format!("this node trusts too few builders that can vote to make the quorum of {rule}"),
         };
         let remedy = match report.filter(|it| it.weakest_quorum.is_none()) {
             Some(report) => trust.remedy(report),
@@ -166,7 +166,7 @@ fn outlook(progress: &Progress) -> Option<Line> {
     let text = match &progress.out_of_reach {
         _ if progress.settled => return None,
         Some(_) => {
-            return Some(("note".to_owned(), "too few trusted builders are left for a quorum".to_owned()));
+            return Some(("note".to_owned(), "this node trusts too few builders for a quorum".to_owned()));
         }
         None if !progress.absent.is_empty() => {
             format!("for {} to connect; see `attest peer list`", print::names(&progress.absent))

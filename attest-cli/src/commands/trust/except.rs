@@ -35,7 +35,8 @@ pub(crate) fn run(home: &Home, client: &Client, args: &Args) -> Result<Exit> {
     let mut names: BTreeSet<_> = objected.iter().map(|(path, _)| path.name()).collect();
     let proposed = Vec::from_iter(found.iter().filter(|it| names.insert(it.path.name())));
     if proposed.is_empty() {
-        say!("No rule to add: nothing else in that closure is shown to be unreproducible.");
+        let other = if objected.is_empty() { "" } else { " other" };
+        say!("No rule to add: the votes show no{other} path in that closure to be unreproducible.");
         return Ok(if objected.is_empty() { Exit::Done } else { Exit::Disputed });
     }
     say!("{}", style(format!("You would trust {operator} alone for")).bold());

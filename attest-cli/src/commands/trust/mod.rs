@@ -170,9 +170,9 @@ fn report_effects(before: Option<&TrustReport>, report: &TrustReport, edits: &[E
     for rule in &report.rules {
         let scope = rule.package.as_ref().map(|name| format!(" for package {name}")).unwrap_or_default();
         match &rule.weakest_quorum {
-            None if rule.operators.is_empty() && rule.package.is_none() => {
-                note!("This node trusts nobody, so it accepts nothing.")
-            }
+            None if rule.operators.is_empty() && rule.package.is_none() => print::warn(
+                "this node trusts nobody, so it accepts nothing; `attest join` or `attest trust add` adds an operator",
+            ),
             None => print::warn(&format!(
                 "the quorum{scope} cannot be reached yet: it is {}; {}",
                 rule.rule,

@@ -44,7 +44,7 @@ fn fetch_installs_and_links_what_is_accepted_and_nothing_else() {
     let ((user, _builder), greeting) = (pair(&net), net.sample("greeting"));
     user.attest(&["fetch", &greeting.out]).exits(3).says("unknown");
     user.submit(&greeting).ok();
-    user.attest(&["fetch", &greeting.out]).refuses(&["words-1.0", "--closure"]);
+    user.attest(&["fetch", &greeting.out]).refuses(&["words-1.0", "--runtime"]);
     assert!(!user.store.has(&greeting.out));
 
     user.submit_with(&greeting, &["--wait", "--closure"]).ok();

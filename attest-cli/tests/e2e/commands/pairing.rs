@@ -51,6 +51,7 @@ fn a_code_allows_one_key_and_only_after_its_user_has_agreed() {
     }
     user.attest(&["join", &code]).ok().says("now takes builds");
     assert_eq!(allowed(&builder), [user.key()]);
+    late.await_problem("alice did not take its pairing code");
 }
 
 #[test]
@@ -58,12 +59,21 @@ fn a_code_waits_for_both_nodes_and_is_shown_to_nobody_else() {
     let net = net();
     let (mut builder, mut user) = (net.node("alice").builder().init(), net.node("user").init());
     user.attest(&["join", &code(&builder, &[]), "--yes"]).ok().says("attest node");
+    // A builder that cannot read its codes tells a stranger nothing of that, and is asked again.
+    let file = builder.home().join("keys/pairing.toml");
+    let codes = fs::read(&file).unwrap();
+    fs::write(&file, "broken").unwrap();
     user.start();
     let impostor = MockPeer::start("not-alice");
     impostor.pose_as_builder();
     impostor.connect(&user);
     await_peer(&user, "not-alice");
     builder.start();
+    wait_until("the user has tried", || builder.log().contains("cannot take a pairing code"));
+    impostor.connect(&builder);
+    let answer = impostor.ask(&builder, &Ask::Pair([0; 16]));
+    assert!(matches!(&answer[..], [Reply::Refused(reason)] if !reason.contains("toml")), "{answer:?}");
+    fs::write(&file, codes).unwrap();
     wait_until("the user is allowed", || allowed(&builder) == [user.key()]);
     assert!(!impostor.asks().iter().any(|ask| matches!(ask, Ask::Pair(_))));
     assert_eq!(builder.attest(&["allow", "list", "--json"]).json()["unused_codes"], 0);
@@ -84,9 +94,35 @@ fn commands_add_peers_and_allowed_keys_where_nix_generates_the_config() {
     let peers = || machine.attest(&["peer", "list"]).ok().text();
     assert!(peers().starts_with("/ip4/127.0.0.9/tcp/7341\n/ip4/127.0.0.8/tcp/1/p2p/"), "{}", peers());
     machine.attest(&["allow", "list"]).ok().prints(other.key());
+    machine.user("attest peer add 127.0.0.9").ok();
     machine.attest(&["peer", "remove", "127.0.0.9"]).refuses(&["services.attest.settings"]);
     machine.user("attest peer remove 127.0.0.8; attest disallow other").ok();
     assert_eq!(peers(), "/ip4/127.0.0.9/tcp/7341");
     assert_eq!(machine.attest(&["allow", "list", "--json"]).json()["allowed"], json!([]));
     assert!(fs::exists(machine.real("/home/alice/.local/share/attest/added.toml")).unwrap());
+}
+
+#[test]
+fn a_code_that_expires_unused_is_a_problem_and_no_success() {
+    let net = net();
+    let (builder, mut user) = (net.node("alice").builder().init(), net.node("user").init());
+    user.attest(&["join", &code(&builder, &[]), "--yes"]).ok();
+    let file = user.home().join("keys/pairing.toml");
+    let mut codes: toml_edit::DocumentMut = fs::read_to_string(&file).unwrap().parse().unwrap();
+    let expires = &mut codes["held"][0]["expires"];
+    *expires = toml_edit::value(expires.as_integer().unwrap() - 25 * 3600);
+    fs::write(file, codes.to_string()).unwrap();
+    user.start();
+    user.await_problem("expired before the two nodes met");
+}
+
+#[test]
+fn a_key_that_both_files_list_is_taken_out_of_both() {
+    let net = net();
+    let (builder, key) = (net.node("alice").builder().init(), attest_testnet::MemoryLog::named("bob").key());
+    builder.allow(&key);
+    assert!(!builder.home().join("added.toml").exists());
+    fs::write(builder.home().join("added.toml"), format!("[[allow]]\nkey = \"{key}\"\n")).unwrap();
+    builder.attest(&["disallow", "bob"]).ok();
+    assert_eq!(allowed(&builder), [""; 0]);
 }

@@ -79,6 +79,10 @@ fn a_builder_that_was_away_hears_of_a_cancellation_also_after_a_restart() {
 fn the_nodes_own_builder_drops_a_request_too_and_its_waiter_is_told() {
     let net = net();
     let node = solo(&net, Default::default());
+    // Listing this one has the node look for more that it needs, which must not hold a cancellation up.
+    node.submit_with(&net.sample("words"), &["--runtime", "--wait"]).ok();
+    let decided = listed(&node, &["--all"], "id");
+    node.attest(&["requests", "cancel", decided[0].as_str().unwrap()]).ok().says("for words-1.0.");
     let (_gate, package) = (Gate::of(&node), Gate::package(&net, "slow"));
     let waiter = attest_testnet::Running::start(
         node.command(&["submit", "--wait", "--runtime"]).args(package.target()),

@@ -122,6 +122,8 @@ fn every_kind_of_target_names_the_same_result() {
         let mut found = user.attest(&[&["query", "--json"], target].concat()).ok().json();
         // Only a flake's attribute has one.
         found["results"][0].as_object_mut().unwrap().remove("evaluation");
+        let copy = found["results"][0]["local_copy"].take();
+        assert_eq!(copy["state"] == "absent", target[0].ends_with("result"));
         assert_eq!(found["results"], serde_json::json!([result]), "for {target:?}");
     }
 }

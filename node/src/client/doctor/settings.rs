@@ -81,7 +81,7 @@ impl Findings {
             self.problem(
                 "substituter",
                 "Nix does not ask this node",
-                format!("add `extra-substituters = {url}` {IN_NIX_CONF}"),
+                format!("run `attest setup`, or add `extra-substituters = {url}` {IN_NIX_CONF}"),
             );
         } else if setting(about, "substitute") == "false" && nix_settings::forbid_substitution() {
             self.problem(

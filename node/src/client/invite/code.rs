@@ -45,6 +45,8 @@ pub struct PairingCode {
     pub hosts: Vec<String>,
     /// Whether only this machine can reach those.
     pub is_on_loopback: bool,
+    /// Whether the node is of a private network, which the joiner must first be a member of.
+    pub is_private: bool,
     /// For how long it works.
     pub lifetime: Duration,
 }
@@ -99,6 +101,7 @@ impl Home {
             text: spell(&body),
             hosts: addresses.iter().map(|address| shown(address.host_and_port())).collect(),
             is_on_loopback: addresses.iter().all(|address| Scope::of(&address.0) == Scope::Machine),
+            is_private: self.config()?.network.private,
             lifetime: Duration::from_secs(crate::home::pairing::LIFE_SECONDS),
         })
     }

@@ -2,7 +2,7 @@
 //! and each is worth as much as the way by which it came.
 
 mod code;
-mod names;
+pub(crate) mod names;
 mod read;
 
 use std::{fmt, num::NonZeroU32};

@@ -4,7 +4,7 @@ use anyhow::{Result, bail, ensure};
 use unicode_security::{MixedScript, skeleton};
 
 /// Fails if a new name looks like one of `others` without being it, or is written to mislead.
-pub(super) fn check<'a>(name: &str, mut others: impl Iterator<Item = &'a str>) -> Result<()> {
+pub(crate) fn check<'a>(name: &str, mut others: impl Iterator<Item = &'a str>) -> Result<()> {
     let spelt = |name: &str| String::from_iter(name.chars().take(200).flat_map(char::escape_default));
     let own = shapes(name);
     let is_alike = |other: &&str| *other != name && shapes(other).iter().any(|shape| own.contains(shape));

@@ -9,7 +9,8 @@ use super::{account::Account, actor::Actor};
 
 pub(super) const UNIT: &str = "attest.service";
 const DAEMON: &str = "nix-daemon.service";
-pub(super) const RESTART_DAEMON: &str = "Restart the Nix daemon, which reads nix.conf only as it starts.";
+pub(super) const RESTART_DAEMON: &str =
+    "Restart the Nix daemon to finish, or reboot, since it reads nix.conf only as it starts.";
 
 /// Which systemd runs the node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -30,6 +30,7 @@ fn least_role(call: &AnyCall) -> Role {
         // builder can read the keys. So a member evaluates as themselves, and sends derivations.
         SubmitFlakes(call) if call.flakes.is_empty() => Role::Member,
         Submit(_) | SubmitRuntime(_) | CheckSandbox(_) => Role::Member,
+        CancelRequests(call) if call.0.is_none() => Role::Owner,
         CancelRequests(_) | BuildLines(_) | Arriving(_) => Role::Member,
         ListRequests(_) | ConfiguredPeers(_) => Role::Anyone,
         Restart(_) | HandInCodes(_) => Role::Owner,

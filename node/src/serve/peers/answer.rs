@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, LazyLock},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use attest_protocol::{
     KeyId, decode,
     limits::{PAGE_BYTES, PAGE_ENTRIES, SHORT_REPLY_BYTES},
@@ -21,10 +21,10 @@ use super::{admission::Admission, sync::Sync};
 use crate::{
     base::{Metrics, blocking, clock, limits},
     builder::Builder,
-    home::{Home, Settings, config::Share},
+    home::{Home, Settings, config::Share, pairing::VOID_CODE},
     logs::Logs,
     nars::{BuildArchive, Nars, Outgoing},
-    network::{Exchange, Network, Peers, Refusal, UNKNOWN_ASK},
+    network::{Exchange, NOT_A_BUILDER, Network, Peers, Refusal, UNKNOWN_ASK},
     requests::Requests,
     serve::reload::Reloader,
     verdicts::Catalog,
@@ -149,7 +149,7 @@ impl Answerer {
                 (self.network.peers(), |peers: &Peers| peers.get(&peer).is_none_or(|it| it.card.is_some()));
             drop(tokio::time::timeout(limits::PATIENCE / 2, peers.wait_for(has_card)).await);
         }
-        let builder = || self.builder.as_ref().ok_or_else(|| refuse("this node is not a builder"));
+        let builder = || self.builder.as_ref().ok_or_else(|| refuse(NOT_A_BUILDER));
         match ask {
             Some(Ask::Card) => exchange.send(&Reply::Card(self.requests.card())).await,
             Some(Ask::Tips(theirs)) => {
@@ -204,9 +204,11 @@ impl Answerer {
                 let _room = allowance.page(exchange).await?;
                 let (home, key) =
                     (self.home.clone(), self.requests.key_of(peer).context("the peer has given no card")?);
-                blocking(move || home.redeem_code(code, &key))
-                    .await
-                    .map_err(|error| Refusal(error.to_string()))?;
+                let is_allowed = blocking(move || home.redeem_code(code, &key)).await.map_err(|error| {
+                    tracing::warn!("cannot take a pairing code: {error:#}");
+                    refuse("the builder cannot change its settings; its log says why")
+                })?;
+                ensure!(is_allowed, refuse(VOID_CODE));
                 self.reloader.reload().await;
                 exchange.send(&Reply::Done).await
             }

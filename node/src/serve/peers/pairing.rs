@@ -12,7 +12,10 @@ use tokio::{
 
 use crate::{
     base::blocking,
-    home::{Home, pairing::Held},
+    home::{
+        Home,
+        pairing::{Held, VOID_CODE},
+    },
     network::{Network, Refusal},
 };
 
@@ -55,7 +58,10 @@ async fn hand_in(home: &Home, network: &Network, peer: PeerId, held: Held) -> Re
     let refusal = match exchange.reply().await {
         Ok(Reply::Done) => None,
         Ok(_) => return Err(exchange.unexpected()),
-        Err(error) => Some(error.downcast::<Refusal>()?.0),
+        Err(error) => match error.downcast::<Refusal>()? {
+            refusal if refusal.is_lasting() || refusal.0 == VOID_CODE => Some(refusal.0),
+            passing => return Err(passing.into()),
+        },
     };
     let home = home.clone();
     blocking(move || home.settle_code(held.code, refusal)).await

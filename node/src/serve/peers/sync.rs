@@ -107,6 +107,8 @@ impl Task {
                 }
             };
             self.handle(event);
+            // The runtime may have shut down while that blocked, and a timer would then panic. This ends the task.
+            tokio::task::yield_now().await;
             let (own, is_waking) = (self.own.key().id(), !logs.waking.is_over());
             let peers = peers.borrow();
             let checked = self.heard.checked(&peers, own, &logs);

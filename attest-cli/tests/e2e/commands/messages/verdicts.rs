@@ -99,3 +99,19 @@ fn a_link_is_answered_with_the_users_own_files() {
     shown.run(&user, &["fetch", &words.out]);
     shown.check("own_copy");
 }
+
+#[test]
+fn a_fetch_names_and_reads_a_dependency_that_is_not_accepted() {
+    let net = net();
+    let ((user, _builder), mut shown) = (pair(&net), Transcript::new(&net));
+    let [words, greeting] = ["words", "greeting"].map(|name| net.sample(name));
+    user.store.build(&greeting);
+    user.submit(&greeting).ok();
+    shown.run(&user, &["fetch", &greeting.out]);
+    let file = user.store.real(&words.out).join("hello.txt");
+    fs::set_permissions(&file, fs::Permissions::from_mode(0o644)).unwrap();
+    fs::write(&file, "Hallo\n").unwrap();
+    shown.say("a file of that dependency has been altered");
+    shown.run(&user, &["fetch", &greeting.out]);
+    shown.check("unaccepted_dependency");
+}

@@ -14,7 +14,7 @@ fn setup_shows_its_changes_asks_whose_each_cache_is_and_does_nothing_without_a_y
     // `script` gives it a terminal.
     let answer = |lines: &str| machine.user(&format!("printf '{lines}' | script -qec '{SETUP}' /dev/null"));
     machine.user(SETUP).exits(1).prints(cache.url()).prints("/etc/nix/nix.conf").says("--yes");
-    answer("\\nn\\n").exits(1).prints("Whose is public-1").prints("nothing was changed");
+    answer("\\nn\\n").exits(1).prints("Who uploads to public-1").prints("nothing was changed");
     machine.user(&format!("{SETUP} --yes --name 'a b'")).exits(1).says("name cannot be used");
     machine
         .user(&format!("{SETUP} --yes --nix-store ssh://far"))
