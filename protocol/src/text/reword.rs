@@ -6,6 +6,9 @@ pub(super) fn plainly(message: &str, text: &str, at: usize) -> String {
     if rest.starts_with(['\u{a0}', '\u{200b}']) {
         return "a no-break or zero-width space; use a plain space".into();
     }
+    if before.rsplit('\n').next().into_iter().chain([rest]).any(|text| text.trim_start().starts_with("```")) {
+        return "this line is a Markdown fence, and no setting; remove it and the one at the end".into();
+    }
     let setting = setting_before(before)
         .or_else(|| table_at(rest))
         .map_or("this".to_owned(), |name| format!("`{name}`"));

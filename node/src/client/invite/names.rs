@@ -6,6 +6,7 @@ use unicode_security::{MixedScript, skeleton};
 /// Fails if a new name looks like one of `others` without being it, or is written to mislead.
 pub(crate) fn check<'a>(name: &str, mut others: impl Iterator<Item = &'a str>) -> Result<()> {
     let spelt = |name: &str| String::from_iter(name.chars().take(200).flat_map(char::escape_default));
+    ensure!(!name.is_empty(), "the invite has an empty `operator`; give it a name, or remove that line");
     let own = shapes(name);
     let is_alike = |other: &&str| *other != name && shapes(other).iter().any(|shape| own.contains(shape));
     if let Some(other) = others.find(is_alike) {
@@ -44,9 +45,17 @@ mod tests {
 
     #[test]
     fn names_that_only_look_like_another_are_refused_and_honest_ones_pass() {
-        for name in
-            ["Alice", "aIice", "a1ice", "\u{430}lice", "ali\u{200b}ce", "ALICE", "b\u{43e}b", "bob\u{2060}"]
-        {
+        for name in [
+            "",
+            "Alice",
+            "aIice",
+            "a1ice",
+            "\u{430}lice",
+            "ali\u{200b}ce",
+            "ALICE",
+            "b\u{43e}b",
+            "bob\u{2060}",
+        ] {
             assert!(check(name, ["alice"].into_iter()).is_err(), "{name}");
         }
         for name in ["alice", "alice-2", "alina", "José", "Вера", "山田 CI", "ci-Вера"] {

@@ -41,6 +41,7 @@ fn a_bad_value_is_named_with_its_line_and_how_to_write_it() {
     for (file, text) in [
         ("policy.toml", "quorum = \"2\""),
         ("policy.toml", "quorum = 0"),
+        ("policy.toml", "```toml"),
         ("policy.toml", "max_dissent = -1"),
         ("policy.toml", "deep = \"true\""),
         ("policy.toml", "unconfirmed = \"always\""),
