@@ -81,7 +81,9 @@ impl Findings {
             self.problem(
                 "substituter",
                 "Nix does not ask this node",
-                format!("run `attest setup`, or add `extra-substituters = {url}` {IN_NIX_CONF}"),
+                format!(
+                    "add `extra-substituters = {url}` {IN_NIX_CONF}; `attest setup` makes all such changes"
+                ),
             );
         } else if setting(about, "substitute") == "false" && nix_settings::forbid_substitution() {
             self.problem(
