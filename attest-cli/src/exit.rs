@@ -1,6 +1,6 @@
 //! The exit codes.
 
-use attest_node::reports::{CopyState, OutputReport};
+use attest_node::reports::OutputReport;
 use attest_protocol::trust::{Confirmation, Status};
 
 /// Code 2 is clap's own, for a wrong command line.
@@ -22,13 +22,7 @@ impl Exit {
             {
                 Self::Disputed
             }
-            _ if result
-                .local_copy
-                .as_ref()
-                .is_some_and(|it| matches!(it.state, CopyState::Differs | CopyState::Altered)) =>
-            {
-                Self::Disputed
-            }
+            _ if result.copy_differs() => Self::Disputed,
             Status::Accepted => Self::Done,
             Status::Disputed => Self::Disputed,
             Status::Pending | Status::Unknown => Self::Undecided,

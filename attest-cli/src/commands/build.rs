@@ -16,7 +16,6 @@ use crate::{
     print,
 };
 
-const LOG_LINES: usize = 25;
 const WAYS: [(How, &str); 5] = [
     (How::Built, "built"),
     (How::Fetched, "fetched"),
@@ -66,10 +65,9 @@ pub(crate) fn run(client: &Client, args: Args) -> Result<Exit> {
         shown.for_each(|(_, way)| note!("  {way:8} {}", name(&step.drv)));
     };
     let report = client.build_announced(target, &options, &announce, &mut watch).inspect_err(|error| {
-        let lines = Vec::from_iter(
-            error.downcast_ref::<BuildFailed>().into_iter().flat_map(|failed| failed.log_tail.lines()),
-        );
-        lines[lines.len().saturating_sub(LOG_LINES)..].iter().for_each(|line| note!("  > {line}"));
+        if let Some(failed) = error.downcast_ref::<BuildFailed>() {
+            print::log_tail(&failed.log_tail);
+        }
     })?;
     let steps = |how| report.steps.iter().filter(move |step| step.how == how);
     let counts = WAYS.iter().map(|(how, way)| (steps(*how).count(), way)).enumerate();

@@ -37,6 +37,16 @@ pub(crate) mod peers;
 pub(crate) mod policy;
 pub(crate) mod verdict;
 
+pub(crate) const ADD_A_BUILDER: &str =
+    "to add a builder, run `attest invite --pair` there, and then here the command that it prints";
+/// How much is shown of the log of a build that failed.
+const LOG_LINES: usize = 25;
+
+pub(crate) fn log_tail(log: &str) {
+    let lines = Vec::from_iter(log.lines());
+    lines[lines.len().saturating_sub(LOG_LINES)..].iter().for_each(|line| note!("  > {line}"));
+}
+
 pub(crate) fn warn(text: &str) {
     note!("{} {text}", style("warning:").for_stderr().yellow().bold());
 }

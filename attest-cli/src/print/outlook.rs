@@ -3,7 +3,7 @@
 use attest_node::reports::{Obstacle, OutputReport};
 use attest_protocol::trust::{Confirmation, Discount, Status};
 
-use super::{count, is_named, key_name, names};
+use super::{ADD_A_BUILDER, count, is_named, key_name, names};
 
 /// How the votes stand against the rule.
 pub(super) fn standing(result: &OutputReport) -> Vec<String> {
@@ -55,9 +55,7 @@ pub(super) fn standing(result: &OutputReport) -> Vec<String> {
 pub(super) fn next_steps(result: &OutputReport) -> Vec<String> {
     let Some(target) = result.drv.as_ref().or(result.out.as_ref()) else { return Vec::new() };
     let (mut steps, out) = (Vec::new(), result.out.as_ref().unwrap_or(target));
-    if result.deep.as_ref().map_or(result.status, |deep| deep.plain_status) == Status::Disputed
-        || result.confirmation == Some(Confirmation::Contradicted)
-    {
+    if result.plain_status() == Status::Disputed || result.confirmation == Some(Confirmation::Contradicted) {
         steps.push(format!("see why with `attest diff {out}`"));
     }
     steps.extend(match result.obstacle {
@@ -126,10 +124,7 @@ fn more_trust(result: &OutputReport) -> String {
             key_name(&vote.signer),
             vote.signer
         ),
-        None => {
-            "to add a builder, run `attest invite --pair` there, and then here the command that it prints"
-                .to_owned()
-        }
+        None => ADD_A_BUILDER.to_owned(),
     }
 }
 

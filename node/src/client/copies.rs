@@ -33,9 +33,7 @@ impl Client {
             let nar_hash = self.hash_behind(link, &path)?;
             let is_its = |result: &OutputReport| {
                 // Two links may lead to copies in two stores, and the one that differs must not be hidden.
-                let differs = |it: &LocalCopy| matches!(it.state, CopyState::Differs | CopyState::Altered);
-                result.asked_cas.as_ref().or(result.out.as_ref()) == Some(&path)
-                    && !result.local_copy.as_ref().is_some_and(differs)
+                result.asked_cas.as_ref().or(result.out.as_ref()) == Some(&path) && !result.copy_differs()
             };
             for result in results.iter_mut().filter(|result| is_its(result)) {
                 let state = nar_hash.map_or(CopyState::Absent, |hash| self.compare_copy(&path, hash, result));
@@ -55,8 +53,7 @@ impl Client {
     }
 
     fn compare_copy(&self, path: &StorePath, hash: NarHash, result: &OutputReport) -> CopyState {
-        let is_accepted =
-            result.deep.as_ref().map_or(result.status, |deep| deep.plain_status) == Status::Accepted;
+        let is_accepted = result.plain_status() == Status::Accepted;
         let built = result.votes.iter().map(|vote| (vote.nar_hash, vote.leading));
         let signed =
             result.signatures.iter().filter(|it| it.discount.is_none()).map(|it| (it.nar_hash, it.leading));

@@ -47,21 +47,13 @@ impl Home {
 impl Client {
     /// Each configured address, with the state of the node there, and whether this node is running.
     pub fn configured_peers(&self) -> Result<(Vec<PeerStatus>, bool)> {
-        let running = match self.call(crate::calls::ConfiguredPeers) {
-            Err(error) if error.is::<NotRunning>() => None,
-            peers => Some(peers?),
-        };
-        let stopped = || {
-            Ok(self
-                .home
-                .config()?
-                .network
-                .peers
-                .iter()
-                .map(|peer| PeerStatus::away(peer.to_string(), None))
-                .collect())
-        };
-        running.map_or_else(|| stopped().map(|peers| (peers, false)), |peers| Ok((peers, true)))
+        match self.call(crate::calls::ConfiguredPeers) {
+            Err(error) if error.is::<NotRunning>() => {
+                let peers = self.home.config()?.network.peers;
+                Ok((peers.iter().map(|peer| PeerStatus::away(peer.to_string(), None)).collect(), false))
+            }
+            peers => Ok((peers?, true)),
+        }
     }
 
     /// The configured addresses that a user means by `HOST`, `HOST:PORT`, a multiaddr, or the name of a node that

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, path::PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use attest_protocol::nix::StorePath;
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
@@ -30,7 +30,7 @@ impl Nars {
 
     /// An empty file for a download of `path`.
     pub(super) fn begin_arrival(&self, path: &StorePath) -> Result<(NamedTempFile, Arrival<'_>)> {
-        let file = NamedTempFile::new_in(&self.parts.scratch).context("cannot make a spool file")?;
+        let file = self.spool_file()?;
         self.arrivals.lock().insert(file.path().to_owned(), path.clone());
         let arrival = Arrival(&self.arrivals, file.path().to_owned());
         Ok((file, arrival))

@@ -1,14 +1,14 @@
 //! Getting a NAR from another machine: from mirrors, then from peers, then from mirrors that are set aside.
 
-use std::collections::BTreeSet;
 use std::{
+    collections::BTreeSet,
     fs::File,
     io::{self, BufWriter},
     pin::pin,
     sync::Arc,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use attest_protocol::{
     KeyId,
     nix::{PathInfo, StorePath},
@@ -19,11 +19,11 @@ use futures::{StreamExt, stream};
 use libp2p::PeerId;
 use tempfile::NamedTempFile;
 
-use super::{Nars, mirror::Asked, nar};
+use super::{Nars, mirror::Asked, nar, sources::fill};
 use crate::{
     base::{CHUNK, blocking},
     home::CacheUrl,
-    network::{Network, Refusal},
+    network::{Network, Refusal, running},
     upstream::BROKE_OFF,
 };
 
@@ -92,13 +92,7 @@ impl Nars {
     fn remedy(&self, path: &StorePath, signers: &[KeyId]) -> String {
         let peers = self.parts.network.peers().borrow().clone();
         let name = |key: &KeyId| self.parts.logs.read(|trust, _| Some(trust.named(*key)?.name().to_owned()));
-        let is_here = |key: &&KeyId| {
-            self.parts.logs.is_own(**key)
-                || peers
-                    .connected
-                    .values()
-                    .any(|peer| peer.card.as_ref().is_some_and(|card| card.signer() == **key))
-        };
+        let is_here = |key: &&KeyId| self.parts.logs.is_own(**key) || !running(&peers, &[**key]).is_empty();
         let away = BTreeSet::from_iter(signers.iter().filter(|key| !is_here(key)).filter_map(name));
         let (verb, away) = (if away.len() == 1 { "is" } else { "are" }, Vec::from_iter(away).join(" and "));
         let is_dialling =
@@ -126,12 +120,7 @@ impl Nars {
         let (this, asked, wanted) = (self.clone(), mirror.clone(), info.clone());
         let fetch = move || {
             let (file, _listed) = this.begin_arrival(&wanted.path)?;
-            let mut sink = BufWriter::with_capacity(CHUNK, file);
-            let outcome = this.mirrors.fetch(&asked, &wanted, &mut sink);
-            anyhow::Ok((
-                sink.into_inner().map_err(io::Error::from).context("cannot write a spool file")?,
-                outcome,
-            ))
+            fill(file, |sink| this.mirrors.fetch(&asked, &wanted, sink))
         };
         Ok(match blocking(fetch).await? {
             (spooled, Ok(Asked::Given(()))) => Ok(spooled).inspect(|_| self.count_source("mirror")),

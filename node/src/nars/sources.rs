@@ -231,10 +231,11 @@ impl Nars {
 
     /// A temporary file with what `write` wrote, and what `write` returned.
     pub(super) fn spool<T>(&self, write: impl FnOnce(&mut dyn Write) -> T) -> Result<(NamedTempFile, T)> {
-        let spooled = NamedTempFile::new_in(&self.parts.scratch).context("cannot make a spool file")?;
-        let mut sink = BufWriter::with_capacity(CHUNK, spooled);
-        let outcome = write(&mut sink);
-        Ok((sink.into_inner().map_err(io::Error::from).context("cannot write a spool file")?, outcome))
+        fill(self.spool_file()?, write)
+    }
+
+    pub(super) fn spool_file(&self) -> Result<NamedTempFile> {
+        NamedTempFile::new_in(&self.parts.scratch).context("cannot make a spool file")
     }
 
     /// Offers a checked NAR to the disk cache on its way out.
@@ -252,6 +253,16 @@ impl Nars {
     pub(super) fn count_source(&self, source: &str) {
         self.parts.metrics.nars.with_label_values(&[source]).inc();
     }
+}
+
+/// Has `write` fill a spool file through a buffer.
+pub(super) fn fill<T>(
+    file: NamedTempFile,
+    write: impl FnOnce(&mut dyn Write) -> T,
+) -> Result<(NamedTempFile, T)> {
+    let mut sink = BufWriter::with_capacity(CHUNK, file);
+    let outcome = write(&mut sink);
+    Ok((sink.into_inner().map_err(io::Error::from).context("cannot write a spool file")?, outcome))
 }
 
 /// Whether a file is a NAR that every Nix takes. Rewriting can leave a directory out of order.

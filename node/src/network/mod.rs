@@ -309,7 +309,7 @@ impl Network {
 }
 
 /// The connected peers that run one of `signers`.
-fn running(peers: &Peers, signers: &[KeyId]) -> Vec<PeerId> {
+pub(crate) fn running(peers: &Peers, signers: &[KeyId]) -> Vec<PeerId> {
     let runs = |peer: &Peer| peer.card.as_ref().is_some_and(|card| signers.contains(&card.signer()));
     peers.connected.iter().filter(|(_, peer)| runs(peer)).map(|(id, _)| *id).collect()
 }

@@ -97,9 +97,7 @@ impl Requests {
         let (id, request) = (first.request.id(), &first.request);
         let progress = self.progress(id).ok()?;
         let state = match progress.settled {
-            _ if progress.builders.iter().any(|it| it.connected && it.doing.is_some()) => {
-                RequestState::Building
-            }
+            _ if progress.builders.iter().any(|it| it.is_at_work()) => RequestState::Building,
             false => RequestState::Waiting,
             true if self.family(id).iter().all(|made| self.is_decided(made)) => RequestState::Decided,
             true => RequestState::Stuck,

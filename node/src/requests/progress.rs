@@ -67,6 +67,11 @@ pub struct BuilderProgress {
 }
 
 impl BuilderProgress {
+    /// Whether it is connected and has not finished.
+    pub fn is_at_work(&self) -> bool {
+        self.connected && self.doing.is_some()
+    }
+
     /// What it is doing, or how it ended, in a few words.
     pub fn state(&self) -> &str {
         match (&self.doing, self.setbacks.first()) {

@@ -116,6 +116,16 @@ pub enum CopyState {
 }
 
 impl OutputReport {
+    /// The status by the votes on this output alone, whatever it was built from.
+    pub fn plain_status(&self) -> Status {
+        self.deep.as_ref().map_or(self.status, |deep| deep.plain_status)
+    }
+
+    /// Whether the user's copy was compared, and has other files than it should.
+    pub fn copy_differs(&self) -> bool {
+        self.local_copy.as_ref().is_some_and(|it| matches!(it.state, CopyState::Differs | CopyState::Altered))
+    }
+
     /// As `--json` prints it: a cache's signature is among the votes, with the `kind` `signed`.
     pub fn to_json(&self) -> serde_json::Result<Value> {
         let mut json = serde_json::to_value(self)?;

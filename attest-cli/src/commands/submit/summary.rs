@@ -13,7 +13,7 @@ use console::style;
 use crate::{
     exit::Exit,
     print::{
-        count,
+        count, log_tail,
         verdict::{Advice, name_of, print_all},
     },
 };
@@ -22,7 +22,6 @@ use crate::{
 const SHOWN: usize = 12;
 /// Root causes that are shown in full: twice what a desktop has of packages that do not reproduce.
 const CAUSES: usize = 24;
-const LOG_LINES: usize = 25;
 
 /// A result, with the faulty derivation that it is built from.
 type Traced = (OutputReport, Option<StorePath>);
@@ -119,12 +118,11 @@ fn trace(client: &Client, results: Vec<OutputReport>) -> Vec<Traced> {
     let places: HashMap<_, _> =
         order.into_iter().enumerate().map(|(at, (drv, below))| (drv, (at, below))).collect();
     let place = |result: &OutputReport| places.get(result.drv.as_ref()?);
-    let mut traced = Vec::from_iter(
-        results
-            .into_iter()
-            .map(|it| (place(&it).and_then(|(_, below)| below.clone()), it))
-            .map(|(below, it)| (it, below)),
-    );
+    let with_cause = |result: OutputReport| {
+        let below = place(&result).and_then(|(_, below)| below.clone());
+        (result, below)
+    };
+    let mut traced = Vec::from_iter(results.into_iter().map(with_cause));
     traced.sort_by_key(|(it, _)| place(it).map_or(usize::MAX, |(at, _)| *at));
     traced
 }
@@ -149,9 +147,8 @@ pub(super) fn report_setbacks(progress: &Progress, results: &[OutputReport], sub
             };
             let verb = if setback.failed { verb } else { "refused" };
             note!("{} {verb} {what}: {}", builder.key.name(), setback.reason);
-            let lines: Vec<&str> = setback.log_tail.lines().collect();
             if !shown.contains(&&setback.log_tail) {
-                lines[lines.len().saturating_sub(LOG_LINES)..].iter().for_each(|line| note!("  > {line}"));
+                log_tail(&setback.log_tail);
                 shown.push(&setback.log_tail);
             }
             failed |= setback.failed;

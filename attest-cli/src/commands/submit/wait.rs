@@ -82,7 +82,7 @@ impl<'a> Waiter<'a> {
             }
             let outlook = (start.elapsed() > GRACE).then(|| outlook(&progress)).flatten();
             self.board.show(builders(&progress).into_iter().chain(outlook).collect());
-            if progress.out_of_reach.is_none() || progress.builders.iter().any(is_at_work) {
+            if progress.out_of_reach.is_none() || progress.builders.iter().any(BuilderProgress::is_at_work) {
                 hopeful_at = Instant::now();
             }
             let ending = match progress.settled {
@@ -139,17 +139,10 @@ impl<'a> Waiter<'a> {
         };
         let remedy = match report.filter(|it| it.weakest_quorum.is_none()) {
             Some(report) => trust.remedy(report),
-            None => {
-                "to add a builder, run `attest invite --pair` there, and then here the command that it prints"
-                    .to_owned()
-            }
+            None => print::ADD_A_BUILDER.to_owned(),
         };
         Ok(Some(Ending::OutOfReach(format!("{why}; {remedy}"))))
     }
-}
-
-fn is_at_work(builder: &BuilderProgress) -> bool {
-    builder.connected && builder.doing.is_some()
 }
 
 fn builders(progress: &Progress) -> Vec<Line> {

@@ -166,7 +166,7 @@ impl Client {
         let Some((fallback, _)) = submitted.fallback else { return Ok(first) };
         let mut progress = self.progress(fallback)?;
         // Evaluations that are on their way may still make a quorum.
-        let is_busy = first.builders.iter().any(|builder| builder.connected && builder.doing.is_some());
+        let is_busy = first.builders.iter().any(|builder| builder.is_at_work());
         progress.settled &= first.settled || (submitted.targets.is_empty() && !is_busy);
         for earlier in first.builders.into_iter().filter(|_| !submitted.targets.is_empty()) {
             let same = progress.builders.iter_mut().find(|builder| builder.key == earlier.key);
