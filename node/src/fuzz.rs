@@ -24,6 +24,8 @@ pub const CACHE: Target = crate::serve::binary_cache::fuzz::TARGET;
 
 /// Calls on the control socket.
 pub const CALLS: Target = crate::calls::fuzz::TARGET;
+/// The files of a published log.
+pub const PUBLISHED: Target = crate::published::fuzz::TARGET;
 /// What `attest setup` and `attest check` keep on the machine, and `nix.conf`.
 pub const MACHINE: Target = Target {
     name: "machine",
@@ -35,7 +37,15 @@ pub const MACHINE: Target = Target {
 mod tests {
     #[test]
     fn every_seed_is_understood_and_no_start_of_one_does_harm() {
-        for target in [super::NIX, super::HOME, super::WEB, super::CACHE, super::CALLS, super::MACHINE] {
+        for target in [
+            super::NIX,
+            super::HOME,
+            super::WEB,
+            super::CACHE,
+            super::CALLS,
+            super::MACHINE,
+            super::PUBLISHED,
+        ] {
             assert!(!(target.run)(b"\xff \0"), "{} understands anything", target.name);
             for seed in (target.seeds)() {
                 assert!((target.run)(&seed), "{}: {}", target.name, String::from_utf8_lossy(&seed));

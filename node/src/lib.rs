@@ -6,6 +6,7 @@
 
 mod aliases;
 mod base;
+mod bucket;
 mod builder;
 mod calls;
 mod client;
@@ -18,7 +19,9 @@ mod logs;
 mod nars;
 mod network;
 mod nix;
+mod published;
 mod requests;
+mod roots;
 mod run;
 mod serve;
 mod upstream;
@@ -52,9 +55,25 @@ pub mod ops {
     };
 }
 
+/// Watching flakes, publishing a log as files, and attesting a CI job's or a command's builds.
+pub mod operators {
+    pub use crate::{
+        builder::watch::{
+            Changes, Counts, Differing, RevisionReport, RevisionState, RevisionSummary, Unattested,
+            WatchedFlake,
+        },
+        client::{
+            RunReport,
+            ci::{CiBuild, CiOptions, CiReport, CiResult, ci},
+        },
+        published::Published,
+    };
+}
+
 /// What commands report. These types are the JSON that `--json` prints, so they only gain fields.
 pub mod reports {
     pub use crate::{
+        builder::MachineStatus,
         calls::{BuilderStatus, NodeStatus, PeerStatus},
         client::{ProofReport, verify_proof},
         db::{DatabaseReport, LogReport},

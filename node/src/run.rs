@@ -17,6 +17,7 @@ use crate::{
     builder::{
         self, Builder,
         backlog::{self, Backlog},
+        watch::Watches,
     },
     db::{self, Db},
     home::{Config, Home, Keys, Settings},
@@ -24,12 +25,13 @@ use crate::{
     nars::{self, BuildArchive, Nars},
     network::Network,
     nix::{About, Nix},
+    published::Publisher,
     requests::{self, Demand, Requests},
     serve::{
         BinaryCache, Reloader, StatusReader, binary_cache,
         control::{self, Control},
         http,
-        peers::{self, Admission, Listener, Sync},
+        peers::{self, Admission, Hosts, HostsHeard, Listener, Sync},
         starting, web,
     },
     upstream::Http,
@@ -160,7 +162,7 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
         voters: voters.clone(),
         archive: archive.clone(),
         network: network.clone(),
-        http: upstream,
+        http: upstream.clone(),
         settings: settings.clone(),
         metrics: metrics.clone(),
         scratch: scratch.clone(),
@@ -201,7 +203,11 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
         nix: nix.clone(),
         settings: settings.clone(),
     }));
-    builder.iter().for_each(|builder| backlog.feed(builder.clone()));
+    let watches = Arc::new(Watches::new(logs.clone(), home.data("reports")));
+    if let Some(builder) = &builder {
+        backlog.feed(builder.clone());
+        tokio::spawn(watches.clone().run(builder.clone(), backlog.clone(), reporter.clone()));
+    }
     let requests = Requests::start(requests::Parts {
         logs: logs.clone(),
         own: own.clone(),
@@ -211,12 +217,26 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
         builder: builder.clone(),
         voters: voters.clone(),
         roots: roots.join("requests"),
-        scratch,
+        scratch: scratch.clone(),
     })?;
 
     tokio::spawn(demand.submit_through(requests.clone()));
 
-    let sync = Sync::start(logs.clone(), own.clone(), network.clone(), metrics.clone())?;
+    let hosts_heard = HostsHeard::new(None);
+    let sync = Sync::start(logs.clone(), own.clone(), network.clone(), metrics.clone(), hosts_heard.clone())?;
+    let hosts =
+        Arc::new(Hosts::new(logs.clone(), sync.clone(), nars.clone(), upstream, settings.clone(), &metrics)?);
+    tokio::spawn(hosts.clone().run(hosts_heard));
+    let publisher = Arc::new(Publisher {
+        logs: logs.clone(),
+        own: own.clone(),
+        nix: nix.clone(),
+        archive: archive.clone(),
+        settings: settings.clone(),
+        scratch,
+        problem: Default::default(),
+    });
+    tokio::spawn(publisher.clone().run());
     let gossip = Listener {
         logs: logs.clone(),
         network: network.clone(),
@@ -260,6 +280,10 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
     let status = Arc::new(StatusReader {
         home: home.clone(),
         nix_version: about.version,
+        hosts,
+        publisher,
+        backlog: backlog.clone(),
+        watches: watches.clone(),
         logs: logs.clone(),
         own: own.clone(),
         voters: voters.clone(),
@@ -282,6 +306,7 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
         archive,
         builder: builder.clone(),
         backlog: backlog.clone(),
+        watches: watches.clone(),
         requests: requests.clone(),
         binary_cache: binary_cache.clone(),
         status: status.clone(),
@@ -298,8 +323,19 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
     };
     let control = tokio::spawn(control::serve(control::bind(home, &config)?, Arc::new(control)));
     let damage = logs.clone().await_damage();
-    let shown =
-        web::Parts { logs, own, reporter, voters, status, requests, builder, backlog, settings, metrics };
+    let shown = web::Parts {
+        logs,
+        own,
+        reporter,
+        voters,
+        status,
+        requests,
+        builder,
+        backlog,
+        watches,
+        settings,
+        metrics,
+    };
     let http = for_http.spawn(async move { http::serve(listener, binary_cache, web::routes(shown)?).await });
     tracing::info!("{} is running; its binary cache is http://{}", identity.name, identity.http);
     identity.addresses.iter().for_each(|address| tracing::info!("peers can dial {address}"));

@@ -12,6 +12,7 @@
 //! net.store("laptop").install(&user, &hello.out).ok();
 //! ```
 
+pub mod farm;
 mod folder;
 mod http;
 pub mod machine;
@@ -22,6 +23,7 @@ mod nginx;
 mod node;
 mod package;
 mod run;
+mod s3;
 mod signed_cache;
 pub mod sim;
 mod slow_link;
@@ -40,6 +42,7 @@ pub use nginx::Nginx;
 pub use node::Node;
 pub use package::Package;
 pub use run::{Ran, Running, run, server};
+pub use s3::S3Server;
 pub use signed_cache::SignedCache;
 pub use slow_link::SlowLink;
 pub use store::{NixVersion, Store};

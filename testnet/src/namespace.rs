@@ -1,7 +1,12 @@
 //! Private networks and mounts. They hang off a user namespace, so they need no root, and
 //! nothing in them has a route to the machine's own network.
 
-use std::{fs, net::Ipv4Addr, path::Path, process::Command};
+use std::{
+    fs,
+    net::Ipv4Addr,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use crate::{Must, Ran, Running, run, wait_until};
 
@@ -12,6 +17,8 @@ pub struct Namespace {
     /// The `nsenter` flag for what this has of its own, besides its users.
     kind: &'static str,
     address: Option<Ipv4Addr>,
+    /// The file that its ordinary user sees as `/etc/passwd`.
+    accounts: Option<PathBuf>,
 }
 
 impl Namespace {
@@ -43,6 +50,14 @@ impl Namespace {
         ))
         .ok();
         host
+    }
+
+    /// Gives its ordinary user the name `user` and a new home folder, without which ssh does not run.
+    #[must_use]
+    pub fn with_account(self, home: &Path) -> Self {
+        let line = format!("user:x:1000:1000::{}:/bin/sh\n", home.display());
+        fs::create_dir_all(home).and_then(|()| fs::write(home.join("passwd"), line)).must("make an account");
+        Self { accounts: Some(home.join("passwd")), ..self }
     }
 
     /// Has nftables on this host drop every packet to and from `others`.
@@ -86,7 +101,12 @@ impl Namespace {
     /// Nix that takes itself for root asks for rights that this root does not have.
     pub(crate) fn wrapper(&self) -> Vec<String> {
         let unprivileged = ["unshare", "--map-user=1000", "--map-group=1000"].map(String::from);
-        ["nsenter".into()].into_iter().chain(self.entry()).chain(unprivileged).collect()
+        let bind = r#"mount --bind "$0" /etc/passwd && exec "$@""#;
+        let with_file = |file: &PathBuf| {
+            ["unshare", "--mount", "sh", "-c", bind, &file.to_string_lossy()].map(String::from)
+        };
+        let accounts = self.accounts.iter().flat_map(with_file);
+        ["nsenter".into()].into_iter().chain(self.entry()).chain(accounts).chain(unprivileged).collect()
     }
 
     /// The words before a machine's command that put it on this network. Real root keeps its own users.
@@ -109,6 +129,6 @@ impl Namespace {
             assert!(!holder.has_ended(), "could not make a namespace: {}", holder.stderr());
             holder.stderr().contains("ready")
         });
-        Self { holder, kind, address: None }
+        Self { holder, kind, address: None, accounts: None }
     }
 }

@@ -46,6 +46,11 @@ impl Net {
         run(self.scratch.command(&self.attest).args(args))
     }
 
+    /// The same as a command to add to, on the machine of `store`.
+    pub fn attest_on(&self, store: &Store) -> std::process::Command {
+        store.command(&self.attest)
+    }
+
     /// A running user and `N` running builders. The user trusts them all, with the default quorum
     /// of two, and is their only peer; each allows the user.
     #[track_caller]

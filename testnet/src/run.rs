@@ -59,6 +59,11 @@ impl Running {
         String::from_utf8_lossy(&bytes).into_owned()
     }
 
+    /// `kill -9`, unless it has ended.
+    pub fn kill(&mut self) {
+        self.signal(Signal::KILL);
+    }
+
     pub(crate) fn signal(&mut self, signal: Signal) {
         // Until it has been waited for, its id cannot pass to another process.
         if !self.has_ended() {

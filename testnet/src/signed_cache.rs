@@ -52,9 +52,15 @@ impl SignedCache {
     #[track_caller]
     pub fn publish(&self, package: &Package) {
         self.store.build(package);
+        self.publish_path(&package.out);
+    }
+
+    /// The same for a path that its store has.
+    #[track_caller]
+    pub fn publish_path(&self, path: &str) {
         let (root, folder) = (self.server.root().display(), self.store.folder().display());
         let to = format!("file://{root}?compression-level=0&secret-key={folder}/secret");
-        self.store.nix(&["copy", "--to", &to, &package.out]).ok();
+        self.store.nix(&["copy", "--to", &to, path]).ok();
     }
 
     /// Publishes a package with `addition` at the end of one of its files, as a thief of the key could.

@@ -64,6 +64,7 @@ fn unpacked(variable: &str, suite: &str) -> PathBuf {
 pub struct Store {
     folder: PathBuf,
     search_path: OsString,
+    is_unpacked: bool,
     _net: Arc<Folder>,
 }
 
@@ -85,7 +86,12 @@ impl Store {
             registry.display()
         );
         fs::write(folder.join("etc/nix.conf"), settings).must("write nix.conf");
-        Self { folder, search_path: nix.search_path(), _net: Arc::clone(net) }
+        Self {
+            folder,
+            search_path: nix.search_path(),
+            is_unpacked: nix != NixVersion::System,
+            _net: Arc::clone(net),
+        }
     }
 
     /// This machine's folder, for files of a test's own.
@@ -129,6 +135,12 @@ impl Store {
             .env("HOME", &self.folder);
         // Nix would otherwise start by reserving 384 MB, which a memory cap counts.
         command.env("GC_INITIAL_HEAP_SIZE", "8M");
+        // An unpacked Nix drops the sandbox paths of its nix.conf.
+        let meeting = Some(self.folder.join("meeting")).filter(|folder| self.is_unpacked && folder.exists());
+        command
+            .envs(meeting.map(|folder| {
+                ("NIX_CONFIG", format!("extra-sandbox-paths = /meeting={}", folder.display()))
+            }));
         for (name, part) in [
             ("NIX_CONF_DIR", "etc"),
             ("XDG_CONFIG_DIRS", "etc"),
@@ -221,7 +233,8 @@ impl Store {
             (self.nar(out).len(), self.nix_store(&["-q", "--references", out]).ok().text());
         // The format of `nix-store --dump-db`.
         let record = format!("{out}\n{hash}\n{size}\n{drv}\n{}\n{references}\n", references.lines().count());
-        fs::write(self.folder.join("record"), record).must("write a path's record");
+        fs::write(self.folder.join("record"), format!("{}\n", record.trim_end()))
+            .must("write a path's record");
         run(self.command("sh").args(["-c", r#"nix-store --store "$0" --load-db <record"#, &self.uri()])).ok();
     }
 

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use clap::Command;
 
 /// Each task, with its commands and an example.
-const GROUPS: [(&str, &[&str], &str); 7] = [
+const GROUPS: [(&str, &[&str], &str); 8] = [
     ("Check this machine", &["check", "setup", "status", "doctor"], "attest check /run/current-system"),
     (
         "Have it built, and install it",
@@ -20,9 +20,10 @@ const GROUPS: [(&str, &[&str], &str); 7] = [
     ),
     (
         "Build for others",
-        &["allow", "disallow", "jobs", "rebuild", "hook", "retract", "eval"],
-        "attest rebuild --flake . --closure",
+        &["allow", "disallow", "jobs", "run", "hook", "retract", "eval"],
+        "attest run -- nix build",
     ),
+    ("Attest for everyone", &["rebuild", "report", "publish", "ci"], "attest rebuild --flake . --watch"),
     ("Look after a node", &["init", "node", "gc", "cache", "db", "key"], "attest gc --older-than 30d"),
     ("Set up a shell", &["completions", "man"], "attest completions bash"),
 ];

@@ -41,6 +41,10 @@ fn install(home: &Home) -> Result<()> {
 }
 
 fn hook(home: Result<Home>, arguments: &[OsString]) -> Result<()> {
+    // `attest run` has seen this build, and attests it without a second one.
+    if env::var_os("ATTEST_RUN").is_some() {
+        return Ok(());
+    }
     // A diff hook gets the two outputs, the derivation and the build's folder.
     let drv = arguments.get(2).cloned().or_else(|| env::var_os("DRV_PATH"));
     let drv = drv.context("DRV_PATH is not set; `attest hook --install` shows how Nix runs this")?;

@@ -23,6 +23,9 @@ pub(crate) struct Args {
     /// Where the other machine is to connect; may be repeated [default: this machine's addresses]
     #[arg(long, value_name = "HOST[:PORT]", requires = "pair")]
     host: Vec<String>,
+    /// Also name the URL at which a log is published; may be repeated
+    #[arg(long, conflicts_with_all = ["pair", "withdraw"])]
+    url: Vec<String>,
     /// Void the pairing codes that nobody has used
     #[arg(long, conflicts_with = "pair")]
     withdraw: bool,
@@ -34,14 +37,16 @@ pub(crate) fn run(home: &Home, client: &Client, args: Args) -> Result<Exit> {
     } else if args.pair {
         pair(home, client, &args.host)?;
     } else {
-        invite(home, client, args.quorum)?;
+        invite(home, client, args.quorum, &args.url)?;
     }
     Ok(Exit::Done)
 }
 
-fn invite(home: &Home, client: &Client, quorum: Option<NonZeroU32>) -> Result<()> {
+fn invite(home: &Home, client: &Client, quorum: Option<NonZeroU32>, urls: &[String]) -> Result<()> {
     let trust = trust::trust_report(home, client)?;
-    say!("{}", home.invite(&trust, quorum)?);
+    let mut invite = home.invite(&trust, quorum)?;
+    urls.iter().try_for_each(|url| invite.add_url(url))?;
+    say!("{invite}");
     let is_plain = |rule: &RuleReport| {
         rule.package.is_none() && rule.max_dissent.is_none() && rule.rule.matches(" of ").count() <= 1
     };

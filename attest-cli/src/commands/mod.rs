@@ -6,6 +6,7 @@ mod build;
 mod cache;
 mod cas;
 mod check;
+mod ci;
 mod db;
 mod diff;
 mod doctor;
@@ -25,10 +26,13 @@ mod mirror;
 mod node;
 mod peer;
 mod proof;
+mod publish;
 mod query;
 mod rebuild;
+mod report;
 mod requests;
 mod retract;
+mod run;
 mod search;
 mod setup;
 mod status;
@@ -112,8 +116,16 @@ enum Command {
     Join(join::Args),
     /// Check Nix, the node and the policy, and say how to fix what is wrong
     Doctor(Json),
-    /// Give this builder a release to attest in its idle time
+    /// Give this builder a release to attest in its idle time, or a flake to follow
     Rebuild(rebuild::Args),
+    /// Show what came of each revision of a followed flake
+    Report(report::Args),
+    /// Run a command, and attest what its Nix builds here, with no second build
+    Run(run::Args),
+    /// Write this node's log as plain files, for a web server or a bucket to carry
+    Publish(publish::Args),
+    /// In a CI job: build, attest and publish, with no node
+    Ci(ci::Args),
     /// List or cancel this builder's work
     Jobs(jobs::Args),
     /// Find a flake's packages by name and description, each with its verdict
@@ -175,6 +187,10 @@ pub(crate) fn run() -> Result<Exit> {
         Command::Join(args) => with_client(home?, |home, client| join::run(home, client, args)),
         Command::Doctor(args) => with_client(home?, |_, client| doctor::run(client, args.json)),
         Command::Rebuild(args) => with_client(home?, |_, client| rebuild::run(client, args)),
+        Command::Publish(args) => with_client(home?, |home, client| publish::run(home, client, args)),
+        Command::Report(args) => with_client(home?, |_, client| report::run(client, &args)),
+        Command::Run(args) => with_client(home?, |_, client| run::run(client, &args)),
+        Command::Ci(args) => ci::run(args),
         Command::Jobs(args) => with_client(home?, |_, client| jobs::run(client, args)),
         Command::Search(args) => with_client(home?, |_, client| search::run(client, args)),
         Command::Eval(command) => with_client(home?, |_, client| eval::run(client, command)),

@@ -12,9 +12,9 @@ use crate::{
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Stay connected to a peer
+    /// Stay connected to a peer, or follow the logs that are published at a URL
     Add {
-        /// HOST, HOST:PORT, or an address from the peer's `attest id`
+        /// HOST, HOST:PORT, an address from the peer's `attest id`, or an http or https URL
         address: String,
     },
     /// Stop dialling a peer
@@ -30,7 +30,12 @@ pub(crate) fn run(home: &Home, client: &Client, command: Command) -> Result<Exit
     match command {
         Command::Add { address } => {
             let has_changed = home.change(&[Edit::AddPeer(address.clone())])?;
-            print::changed(has_changed, &format!("This node stays connected to {}.", address.trim()));
+            let what = match address.contains("://") {
+                // A URL may hold a login.
+                true => "This node reads the logs that are published there.".to_owned(),
+                false => format!("This node stays connected to {}.", address.trim()),
+            };
+            print::changed(has_changed, &what);
             listen_anew(home, client, home.open_to_peers()?)?;
             if !client.reload()? {
                 note!("It connects once it runs; start it with `{}`.", start_command(home));

@@ -1,12 +1,16 @@
 //! `rebuild`.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
 use attest_node::Client;
 use clap::ArgGroup;
 
-use crate::{args::Evaluation, exit::Exit, print::count};
+use crate::{
+    args::{Evaluation, duration},
+    exit::Exit,
+    print::count,
+};
 
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("what").required(true).multiple(true).arg("attributes"))]
@@ -17,7 +21,7 @@ pub(crate) struct Args {
     /// A Nix file to take attributes from, or else all that it gives. Nested sets are entered
     #[arg(short, long, group = "what")]
     file: Option<PathBuf>,
-    /// All the packages that a flake has for this system; may be repeated
+    /// All the packages that a flake has for this system, or one of its attributes; may be repeated
     #[arg(long, group = "what")]
     flake: Vec<String>,
     /// A file of targets, one to a line
@@ -26,6 +30,15 @@ pub(crate) struct Args {
     /// Also attest every build dependency
     #[arg(long)]
     closure: bool,
+    /// Have the node follow the flakes, and attest each new revision. An attribute comes with all that it needs to run
+    #[arg(long, conflicts_with_all = ["file", "list", "attributes", "arg", "argstr", "override_input"])]
+    watch: bool,
+    /// How often the node looks for a new revision
+    #[arg(long, value_name = "TIME", value_parser = duration, default_value = "1h", requires = "watch")]
+    every: Duration,
+    /// Have the node stop following the flakes
+    #[arg(long, conflicts_with_all = ["watch", "closure", "file", "list"])]
+    unwatch: bool,
     #[command(flatten)]
     evaluation: Evaluation,
 }
@@ -33,12 +46,22 @@ pub(crate) struct Args {
 pub(crate) fn run(client: &Client, mut args: Args) -> Result<Exit> {
     // Evaluation can take minutes, so a stopped node is reported first.
     client.expect_running()?;
+    if args.watch || args.unwatch {
+        return args
+            .flake
+            .iter()
+            .chain(&args.names)
+            .try_for_each(|flake| watch(client, flake, &args))
+            .map(|()| Exit::Done);
+    }
     let named = args.evaluation.apply(args.file, args.names)?;
     (args.file, args.names) = (named.file, named.names);
     client.evaluate_with(named.options);
     args.names.extend(args.list.as_deref().map(Client::read_targets).transpose()?.unwrap_or_default());
     let mut targets = Vec::new();
-    let flakes = Vec::from_iter(args.flake.iter().map(|flake| format!("{}#*", flake.trim())));
+    let all_of =
+        |flake: &String| if flake.contains('#') { flake.clone() } else { format!("{}#*", flake.trim()) };
+    let flakes = Vec::from_iter(args.flake.iter().map(all_of));
     if args.file.is_some() {
         targets = client.resolve_release(args.file.as_deref(), &std::mem::take(&mut args.names))?;
     }
@@ -48,4 +71,17 @@ pub(crate) fn run(client: &Client, mut args: Args) -> Result<Exit> {
     let (added, attested) = client.rebuild(targets, args.closure)?;
     say!("{} to rebuild, {attested} attested already; see `attest jobs`", count(added, "derivation"));
     Ok(Exit::Done)
+}
+
+fn watch(client: &Client, flake: &str, args: &Args) -> Result<()> {
+    if args.unwatch {
+        client
+            .unwatch(flake)?
+            .iter()
+            .for_each(|name| say!("The node no longer watches {name}. Its reports stay."));
+    } else {
+        let name = client.watch(flake, args.closure, args.every)?;
+        say!("The node watches {name}; see `attest jobs` and `attest report`.");
+    }
+    Ok(())
 }

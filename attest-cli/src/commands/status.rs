@@ -34,6 +34,15 @@ fn print_status(status: &NodeStatus) {
         let allowed = count(builder.allowed.len(), "key");
         say!("  builder   {} building, {} queued; {allowed} allowed", builder.building.len(), builder.queued);
         builder.building.iter().for_each(|drv| say!("            {drv}"));
+        builder.paused.iter().for_each(|reason| say!("            rebuilding is paused: {reason}"));
+        for it in &builder.machines {
+            let state = if it.ready {
+                format!("{} of {} in use", it.building, count(it.slots, "slot"))
+            } else {
+                "away".into()
+            };
+            say!("  machine   {}: {state}; {} built", it.name, it.built);
+        }
     }
     say!("\n{}", style("Peers").bold());
     if status.peers.is_empty() {

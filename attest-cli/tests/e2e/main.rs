@@ -11,6 +11,7 @@ mod logs;
 mod machine;
 mod nars;
 mod network;
+mod operators;
 mod releases;
 mod system;
 mod verdicts;

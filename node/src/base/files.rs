@@ -133,3 +133,8 @@ pub(crate) fn user_folder(variable: &str, usual: &str) -> Option<std::path::Path
     let set = |name| std::env::var_os(name).map(std::path::PathBuf::from).filter(|path| path.is_absolute());
     set(variable).or_else(|| Some(set("HOME")?.join(usual)))
 }
+
+/// A file's name, or any other text, as one word for a shell.
+pub(crate) fn quote(word: &str) -> String {
+    format!("'{}'", word.replace('\'', r"'\''"))
+}

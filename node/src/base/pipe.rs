@@ -25,6 +25,13 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
     }
 }
 
+/// Runs async work for a blocking thread. It fails, and does not hang, when the node stops.
+pub(crate) fn wait<T: Send + 'static>(
+    work: impl Future<Output = anyhow::Result<T>> + Send + 'static,
+) -> anyhow::Result<T> {
+    futures::executor::block_on(tokio::spawn(work)).map_err(|_| anyhow::anyhow!("the node is stopping"))?
+}
+
 /// Runs `write` on a blocking thread and yields what it writes. If it fails, its last chunk is
 /// replaced by the error, so a reader never gets the whole of something that failed its check.
 pub(crate) fn produce(

@@ -14,9 +14,9 @@ use attest_protocol::{
 use super::{
     Builder,
     context::Context,
-    evidence,
     inputs::{Blocked, Failed, Supply},
     job::Job,
+    on_farm::Tell,
 };
 use crate::{
     aliases,
@@ -32,10 +32,10 @@ impl Builder {
         drv: &StorePath,
         is_target: bool,
         failed: &Failed,
+        tell: Tell,
     ) -> Result<(Vec<Entry>, Stage)> {
         let (parts, config) = (&self.parts, self.parts.settings.config());
-        let (derivation, link) =
-            (parts.nix.derivation(drv)?, parts.roots.join("outputs").join(drv.digest().to_string()));
+        let (derivation, link) = (parts.nix.derivation(drv)?, self.output_root(drv));
         if derivation.fixed_address().is_some()
             && self.needs_no_build(request, &derivation, is_target, &link)?
         {
@@ -45,7 +45,10 @@ impl Builder {
         }
         let (transcripts, id) = (self.transcripts.clone(), request.id());
         let context = Context {
-            nix: &parts.nix.tapped(move |name, line| transcripts.push(id, name, line)),
+            nix: &parts
+                .nix
+                .tapped(move |name, line| transcripts.push(id, name, line))
+                .with_cores(config.builder.cores),
             version: &parts.about.version,
             memory: &InDatabase(parts.logs.db(), &parts.metrics),
             archive: &parts.archive,
@@ -56,7 +59,8 @@ impl Builder {
             witness: Some(&self.witness),
         };
         let supply = Supply { failed, fixed: &|input, link| self.fetch_fixed(request, input, link) };
-        match self.build_enough(&context, &supply, &derivation, &link).map_err(anyhow::Error::downcast) {
+        match self.build_enough(&context, &supply, &derivation, &link, tell).map_err(anyhow::Error::downcast)
+        {
             Ok(ended) => Ok(ended),
             Err(Ok(Blocked { reason, log_tail })) => Ok((Vec::new(), Stage::Failed { reason, log_tail })),
             Err(Err(error)) => Err(error),
@@ -71,13 +75,15 @@ impl Builder {
         supply: &Supply,
         derivation: &Derivation,
         link: &Path,
+        tell: Tell,
     ) -> Result<(Vec<Entry>, Stage)> {
+        self.build_inputs(context, supply, derivation, tell)?;
         let mut job = Job::prepare(context, supply, derivation)?;
         aliases::refuse_derived(&self.parts.roots, &job.closure)?;
         let (mut builds, mut entries) = (self.standing(derivation.path())?, Vec::new());
         builds.retain(|earlier| (&earlier.inputs, &earlier.floating) == (&job.inputs, &job.floating));
         if !self.holds_any(&builds)? {
-            let ending = evidence::build(&mut job, link)?;
+            let ending = self.build_anywhere(&mut job, link, tell)?;
             match job.conclude(ending)? {
                 Ok(attestation) => {
                     entries.push(Entry::Attestation(attestation.clone()));
@@ -94,8 +100,9 @@ impl Builder {
         if let [only] = &builds[..]
             && self.differs_from_a_cache(only)?
         {
-            let again = Job::prepare(context, supply, derivation)
-                .and_then(|mut job| evidence::build(&mut job, link).and_then(|ending| job.conclude(ending)));
+            let again = Job::prepare(context, supply, derivation).and_then(|mut job| {
+                self.build_anywhere(&mut job, link, tell).and_then(|ending| job.conclude(ending))
+            });
             match again {
                 Ok(second) => entries.push(second.map_or_else(Entry::Failure, Entry::Attestation)),
                 Err(error) if self.parts.nix.is_stopped() => return Err(error),
@@ -106,7 +113,7 @@ impl Builder {
     }
 
     /// Our attestations of a derivation that we have not taken back.
-    fn standing(&self, drv: &StorePath) -> Result<Vec<Attestation>> {
+    pub(super) fn standing(&self, drv: &StorePath) -> Result<Vec<Attestation>> {
         let (db, key, mut all) = (self.parts.logs.db(), self.parts.own.key().id(), Vec::new());
         for found in db.named(Name::Built, drv.digest(), |signer| signer == key) {
             let found = found?;

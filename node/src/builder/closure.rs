@@ -24,7 +24,13 @@ impl Builder {
                     let (this, id) = (self.clone(), request.id());
                     return blocking(move || {
                         this.check_sandbox()?;
-                        Plan::new(&this.parts.nix, &this.parts.about, &closure, this.queue.unfinished(id))
+                        Plan::new(
+                            &this.parts.nix,
+                            &this.parts.about,
+                            &this.farm,
+                            &closure,
+                            this.queue.unfinished(id),
+                        )
                     })
                     .await;
                 }

@@ -25,7 +25,7 @@ use crate::nix::{Mode, Nix, Ran, is_machine_fault, tree};
 const COPY_BYTES: u64 = 2 << 30;
 
 /// What a build's log has if Nix began it and could not make its sandbox.
-const NO_SANDBOX: &str = "while setting up the build environment";
+pub(super) const NO_SANDBOX: &str = "while setting up the build environment";
 
 /// Builds, and describes the outputs. Those in the store are rooted at `link`.
 pub(crate) fn build(job: &mut Job, link: &Path) -> Result<Ending> {
@@ -45,12 +45,7 @@ pub(crate) fn build(job: &mut Job, link: &Path) -> Result<Ending> {
         }
     }
     let absent = if split { Vec::from_iter(nix.missing(&job.outputs)?) } else { Vec::new() };
-    let seen = job.context.witness.and_then(|witness| witness.take(job.derivation.path()));
-    let ending = if absent.is_empty()
-        && seen.is_some()
-        && job.describe_stored()?
-        && Some(job.fingerprint()?) == seen
-    {
+    let ending = if absent.is_empty() && job.was_seen()? {
         (None, nix.build_log(job.derivation.path()))
     } else {
         let mut private = PrivateStore::new(nix, job.work.path())?;
@@ -77,13 +72,36 @@ pub(crate) fn rebuild(job: &mut Job, private: &mut PrivateStore) -> Result<Endin
 impl Job<'_> {
     /// Tells the witness of this build, which Nix has just run to get an input.
     pub(super) fn note_as_seen(&mut self) -> Result<()> {
-        if let Some(witness) = self.context.witness
+        if self.context.witness.is_some()
             && self.context.nix.built_here(&self.outputs)?
             && self.describe_stored()?
         {
-            witness.note(self.derivation.path(), self.fingerprint()?);
+            self.tell_witness()?;
         }
         Ok(())
+    }
+
+    /// The same for a build whose outputs are described.
+    pub(super) fn tell_witness(&self) -> Result<()> {
+        let seen = (self.fingerprint()?, self.version.clone());
+        self.context
+            .witness
+            .into_iter()
+            .for_each(|witness| witness.note(self.derivation.path(), seen.clone()));
+        Ok(())
+    }
+
+    /// Whether the store's outputs, which must all be there, are those of a build that the witness saw.
+    pub(super) fn was_seen(&mut self) -> Result<bool> {
+        let Some((hash, version)) = self.context.witness.and_then(|it| it.take(self.derivation.path()))
+        else {
+            return Ok(false);
+        };
+        let stands = self.describe_stored()? && self.fingerprint()? == hash;
+        if stands {
+            self.version = version;
+        }
+        Ok(stands)
     }
 
     fn realise(&self, nix: &Nix, mode: Mode, link: &Path) -> Result<Ran> {
@@ -96,12 +114,12 @@ impl Job<'_> {
         )
     }
 
-    fn ran(&self, ran: &Ran) -> bool {
+    pub(super) fn ran(&self, ran: &Ran) -> bool {
         ran.built.contains(self.derivation.path())
     }
 
     /// A failure counts as the build's only if the build started, and the machine is not to blame.
-    fn ended(&self, ran: Ran) -> Result<Ending> {
+    pub(super) fn ended(&self, ran: Ran) -> Result<Ending> {
         ensure!(self.ran(&ran), "Nix did not run the build: {}", ran.error.unwrap_or_default());
         match ran.error {
             Some(error) if is_machine_fault(&error, &ran.log, self.derivation.fixed_address().is_some()) => {
@@ -138,10 +156,7 @@ impl Job<'_> {
 
     /// Whether it may need what a daemon can give a build and a service cannot, such as `/dev/kvm`.
     fn needs_the_machine(&self) -> bool {
-        let text = String::from_utf8_lossy(self.derivation.bytes());
-        let mut features =
-            text.split("requiredSystemFeatures").skip(1).filter_map(|rest| rest.split([')', ']']).next());
-        features.any(|listed| listed.contains("kvm") || listed.contains("uid-range"))
+        self.derivation.required_features().iter().any(|feature| feature == "kvm" || feature == "uid-range")
     }
 
     /// Has Nix compare a rebuild in the main store. `None` means that the store's copies do not stand for it.
@@ -192,7 +207,7 @@ impl Job<'_> {
     }
 
     /// Describes the store's outputs. Returns whether their files are as registered.
-    fn describe_stored(&mut self) -> Result<bool> {
+    pub(crate) fn describe_stored(&mut self) -> Result<bool> {
         let mut intact = true;
         for info in self.context.nix.closure(&self.outputs)? {
             if self.outputs.contains(&info.path) {
@@ -218,7 +233,7 @@ impl Job<'_> {
     }
 
     /// The references that Nix would register for a tree that this build made.
-    fn scan(&self, real: &Path) -> Result<Vec<StorePath>> {
+    pub(super) fn scan(&self, real: &Path) -> Result<Vec<StorePath>> {
         let candidates = [&self.closure[..], &self.outputs].concat();
         Ok(cas::scan_references(&candidates, &|sink| tree::dump(real, sink))?)
     }
@@ -248,16 +263,16 @@ impl Job<'_> {
             self.learn_outputs(&link)?;
             for info in apart.closure(&self.outputs)? {
                 if self.outputs.contains(&info.path) {
-                    self.describe_and_keep(&info.path, &info.references, &apart.real(&info.path))?;
+                    self.describer.add_tree(&info.path, &info.references, &apart.real(&info.path))?;
+                    self.keep(&info.path, &apart.real(&info.path))?;
                 }
             }
         }
         Ok(ran)
     }
 
-    /// For a result outside the store, which would be lost unless it is kept.
-    fn describe_and_keep(&mut self, out: &StorePath, references: &[StorePath], real: &Path) -> Result<()> {
-        self.describer.add_tree(out, references, real)?;
+    /// For a described result outside the store, which would be lost unless it is kept.
+    pub(super) fn keep(&self, out: &StorePath, real: &Path) -> Result<()> {
         let (contents, context) = (&self.describer.get(out)?.contents, self.context);
         if (context.wanted)(contents) {
             context.archive.keep_nar(contents.nar_hash, contents.nar_size, context.budget, |sink| {

@@ -20,7 +20,7 @@ use libp2p::PeerId;
 
 use super::Builder;
 use crate::{
-    base::blocking,
+    base::{blocking, pipe::wait},
     contents,
     nars::{self, Fetcher, check_size},
     network::{Refusal, UNKNOWN_ASK},
@@ -165,9 +165,4 @@ async fn check(wanted: &Wanted, spool: &Spool) -> Result<()> {
         matches.then_some(()).context("its bytes do not match the derivation's hash")
     })
     .await
-}
-
-/// Runs async work for a blocking thread. It fails, and does not hang, when the node stops.
-fn wait<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
-    futures::executor::block_on(tokio::spawn(work)).context("the node is stopping")?
 }

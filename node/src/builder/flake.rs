@@ -49,13 +49,13 @@ pub(crate) fn is_lacking(reason: &str) -> bool {
 }
 
 /// A job after its evaluation.
-struct Evaluated {
-    entries: Vec<Evaluation>,
-    plan: Plan,
+pub(super) struct Evaluated {
+    pub entries: Vec<Evaluation>,
+    /// The derivations that it asks for, and their closure.
+    pub drvs: Vec<StorePath>,
+    closure: Vec<PathInfo>,
     /// Why it falls short, whatever the builds do.
-    problem: Option<String>,
-    /// Holds the derivations' garbage collector root.
-    _root: Scratch,
+    pub problem: Option<String>,
 }
 
 impl Builder {
@@ -96,8 +96,14 @@ impl Builder {
         self.permit(request).map_err(|error| Refusal(format!("{error:#}")))?;
         show(Stage::Evaluating);
         let (this, job, confined) = (self.clone(), job.clone(), !self.may_read_disk(request.signer()));
-        let Evaluated { entries, plan, problem, _root } =
-            self.unless_cancelled(request.id(), ticket, move || this.evaluate(&job, confined)).await?;
+        let root = Scratch::new(&self.parts.scratch)?;
+        let link = root.path().join("root");
+        let evaluate = move || {
+            let evaluated = this.evaluate(&job, confined, &link)?;
+            Ok((this.plan(&job, &evaluated)?, evaluated))
+        };
+        let (plan, Evaluated { entries, problem, .. }) =
+            self.unless_cancelled(request.id(), ticket, evaluate).await?;
         self.parts.own.ready(|reason| show(Stage::Held(reason.to_owned()))).await;
         self.expect_wanted(request.id(), ticket)?;
         let this = self.clone();
@@ -124,10 +130,10 @@ impl Builder {
         Ok((Some(unevaluated.unwrap_or_default() + &others + &reason), log_tail))
     }
 
-    /// Blocks.
-    fn evaluate(&self, job: &Job, confined: bool) -> Result<Evaluated> {
+    /// The derivations are rooted at `link`. Blocks.
+    pub(super) fn evaluate(&self, job: &Job, confined: bool, link: &Path) -> Result<Evaluated> {
         let (parts, question) = (&self.parts, &job.question);
-        let (cell, root) = (Scratch::new(&parts.scratch)?, Scratch::new(&parts.scratch)?);
+        let cell = Scratch::new(&parts.scratch)?;
         let evaluator =
             parts.nix.evaluator_for_request(&parts.settings.config().flakes, confined.then(|| cell.path()));
         let url = Reference::new(&job.url).unassuming().to_string();
@@ -143,14 +149,7 @@ impl Builder {
         let found = evaluator.attributes(&locked, &question.selector, &question.system).context(FAILED)?;
 
         let (drvs, problem) = wanted(job, &found)?;
-        let closure = self.adopt(evaluator.store(), &drvs, &root.path().join("root"))?;
-        let all = || closure.iter().map(|info| info.path.clone()).filter(StorePath::is_derivation).collect();
-        let drvs: Vec<_> = if job.closure { all() } else { drvs };
-        ensure!(
-            drvs.len() <= REQUEST_DERIVATIONS,
-            "it has over {REQUEST_DERIVATIONS} derivations; submit fewer at a time"
-        );
-        self.check_sandbox().map_err(|error| Refusal(format!("{error:#}")))?;
+        let closure = self.adopt(evaluator.store(), &drvs, link)?;
         let (nix, mut entries) = (&parts.about.version, Vec::new());
         for flake in [flake].into_iter().chain(locked.other_pin()) {
             entries.extend(found.clone().into_iter().map(|(attribute, outcome)| Evaluation {
@@ -161,8 +160,19 @@ impl Builder {
                 time: clock::now(),
             }));
         }
-        let plan = Plan::new(&parts.nix, &parts.about, &closure, drvs)?;
-        Ok(Evaluated { entries, plan, problem, _root: root })
+        Ok(Evaluated { entries, drvs, closure, problem })
+    }
+
+    /// Blocks.
+    fn plan(&self, job: &Job, Evaluated { drvs, closure, .. }: &Evaluated) -> Result<Plan> {
+        let all = || closure.iter().map(|info| info.path.clone()).filter(StorePath::is_derivation).collect();
+        let drvs: Vec<_> = if job.closure { all() } else { drvs.clone() };
+        ensure!(
+            drvs.len() <= REQUEST_DERIVATIONS,
+            "it has over {REQUEST_DERIVATIONS} derivations; submit fewer at a time"
+        );
+        self.check_sandbox().map_err(|error| Refusal(format!("{error:#}")))?;
+        Plan::new(&self.parts.nix, &self.parts.about, &self.farm, closure, drvs)
     }
 
     /// Brings derivations from the store that they were evaluated into, and roots them at `link`.
@@ -184,7 +194,7 @@ impl Builder {
     }
 
     /// Signs, a page at a time, what no standing entry of ours says already. Blocks.
-    fn sign_new(&self, evaluations: Vec<Evaluation>) -> Result<()> {
+    pub(super) fn sign_new(&self, evaluations: Vec<Evaluation>) -> Result<()> {
         let (db, own, key) = (self.parts.logs.db(), &self.parts.own, self.parts.own.key().id());
         let (mut page, mut bytes) = (Vec::new(), 0);
         'next: for new in evaluations {

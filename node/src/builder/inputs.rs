@@ -18,7 +18,10 @@ use attest_protocol::{
 use parking_lot::Mutex;
 
 use super::context::Context;
-use crate::nix::{Mode, is_machine_fault};
+use crate::{
+    base::files::Scratch,
+    nix::{Mode, is_machine_fault},
+};
 
 /// The derivations of one request or one check whose builds have failed.
 pub(crate) type Failed = Mutex<BTreeSet<StorePath>>;
@@ -102,6 +105,11 @@ pub(super) fn floats(derivation: &Derivation) -> bool {
 pub(crate) fn escape(derivation: &Derivation) -> Option<String> {
     let attribute = derivation.sandbox_escape()?;
     Some(format!("{} asks to leave the sandbox, with {attribute}", derivation.path()))
+}
+
+/// The derivations below one that have to be built, since neither the store nor a substituter has their outputs.
+pub(crate) fn lacking(context: &Context, supply: &Supply, top: &Derivation) -> Result<Vec<Derivation>> {
+    find(context, supply, top, Scratch::new(context.scratch)?.path())
 }
 
 /// Goes down through the inputs that would have to be built, a level at a time, and returns them.

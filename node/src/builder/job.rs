@@ -39,6 +39,8 @@ pub(crate) struct Job<'a> {
     pub(super) floating: Option<Floating>,
     pub(super) describer: Describer<'a>,
     pub(super) work: Scratch,
+    /// That of the Nix which ran the build.
+    pub(super) version: String,
 }
 
 /// Nix's error if the build failed, and the build's log.
@@ -50,12 +52,21 @@ impl<'a> Job<'a> {
         let work = Scratch::new(context.scratch)?;
         let obtained = inputs::obtain(context, supply, original, work.path())?;
         for input in &obtained.built {
-            let seen = Scratch::new(context.scratch).and_then(|work| Self::new(context, input, false, work));
-            if let Err(error) = seen.and_then(|mut job| job.note_as_seen()) {
+            if let Err(error) = Self::after(context, input).and_then(|mut job| job.note_as_seen()) {
                 tracing::debug!("cannot describe the build of {}: {error:#}", input.path());
             }
         }
         Self::new(context, original, obtained.any_floats, work)
+    }
+
+    /// For a build that has run already, and whose inputs are still in the store.
+    pub(crate) fn after(context: &'a Context<'a>, derivation: &Derivation) -> Result<Self> {
+        Self::new(context, derivation, false, Scratch::new(context.scratch)?)
+    }
+
+    /// The closure of the inputs.
+    pub(crate) fn input_closure(&self) -> &[StorePath] {
+        &self.closure
     }
 
     /// Describes the inputs, which must be in the store.
@@ -78,13 +89,25 @@ impl<'a> Job<'a> {
         let (leaves, inputs) = sort_inputs(&direct, &closure, &describer)?;
         let (drv, outputs) =
             (original.path().clone(), derivation.outputs().filter_map(|(_, path)| path).collect());
-        Ok(Self { context, drv, derivation, outputs, closure, inputs, leaves, floating, describer, work })
+        Ok(Self {
+            context,
+            drv,
+            derivation,
+            outputs,
+            closure,
+            inputs,
+            leaves,
+            floating,
+            describer,
+            work,
+            version: context.version.to_owned(),
+        })
     }
 
     /// The record of a build that has run.
     pub(crate) fn conclude(self, (error, log): Ending) -> Result<Result<Attestation, Failure>> {
         self.context.archive.keep_log(&self.drv, &log, self.context.budget);
-        let (system, nix) = (self.derivation.system().to_owned(), self.context.version.to_owned());
+        let (system, nix) = (self.derivation.system().to_owned(), self.version.clone());
         let build = Build { drv: self.drv.clone(), system, nix, time: clock::now() };
         if let Some(reason) = error {
             return Ok(Err(Failure { build, reason, log_tail: text::tail(&log, LOG_TAIL_BYTES).to_owned() }));

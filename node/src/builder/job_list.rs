@@ -63,7 +63,7 @@ pub enum JobSource {
 
 pub(crate) fn list(builder: &Builder, backlog: &Backlog) -> Result<Vec<JobReport>> {
     let (config, peers) = (builder.parts.settings.config(), builder.parts.network.peers().borrow().clone());
-    let mut jobs = Vec::new();
+    let (mut jobs, paused) = (Vec::new(), backlog.pause().map(|pause| format!("paused: {}", pause.reason)));
     for (item, missing_votes) in backlog.lock().ranked()? {
         jobs.push(JobReport {
             state: if item.is_given_up(&config.rebuild) { JobState::GaveUp } else { JobState::Waiting },
@@ -72,7 +72,7 @@ pub(crate) fn list(builder: &Builder, backlog: &Backlog) -> Result<Vec<JobReport
             requester: None,
             missing_votes,
             attempts: item.attempts,
-            problem: item.setback.map(|(_, reason)| text::one_line(&reason)),
+            problem: item.setback.map(|(_, reason)| text::one_line(&reason)).or(paused.clone()),
         });
     }
     let places: HashMap<_, _> = jobs.iter().enumerate().map(|(at, job)| (job.drv.clone(), at)).collect();

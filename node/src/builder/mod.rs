@@ -6,20 +6,29 @@ pub(crate) mod backlog;
 mod checked;
 mod closure;
 mod context;
+mod disk;
 pub(crate) mod evidence;
+mod farm;
 mod fixed;
 mod flake;
 pub(crate) mod inputs;
 pub(crate) mod job;
 pub(crate) mod job_list;
+mod on_farm;
 mod patterns;
 pub(crate) mod plan;
 pub(crate) mod private_store;
 mod queue;
 mod transcripts;
+pub(crate) mod watch;
 mod witness;
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashSet},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Result, bail, ensure};
 use attest_protocol::{
@@ -34,19 +43,24 @@ use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub use self::job_list::{JobReport, JobSource, JobState};
 pub(crate) use self::{
     backlog::Preview,
     checked::Builds,
     context::Context,
     flake::{is_lacking, is_unevaluated},
-    patterns::excludes,
+    patterns::{admits, excludes},
     queue::Watch,
 };
 use self::{
+    disk::Disk,
+    farm::Farm,
     inputs::Failed,
-    plan::{Plan, Ready},
+    plan::{Lane, Plan, Ready},
     queue::Queue,
+};
+pub use self::{
+    farm::MachineStatus,
+    job_list::{JobReport, JobSource, JobState},
 };
 use crate::{
     base::{
@@ -64,6 +78,8 @@ use crate::{
 /// Requests whose closures are being fetched and read at once. Others wait.
 const PREPARING: usize = 4;
 
+/// Jobs for the farm that are under way at once. Each has a thread, of which the node has 512.
+const FARM_JOBS: usize = 256;
 pub(crate) const NO_BUILDER: &str =
     "this node is not a builder; set `builder.enabled` in config.toml and restart it";
 
@@ -90,6 +106,11 @@ pub(crate) struct Builder {
     /// One flake at a time, so that `flakes.memory` bounds them all.
     evaluating: Semaphore,
     jobs: Semaphore,
+    pub farm: Arc<Farm>,
+    farm_jobs: Semaphore,
+    disk: Disk,
+    /// The requests that the backlog has made.
+    of_backlog: Mutex<HashSet<Hash>>,
     witness: witness::Witness,
     transcripts: Arc<transcripts::Transcripts>,
     /// One lock for each derivation in work, so that two requests never build it at once.
@@ -103,7 +124,15 @@ impl Builder {
         let (queue, open) = Queue::load(parts.logs.clone(), parts.metrics.clone())?;
         let jobs = Semaphore::new(parts.settings.config().builder.jobs.get().into());
         let preparing = Semaphore::new(PREPARING);
+        let system = parts.about.settings.get("system").cloned().unwrap_or_default();
+        let farm =
+            Arc::new(Farm::new(parts.nix.clone(), parts.settings.clone(), system, parts.scratch.clone()));
+        tokio::spawn(farm.clone().tend());
         let builder = Arc::new(Self {
+            farm,
+            farm_jobs: Semaphore::new(FARM_JOBS),
+            disk: Disk::new(parts.nix.clone(), parts.roots.clone()),
+            of_backlog: Mutex::default(),
             parts,
             queue: Arc::new(queue),
             preparing,
@@ -202,44 +231,57 @@ impl Builder {
         ticket: Option<&StorePath>,
         mut ended: impl FnMut(&StorePath, Stage),
     ) {
-        let at_once = usize::from(self.parts.settings.config().builder.jobs.get());
         let failed = &Arc::new(Failed::default());
-        let mut running = FuturesUnordered::new();
+        let (mut running, mut busy) = (FuturesUnordered::new(), BTreeMap::<Lane, usize>::new());
         loop {
-            while running.len() < at_once
-                && let Some(Ready { drv, known, is_target }) = plan.next()
+            while let Some(mut ready) =
+                plan.next(|lane| busy.get(lane).copied().unwrap_or(0) < self.width(lane))
             {
+                *busy.entry(ready.lane.clone()).or_default() += 1;
                 running.push(async move {
-                    let stage = match known {
+                    let stage = match ready.known.take() {
                         Some(stage) => Ok(stage),
-                        None => self.build(request, &drv, is_target, ticket.unwrap_or(&drv), failed).await,
+                        None => self.build(request, &ready, ticket.unwrap_or(&ready.drv), failed).await,
                     };
-                    let stage = stage.unwrap_or_else(|error| Stage::Refused(format!("{error:#}")));
-                    (drv, stage)
+                    (ready, stage.unwrap_or_else(|error| Stage::Refused(format!("{error:#}"))))
                 });
             }
-            let Some((drv, stage)) = running.next().await else { return };
-            plan.done(&drv);
-            ended(&drv, stage);
+            let Some((ready, stage)) = running.next().await else { return };
+            busy.entry(ready.lane).and_modify(|count| *count -= 1);
+            plan.done(&ready.drv);
+            ended(&ready.drv, stage);
         }
+    }
+
+    /// How many derivations of a lane may be under way. For each slot of the farm, the next gets its inputs meanwhile.
+    fn width(&self, lane: &Lane) -> usize {
+        let here = self.parts.settings.config().builder.jobs.get().into();
+        lane.as_ref().map_or(here, |needs| (2 * self.farm.slots_for(needs)).max(1))
     }
 
     async fn build(
         self: &Arc<Self>,
         request: &Signed<Request>,
-        drv: &StorePath,
-        is_target: bool,
+        ready: &Ready,
         shown: &StorePath,
         failed: &Arc<Failed>,
     ) -> Result<Stage> {
+        let (drv, is_target) = (&ready.drv, ready.is_target);
         let lock = self.lock_of(drv);
-        let (_alone, _job) = (lock.lock().await, self.jobs.acquire().await?);
+        // A job that has its turn may wait for the lock of an input, so none may hold a lock and wait for a turn.
+        let turns = if ready.lane.is_some() { &self.farm_jobs } else { &self.jobs };
+        let (_job, _alone) = (turns.acquire().await?, lock.lock().await);
         self.permit(request)?;
         let held = |reason: &str| self.queue.set(request.id(), shown, Stage::Held(reason.to_owned()));
         self.queue.set(request.id(), shown, Stage::Building);
         let (this, asked, path, failed) = (self.clone(), request.clone(), drv.clone(), failed.clone());
-        let attempt = self
-            .unless_cancelled(request.id(), shown, move || this.attempt(&asked, &path, is_target, &failed));
+        let under = shown.clone();
+        let attempt = self.unless_cancelled(request.id(), shown, move || {
+            let tell = |stage| {
+                this.expect_wanted(asked.id(), &under).map(|()| this.queue.set(asked.id(), &under, stage))
+            };
+            this.attempt(&asked, &path, is_target, &failed, &tell)
+        });
         let (entries, stage) = attempt.await?;
         if !entries.is_empty() {
             self.parts.own.ready(held).await;
@@ -283,6 +325,11 @@ impl Builder {
         let lock = busy.get(drv).and_then(std::sync::Weak::upgrade).unwrap_or_default();
         busy.insert(drv.clone(), Arc::downgrade(&lock));
         lock
+    }
+
+    /// The garbage collector root of a derivation's outputs.
+    fn output_root(&self, drv: &StorePath) -> PathBuf {
+        self.parts.roots.join("outputs").join(drv.digest().to_string())
     }
 
     /// The garbage collector root of a request's closure.

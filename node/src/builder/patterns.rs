@@ -6,7 +6,7 @@ use attest_protocol::nix::StorePath;
 use crate::{home::config, nix::Nix};
 
 /// Whether the patterns let a derivation of the hook's be attested. Blocks.
-pub(super) fn admits(hook: &config::Hook, nix: &Nix, drv: &StorePath) -> Result<bool> {
+pub(crate) fn admits(hook: &config::Hook, nix: &Nix, drv: &StorePath) -> Result<bool> {
     Ok(fits(&hook.include, drv) && !excludes(hook, nix, drv)?)
 }
 
@@ -30,9 +30,15 @@ pub(super) fn fits(patterns: &[String], path: &StorePath) -> bool {
 
 /// Whether a pattern fits a store path's name, with or without its version and `.drv`.
 pub(super) fn is_named(pattern: &str, path: &StorePath) -> bool {
-    let (pattern, name) = (wildmatch::WildMatch::new(pattern.trim()), path.name());
-    let name = name.strip_suffix(".drv").unwrap_or(name);
+    let pattern = wildmatch::WildMatch::new(pattern.trim());
+    pattern.matches(path.name().strip_suffix(".drv").unwrap_or(path.name()))
+        || pattern.matches(package_name(path))
+}
+
+/// A store path's name without its version and `.drv`.
+pub(super) fn package_name(path: &StorePath) -> &str {
+    let name = path.name().strip_suffix(".drv").unwrap_or(path.name());
     // As in Nix, the version starts after the first dash that no letter follows.
     let version = name.match_indices('-').find(|(at, _)| !name[at + 1..].starts_with(char::is_alphabetic));
-    pattern.matches(name) || version.is_some_and(|(at, _)| pattern.matches(&name[..at]))
+    version.map_or(name, |(at, _)| &name[..at])
 }

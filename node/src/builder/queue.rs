@@ -169,7 +169,9 @@ impl Queue {
     fn note(&self, request: Hash, drv: &StorePath, stage: Stage) {
         let mut requests = self.requests.lock();
         let Some(slot) = requests.get_mut(&request) else { return };
-        let Some(old) = slot.stages.get_mut(drv).filter(|(_, old)| !old.is_final()) else { return };
+        let Some(old) = slot.stages.get_mut(drv).filter(|(_, old)| !old.is_final() && *old != stage) else {
+            return;
+        };
         if stage.is_final() {
             slot.unfinished -= 1;
             self.metrics.queue.dec();

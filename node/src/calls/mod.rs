@@ -25,7 +25,7 @@ pub(crate) use self::{
     wire::{Answer, Call, Role, encode, with_socket},
 };
 use crate::{
-    builder::{Builds, JobReport},
+    builder::{Builds, JobReport, watch},
     db::DatabaseReport,
     requests,
     verdicts::{self, Accepted, CacheDifference, Difference, Exception, Found, Hit, Offered, OutputReport},
@@ -137,6 +137,13 @@ calls! {
     /// `None` is all of them.
     "ops/cancel" => CancelJobs(Option<Vec<String>>) -> Vec<StorePath>;
     "ops/check_sandbox" => CheckSandbox -> ();
+    /// Each gives the names of the flakes.
+    "watch" => WatchFlake(watch::Watch) -> String;
+    "unwatch" => UnwatchFlakes(Vec<String>) -> Vec<String>;
+    "watched" => Watched -> Vec<watch::WatchedFlake>;
+    "revision" => Revision { id: String, number: u64 } -> Option<watch::RevisionReport>;
+    /// The pages of a static site, each after its file's name: those of one report, or else the others.
+    "site" => Site(Option<(String, u64)>) -> Vec<(String, String)>;
 
     // This node's own log.
     /// Signs what `attest check` saw of one derivation, and tells how many builds were new.
@@ -147,6 +154,10 @@ calls! {
     "revoke" => Revoke { keep: u64, reason: String } -> u64;
     "rotate" => Rotate -> PublicKey;
     "resume_signing" => ResumeSigning -> u64;
+    /// The ends of its logs, as CBOR in base64.
+    "own_heads" => OwnHeads -> String;
+    /// A page whose proof leads to one of those. Both are in CBOR, and the head in base64.
+    "own_page" => OwnPage { head: String, start: u64, end: u64 } -> BytesFollow;
 
     // Bytes from elsewhere.
     "nar" => Nar { info: PathInfo, signers: Vec<KeyId> } -> BytesFollow;

@@ -3,7 +3,7 @@
 use attest_protocol::{PublicKey, nix::StorePath};
 use serde::{Deserialize, Serialize};
 
-use crate::{base::CacheStats, home::Identity, verdicts::TrustReport};
+use crate::{base::CacheStats, builder::MachineStatus, home::Identity, verdicts::TrustReport};
 
 /// A running node.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -72,6 +72,12 @@ pub struct BuilderStatus {
     pub building: Vec<StorePath>,
     /// Keys on its allow list.
     pub allowed: Vec<PublicKey>,
+    /// The machines of its farm.
+    #[serde(default)]
+    pub machines: Vec<MachineStatus>,
+    /// Why the work for its idle time does not go on now.
+    #[serde(default)]
+    pub paused: Option<String>,
 }
 
 /// The figures of both caches.

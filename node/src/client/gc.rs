@@ -1,18 +1,17 @@
 //! Releasing this node's garbage collector roots. Nix does the collecting, and logs are not touched.
 
-use std::{
-    collections::HashSet,
-    fs,
-    path::PathBuf,
-    time::{Duration, SystemTime},
-};
+use std::{fs, time::Duration};
 
 use anyhow::{Context, Result};
 use attest_protocol::nix::StorePath;
 use serde::Serialize;
 
 use super::{Client, NotRunning};
-use crate::{aliases, calls, home::Home};
+use crate::{
+    aliases, calls,
+    home::Home,
+    roots::{self, Kept, Root},
+};
 
 /// Roots of open requests are not among them: those go when their request ends.
 const FOLDERS: [&str; 3] = ["outputs", "fetched", "built"];
@@ -50,25 +49,15 @@ impl Client {
         homes.extend(
             (!self.home.is_closed() && homes[0].path() != self.home.path()).then(|| self.home.clone()),
         );
-        let (nix, mut roots) = (self.nix()?, Vec::from_iter(homes.iter().flat_map(roots)));
-        roots.sort_by_key(|(made, ..)| std::cmp::Reverse(*made));
-        let paths: Vec<_> = roots.iter().map(|(.., path)| path.clone()).collect();
-        let gone = nix.missing(&paths)?;
-        let closure = nix.closure(&Vec::from_iter(paths.into_iter().filter(|path| !gone.contains(path))))?;
-        let infos: std::collections::HashMap<_, _> = closure.iter().map(|info| (&info.path, info)).collect();
-
-        let (mut report, mut kept, mut full) = (GcReport::default(), HashSet::new(), false);
-        for (made, link, path) in &roots {
-            let (mut added, mut next, mut bytes) = (HashSet::new(), vec![path], report.kept_bytes);
-            while let Some(path) = next.pop().filter(|_| !full) {
-                if let Some(info) = infos.get(path).filter(|_| !kept.contains(path) && added.insert(path)) {
-                    bytes += info.nar_size;
-                    next.extend(info.dependencies());
-                }
-            }
-            full |= options.max_size.is_some_and(|limit| bytes > limit);
+        let (nix, list) = (self.nix()?, |home: &Home| roots::list(&home.data("roots"), &FOLDERS));
+        let mut roots = Vec::from_iter(homes.iter().flat_map(list));
+        roots.sort_by_key(|root| std::cmp::Reverse(root.made));
+        let mut kept = Kept::among(&nix, roots.iter().map(|root| root.path.clone()).collect())?;
+        let (mut report, mut full) = (GcReport::default(), false);
+        for Root { made, link, path } in &roots {
             let old = options.older_than.is_some_and(|age| made.elapsed().unwrap_or_default() >= age);
-            if full || old || gone.contains(path) {
+            full = full || (!old && !kept.add(&[path], options.max_size.unwrap_or(u64::MAX)));
+            if full || old || !kept.is_in_store(path) {
                 report.released.push(path.clone());
                 if !options.dry_run {
                     let home = homes.iter().find(|home| link.starts_with(home.path())).unwrap_or(&self.home);
@@ -76,8 +65,7 @@ impl Client {
                         .with_context(|| format!("cannot remove {}", link.display()))?;
                 }
             } else {
-                kept.extend(added);
-                (report.kept, report.kept_bytes) = (report.kept + 1, bytes);
+                (report.kept, report.kept_bytes) = (report.kept + 1, kept.bytes);
             }
         }
         if !options.dry_run {
@@ -93,14 +81,4 @@ impl Client {
         }
         Ok(report)
     }
-}
-
-/// Each root with the time that it was made, and what it keeps.
-fn roots(home: &Home) -> Vec<(SystemTime, PathBuf, StorePath)> {
-    let folders = FOLDERS.iter().filter_map(|folder| fs::read_dir(home.data("roots").join(folder)).ok());
-    let root = |link: PathBuf| {
-        let path = link.read_link().ok()?.to_str()?.parse().ok()?;
-        Some((link.symlink_metadata().ok()?.modified().ok()?, link, path))
-    };
-    folders.flatten().filter_map(|entry| root(entry.ok()?.path())).collect()
 }

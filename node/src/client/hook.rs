@@ -33,7 +33,7 @@ impl Home {
                 .with_context(|| format!("cannot change who may enter {}", path.display()))
         };
         open(&self.spool(), 0o1733).and_then(|()| open(self.path(), 0o011))?;
-        let quoted = |path: &Path| format!("'{}'", path.to_string_lossy().replace('\'', r"'\''"));
+        let quoted = |path: &Path| files::quote(&path.to_string_lossy());
         let (script, program, home) = (self.path().join("hook"), quoted(program), quoted(self.path()));
         let text =
             format!("#!/bin/sh\n# Never fails a build.\n{program} --home {home} hook -- \"$@\"\nexit 0\n");

@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::{Client, NotRunning};
 use crate::{
     calls::PeerStatus,
-    home::{Address, Home},
+    home::{Address, Home, PeerName},
 };
 
 /// A key that may submit builds.
@@ -49,18 +49,23 @@ impl Client {
     pub fn configured_peers(&self) -> Result<(Vec<PeerStatus>, bool)> {
         match self.call(crate::calls::ConfiguredPeers) {
             Err(error) if error.is::<NotRunning>() => {
-                let peers = self.home.config()?.network.peers;
+                let peers = self.home.config()?.network.peers.0;
                 Ok((peers.iter().map(|peer| PeerStatus::away(peer.to_string(), None)).collect(), false))
             }
             peers => Ok((peers?, true)),
         }
     }
 
-    /// The configured addresses that a user means by `HOST`, `HOST:PORT`, a multiaddr, or the name of a node that
+    /// The configured addresses that a user means by `HOST`, `HOST:PORT`, a multiaddr, a URL, or the name of a node that
     /// is connected.
     pub fn peers_named(&self, typed: &str) -> Result<Vec<String>> {
-        let (typed, wanted) = (typed.trim(), Address::typed(typed)?);
-        let configured = self.home.config()?.network.peers;
+        let (typed, peers) = (typed.trim(), self.home.config()?.network.peers);
+        let wanted = match PeerName::typed(typed)? {
+            PeerName::Node(address) => address,
+            // Removing it says if it is not listed.
+            PeerName::Host(url) => return Ok(vec![url.to_string()]),
+        };
+        let configured = peers.nodes();
         let (host, port) = wanted.host_and_port();
         let has_port = typed.ends_with(&format!(":{port}"));
         let fits = |peer: &&Address| match typed.starts_with('/') {

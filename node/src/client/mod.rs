@@ -3,6 +3,7 @@
 mod build;
 mod caches;
 pub(crate) mod check;
+pub(crate) mod ci;
 mod compare;
 mod connection;
 mod copies;
@@ -15,11 +16,15 @@ pub(crate) mod invite;
 pub(crate) mod jobs;
 mod lists;
 mod proof;
+mod publish;
 mod release;
 mod requests;
+mod run;
 pub(crate) mod setup;
+mod sign_builds;
 mod signing_key;
 mod target;
+mod watch;
 
 use std::{
     cell::RefCell,
@@ -46,6 +51,7 @@ pub use self::{
     lists::Allowed,
     proof::{ProofReport, verify_proof},
     requests::LogCursor,
+    run::RunReport,
     target::cas,
 };
 use crate::{

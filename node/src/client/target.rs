@@ -121,6 +121,34 @@ impl Client {
     }
 }
 
+/// What targets mean to Nix alone, with no node to ask: each path with the names of its chosen outputs.
+pub(super) fn evaluate_alone(
+    nix: &Nix,
+    file: Option<&Path>,
+    targets: &[String],
+) -> Result<Vec<(StorePath, Vec<String>)>> {
+    let (mut named, mut attributes) = (Vec::new(), Vec::new());
+    for target in targets.iter().map(|target| target.trim()) {
+        let (base, outputs) = target.rsplit_once(['^', '!']).unwrap_or((target, "*"));
+        let outputs = Vec::from_iter(outputs.split(',').filter(|name| *name != "*").map(str::to_owned));
+        if is_flake(file, target) {
+            named.extend(nix.instantiate_flake(base)?.into_iter().map(|drv| (drv, outputs.clone())));
+        } else if file.is_some() && !target.contains('/') {
+            attributes.push(target);
+        } else {
+            named.push(if base.ends_with(".drv") {
+                (store_path(base)?, outputs)
+            } else {
+                (store_path(target)?, Vec::new())
+            });
+        }
+    }
+    if let Some(file) = file.filter(|_| !attributes.is_empty() || targets.is_empty()) {
+        named.extend(nix.instantiate(file, &attributes)?.into_iter().map(|it| (it.path, it.outputs)));
+    }
+    Ok(named)
+}
+
 pub(super) fn paths_of(choices: &[Choice]) -> Vec<StorePath> {
     distinct(choices.iter().map(|choice| choice.path.clone()).collect())
 }

@@ -12,8 +12,8 @@ use serde::Deserialize;
 
 use super::{
     Home,
-    address::Address,
     config::{Allow, Config},
+    peer_list::PeerName,
 };
 use crate::base::files;
 
@@ -31,7 +31,7 @@ pub(super) struct Added {
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 struct Network {
-    peers: Vec<Address>,
+    peers: Vec<PeerName>,
 }
 
 impl Added {
@@ -60,9 +60,9 @@ impl Home {
         let added = Added::parse(&self.added_text()?);
         let Added { mut network, mut allow, .. } =
             added.map_err(|error| files::locate(&self.added_file(), &error))?;
-        network.peers.retain(|peer| !config.network.peers.contains(peer));
+        network.peers.retain(|peer| !config.network.peers.0.contains(peer));
         allow.retain(|allow| config.allowed(allow.key.id()).is_none());
-        config.network.peers.append(&mut network.peers);
+        config.network.peers.0.append(&mut network.peers);
         config.allow.append(&mut allow);
         Ok(config)
     }

@@ -18,7 +18,11 @@ use serde::Deserialize;
 use super::{
     address::{Address, RelayAddress},
     cache_url::CacheUrl,
-    values::{duration, host_and_port, memory, patterns, size},
+    destination::Destination,
+    hours::Hours,
+    machines::Machine,
+    peer_list::PeerList,
+    values::{duration, host_and_port, memory, patterns, size, some_size},
 };
 
 pub(super) const DEFAULT_LISTEN: [&str; 4] = [
@@ -41,6 +45,7 @@ pub(crate) struct Config {
     pub builder: Builder,
     pub hook: Hook,
     pub rebuild: Rebuild,
+    pub publish: Publish,
     pub keys: KeyFiles,
     pub limits: Limits,
     pub cache: Cache,
@@ -60,7 +65,9 @@ pub(crate) struct Nix {
 pub(crate) struct Network {
     pub listen: Vec<Address>,
     pub announce: Vec<Address>,
-    pub peers: Vec<Address>,
+    pub peers: PeerList,
+    #[serde(deserialize_with = "duration")]
+    pub read_every: Duration,
     pub discovery: bool,
     pub discovery_peers: u16,
     pub mdns: bool,
@@ -105,6 +112,13 @@ pub(crate) struct Builder {
     pub queue: NonZeroU32,
     #[serde(deserialize_with = "size")]
     pub keep: ByteSize,
+    pub cores: Option<NonZeroU16>,
+    #[serde(deserialize_with = "some_size")]
+    pub disk: Option<ByteSize>,
+    pub machines: Option<String>,
+    /// What that file lists.
+    #[serde(skip)]
+    pub farm: Vec<Machine>,
 }
 
 /// Patterns of the package names that the build hook may attest.
@@ -117,13 +131,16 @@ pub(crate) struct Hook {
     pub exclude: Vec<String>,
 }
 
-/// How often a derivation of the backlog is tried.
+/// When the backlog is worked on, and how often a derivation of it is tried.
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Rebuild {
     pub attempts: NonZeroU32,
     #[serde(deserialize_with = "duration")]
     pub retry_after: Duration,
+    pub quiet_hours: Option<Hours>,
+    #[serde(deserialize_with = "size")]
+    pub min_free: ByteSize,
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize)]
@@ -143,6 +160,16 @@ pub(crate) struct Cache {
     pub signature_budget: ByteSize,
     /// 0 is off.
     pub submit_after: u32,
+}
+
+/// Where the node keeps its log published.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Publish {
+    pub to: Option<Destination>,
+    pub nars: bool,
+    #[serde(deserialize_with = "duration")]
+    pub every: Duration,
 }
 
 /// Limits on each run of Nix that fetches or evaluates a flake.
@@ -239,7 +266,9 @@ impl Default for Network {
         Self {
             listen: Vec::new(),
             announce: Vec::new(),
-            peers: Vec::new(),
+            peers: PeerList::default(),
+            // An unchanged log costs one small request.
+            read_every: Duration::from_secs(30),
             // It starts from configured peers, so a node that has none still contacts nobody.
             discovery: true,
             // Above the 12 that gossipsub's mesh takes at most.
@@ -273,6 +302,10 @@ impl Default for Builder {
             // Room for all of nixpkgs on one system.
             queue: NonZeroU32::MIN.saturating_add(199_999),
             keep: ByteSize::gib(10),
+            cores: None,
+            disk: None,
+            machines: None,
+            farm: Vec::new(),
         }
     }
 }
@@ -286,7 +319,19 @@ impl Default for Hook {
 impl Default for Rebuild {
     fn default() -> Self {
         // Enough to get past a download that was briefly gone.
-        Self { attempts: NonZeroU32::MIN.saturating_add(2), retry_after: Duration::from_secs(3600) }
+        Self {
+            attempts: NonZeroU32::MIN.saturating_add(2),
+            retry_after: Duration::from_secs(3600),
+            quiet_hours: None,
+            min_free: ByteSize::gib(1),
+        }
+    }
+}
+
+impl Default for Publish {
+    fn default() -> Self {
+        // Followers look no more often, and a bucket charges for each write.
+        Self { to: None, nars: false, every: Duration::from_secs(30) }
     }
 }
 

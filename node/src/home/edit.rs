@@ -12,11 +12,12 @@ use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, KeyMut, Table, Value, v
 
 use super::{
     Home,
-    address::Address,
     cache_url::{CacheUrl, priority_in},
     comments,
     config::Config,
+    destination::Destination,
     keys::Keys,
+    peer_list::PeerName,
 };
 use crate::base::files;
 
@@ -38,7 +39,7 @@ pub enum Edit {
     Allow(PublicKey, bool),
     /// Takes no more builds from a key.
     Disallow(PublicKey),
-    /// Stays connected to `HOST`, `HOST:PORT` or a multiaddr.
+    /// Stays connected to `HOST`, `HOST:PORT` or a multiaddr, or reads the logs that are published at a URL.
     AddPeer(String),
     /// Stops dialling such an address.
     RemovePeer(String),
@@ -62,6 +63,8 @@ pub enum Edit {
         /// The operator.
         operator: String,
     },
+    /// Has the node keep its log published in a folder or a bucket, with `true` its NARs too, or else stop that.
+    Publish(Option<(String, bool)>),
 }
 
 impl Home {
@@ -103,8 +106,9 @@ impl Home {
         });
         let changed = Vec::from_iter(changed.iter().map(|(path, text)| (path.as_path(), text.as_bytes())));
         files::replace_all(&changed, 0o644)?;
-        let url = |edit: &Edit| {
-            if let Edit::TrustCache { url, .. } = edit { CacheUrl::try_from(url.clone()).ok() } else { None }
+        let url = |edit: &Edit| match edit {
+            Edit::TrustCache { url, .. } | Edit::AddPeer(url) => CacheUrl::try_from(url.clone()).ok(),
+            _ => None,
         };
         let urls = Vec::from_iter(edits.iter().filter_map(url));
         self.save_logins(&urls).map(|()| !changed.is_empty() || urls.iter().any(CacheUrl::has_login))
@@ -131,6 +135,7 @@ impl Home {
                     }
                 }
                 _ if !is_generated => config = edited(edit, &config)?,
+                Edit::Publish(_) => return Err(generated()),
                 Edit::Allow(key, local_flakes) if listed.allowed(key.id()).is_some() => {
                     ensure!(
                         listed.allowed(key.id()).is_some_and(|it| it.local_flakes == *local_flakes),
@@ -162,7 +167,10 @@ pub(crate) fn unchanged(path: &std::path::Path, problem: &str) -> anyhow::Error 
 
 impl Edit {
     fn is_of_config(&self) -> bool {
-        matches!(self, Self::Allow(..) | Self::Disallow(_) | Self::AddPeer(_) | Self::RemovePeer(_))
+        matches!(
+            self,
+            Self::Allow(..) | Self::Disallow(_) | Self::AddPeer(_) | Self::RemovePeer(_) | Self::Publish(_)
+        )
     }
 
     fn apply(&self, file: &mut DocumentMut, own: impl Fn() -> Result<PeerId>) -> Result<()> {
@@ -235,8 +243,8 @@ impl Edit {
                 "{key} is not on the allow list; see `attest allow list`"
             ),
             Self::AddPeer(text) => {
-                let address = Address::typed(text)?;
-                if address.peer() == Some(own()?) {
+                let address = PeerName::typed(text)?;
+                if address.node().and_then(|it| it.peer()) == Some(own()?) {
                     bail!("that is this node's own address; take one from `attest id` on the other node");
                 }
                 let peers = peers(file)?;
@@ -244,8 +252,19 @@ impl Edit {
                     comments::push(peers, address.to_string());
                 }
             }
+            Self::Publish(place) => {
+                let table = file.entry("publish").or_insert(toml_edit::table()).as_table_like_mut();
+                let table = table.context("`publish` is not a table")?;
+                match place {
+                    Some((to, nars)) => {
+                        table.insert("to", value(to.parse::<Destination>()?.to_string()));
+                        table.insert("nars", value(*nars));
+                    }
+                    None => drop(table.remove("to")),
+                }
+            }
             Self::RemovePeer(text) => {
-                let (address, peers) = (Address::typed(text)?, peers(file)?);
+                let (address, peers) = (PeerName::typed(text)?, peers(file)?);
                 let removed = comments::remove(peers, |peer| reads_as(peer, &address));
                 ensure!(removed, "{address} is not among the peers; see `attest peer list`");
             }
@@ -348,6 +367,6 @@ fn is_key(listed: &Value, key: &PublicKey) -> bool {
         .is_some_and(|found| found.id() == key.id())
 }
 
-fn reads_as(listed: &Value, address: &Address) -> bool {
-    listed.as_str().and_then(|text| text.parse::<Address>().ok()).as_ref() == Some(address)
+fn reads_as(listed: &Value, address: &PeerName) -> bool {
+    listed.as_str().and_then(|text| PeerName::try_from(text.to_owned()).ok()).as_ref() == Some(address)
 }

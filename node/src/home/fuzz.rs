@@ -58,10 +58,13 @@ fn run(data: &[u8]) -> bool {
         CacheUrl::try_from(text.to_string()).is_ok(),
         text::parse_toml::<super::logins::Logins>(&text).is_ok(),
         read_cache_info(data).is_ok(),
+        crate::builder::watch::reports::parse::<Vec<crate::builder::watch::RevisionSummary>>(data).is_ok(),
         text::parse_toml::<super::pairing::Codes>(&text).is_ok(),
         super::added::Added::parse(&text).is_ok(),
-        Address::typed(&text).is_ok(),
+        super::PeerName::typed(&text).is_ok(),
+        text.contains("://") && text.parse::<super::Destination>().is_ok(),
         parse_host_and_port(&text).is_ok(),
+        super::machines::parse(&text).is_ok_and(|all| all.iter().any(|it| !it.systems.is_empty())),
         read_mark(&text).is_some_and(|(_, signed)| signed.is_some()),
         !presence::read(&text).is_empty(),
     ]
@@ -77,8 +80,8 @@ fn config(text: &str) -> Option<()> {
     let before = Config::parse(text).inspect_err(|error| assert!(!error.problem.contains('\n'))).ok()?;
     let after = |edit| Config::parse(&edited(text, &edit)?).ok();
     if let Some(mut after) = after(Edit::AddPeer(PEER.into())) {
-        assert!(after.network.peers.contains(&PEER.parse().unwrap()));
-        after.network.peers.truncate(before.network.peers.len());
+        assert!(after.network.peers.nodes().contains(&PEER.parse().unwrap()));
+        after.network.peers.0.truncate(before.network.peers.0.len());
         assert_eq!(after, before);
     }
     if let Some(mut after) = after(Edit::Allow(KEY.clone(), true)) {
@@ -140,7 +143,11 @@ fn seeds() -> Vec<Vec<u8>> {
         format!("{PEER}/p2p-circuit/p2p/{}", PEER.rsplit('/').next().unwrap()),
         "/ip4/10.0.0.1/tcp/1".into(),
         "http://[::1]:1/c/".into(),
-        "[::1]:1".into(),
+        "[::1]:1".into(), r#"{"version":1,"body":[{"id":"a","flake":"f","number":1,"revision":"r","seen":1,"state":"complete","share":0.5,
+            "counts":{"reproduced":1,"differing":1,"uncompared":0,"failed":0,"waiting":0}}]}"#.into(),
+        "ssh-ng://u@[::1]:2?remote-store=%2Fs a-b,c-d /k 2 1.5 kvm - YSBi # c\nh; ssh://i\n".into(),
+        "[rebuild]\nquiet_hours = '8:00-23:00'\n[publish]\nto = '/p'\n".into(),
+        "s3://b/p?endpoint=h:1&scheme=http&region=r".into(),
         "StoreDir: /nix/store\nPriority: 40\n".into(),
         format!(
             "unconfirmed = 'serve'\n[[cache]]\nurl = 'http://h?priority=1'\nkey = '{key}'\noperator = 'o'\n"

@@ -39,7 +39,8 @@ impl Home {
             let voters = Vec::from_iter(
                 policy.caches().iter().filter_map(|it| CacheUrl::try_from(it.url.clone()).ok()),
             );
-            urls.retain(|url| voters.contains(url) || config.cache.mirrors.contains(url));
+            let listed = [config.network.peers.hosts(), config.cache.mirrors].concat();
+            urls.retain(|url| voters.contains(url) || listed.contains(url));
         }
         let text = format!("version = 1\nurls = {}\n", Array::from_iter(urls.iter().map(CacheUrl::reveal)));
         files::replace(&self.key_file(FILE), text.as_bytes(), 0o600)

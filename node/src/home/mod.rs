@@ -5,15 +5,19 @@ mod address;
 mod cache_url;
 pub(crate) mod comments;
 pub(crate) mod config;
+mod destination;
 mod dialable;
 mod edit;
 #[cfg(any(test, feature = "fuzz"))]
 pub(crate) mod fuzz;
+mod hours;
 mod init;
 mod keys;
 mod logins;
+mod machines;
 mod owner;
 pub(crate) mod pairing;
+mod peer_list;
 mod settings;
 mod sign_mark;
 mod store_uri;
@@ -33,11 +37,14 @@ pub(crate) use self::{
     address::{Address, Scope},
     cache_url::{CacheUrl, hide_login, priority_in},
     config::Config,
+    destination::{Destination, S3},
     dialable::dialable,
     edit::unchanged,
     init::host_name,
     keys::Keys,
+    machines::Machine,
     owner::leave_roots_folders,
+    peer_list::PeerName,
     settings::Settings,
     sign_mark::SignMark,
     store_uri::{is_relative_folder, rootless_store, store_folder},
@@ -125,7 +132,21 @@ impl Home {
     pub(crate) fn config(&self) -> Result<Config> {
         self.expect_made()?;
         let path = self.config_file();
-        self.complete(Config::parse(&files::read_text(&path)?).map_err(|error| files::locate(&path, &error))?)
+        let mut config =
+            Config::parse(&files::read_text(&path)?).map_err(|error| files::locate(&path, &error))?;
+        config.builder.farm =
+            self.machines_file(&config).map_or(Ok(Vec::new()), |file| machines::read(&file))?;
+        self.complete(config)
+    }
+
+    /// The file that `builder.machines` names, whatever it holds.
+    pub(crate) fn named_machines_file(&self) -> Option<PathBuf> {
+        self.machines_file(&Config::parse(&files::read_text(&self.config_file()).ok()?).ok()?)
+    }
+
+    /// Nix's own `builders` names a file after an `@`, so that may stand here too.
+    fn machines_file(&self, config: &Config) -> Option<PathBuf> {
+        Some(self.0.join(config.builder.machines.as_ref()?.trim().trim_start_matches('@')))
     }
 
     pub(crate) fn expect_made(&self) -> Result<()> {

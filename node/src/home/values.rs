@@ -40,6 +40,10 @@ pub(super) fn size<'de, D: Deserializer<'de>>(from: D) -> Result<ByteSize, D::Er
     size.ok_or_else(|| de::Error::custom("not a size, like \"500 MiB\" or \"1.5 GiB\""))
 }
 
+pub(super) fn some_size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<ByteSize>, D::Error> {
+    size(from).map(Some)
+}
+
 pub(super) fn memory<'de, D: Deserializer<'de>>(from: D) -> Result<ByteSize, D::Error> {
     let size = size(from).ok().filter(|size| *size >= LEAST_MEMORY);
     size.ok_or_else(|| de::Error::custom(format!("not a size of {LEAST_MEMORY} or more, like \"8 GiB\"")))

@@ -1,6 +1,7 @@
 //! The logs that this node follows, under its policy. Every change to a log passes through here,
 //! and every verdict is read here.
 
+mod export;
 mod guard;
 mod lengths;
 pub(crate) mod marks;

@@ -35,6 +35,11 @@ impl BuildArchive {
         Ok(Self { folder, held: Mutex::new((held, total)) })
     }
 
+    /// For reading only, beside the node that keeps it.
+    pub(crate) fn reading(folder: PathBuf) -> Self {
+        Self { folder, held: Mutex::default() }
+    }
+
     pub(crate) fn log(&self, drv: &StorePath) -> Option<File> {
         File::open(self.log_path(drv)).ok()
     }

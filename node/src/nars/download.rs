@@ -153,10 +153,18 @@ impl Nars {
         format!("the peer {}", card.map_or(peer.to_string(), |card| card.key.name().to_owned()))
     }
 
-    /// The mirrors of the settings, and then the caches of the policy.
+    pub(crate) fn set_published(&self, hosts: Vec<CacheUrl>) {
+        *self.published.lock() = hosts;
+    }
+
+    /// The mirrors of the settings, then the caches of the policy, and then the hosts of published logs.
     fn mirror_urls(&self) -> Vec<CacheUrl> {
-        let mut mirrors =
-            [self.parts.settings.config().cache.mirrors.clone(), self.parts.voters.mirrors()].concat();
+        let mut mirrors = [
+            self.parts.settings.config().cache.mirrors.clone(),
+            self.parts.voters.mirrors(),
+            self.published.lock().clone(),
+        ]
+        .concat();
         let mut seen = std::collections::HashSet::new();
         mirrors.retain(|mirror| seen.insert(mirror.to_string()));
         mirrors

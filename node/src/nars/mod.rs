@@ -29,14 +29,14 @@ pub(crate) use self::{
     build_archive::BuildArchive,
     download::receive,
     fetcher::{Fetcher, check_count, check_size},
-    nar::Nar,
+    nar::{Nar, checked},
     outgoing::Outgoing,
     sources::{Unrewritable, is_canonical},
 };
 use self::{disk_cache::DiskCache, mirror::Mirrors, prefetch::Prefetch};
 use crate::{
     base::{Metrics, TieredCache, limits},
-    home::Settings,
+    home::{CacheUrl, Settings},
     logs::Logs,
     network::Network,
     nix::{Listing, Nix},
@@ -69,6 +69,8 @@ pub(crate) struct Nars {
     listing: Mutex<Listing>,
     prefetch: Prefetch,
     mirrors: Mirrors,
+    /// The hosts of published logs that are binary caches too.
+    published: Mutex<Vec<CacheUrl>>,
     /// What sending a local NAR last showed, with the stamp that its files had.
     seen: Arc<Mutex<LruCache<NarHash, (u64, nar::Seen)>>>,
     downloads: Semaphore,
@@ -91,6 +93,7 @@ impl Nars {
             listing: Mutex::new(Listing::new(parts.nix.folder())),
             prefetch: Prefetch::new(),
             mirrors: Mirrors::new(parts.http.clone()),
+            published: Mutex::default(),
             seen: Arc::new(Mutex::new(LruCache::new(SEEN))),
             downloads: Semaphore::new(limits::DOWNLOADS),
             arrivals: Default::default(),

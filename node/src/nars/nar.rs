@@ -127,7 +127,7 @@ impl Write for Hashed<'_> {
 }
 
 /// Passes on what `write` writes, and fails with `InvalidData` unless it is the NAR of `info`.
-pub(super) fn checked(
+pub(crate) fn checked(
     info: &PathInfo,
     sink: &mut dyn Write,
     write: impl FnOnce(&mut dyn Write) -> io::Result<()>,

@@ -65,7 +65,7 @@ impl Driver {
         if !config.network.private {
             drop(driver.swarm.behaviour_mut().gossip.subscribe(&IdentTopic::new(CALLS_TOPIC)));
         }
-        driver.obey(Command::Configure(config.network.peers.clone()));
+        driver.obey(Command::Configure(config.network.peers.nodes()));
         driver
     }
 

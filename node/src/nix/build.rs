@@ -93,6 +93,16 @@ impl Nix {
         work: &Path,
         timeout: Duration,
     ) -> Result<Ran> {
+        self.watch(self.to_realise(wanted, mode, link, timeout).env("TMPDIR", work).stdin(Stdio::null()))
+    }
+
+    pub(super) fn to_realise(
+        &self,
+        wanted: &[(StorePath, Vec<&str>)],
+        mode: Mode,
+        link: &Path,
+        timeout: Duration,
+    ) -> Command {
         let mut command = self.command("nix-store");
         command.args(["--realise", "--log-format", "internal-json", "--indirect", "--add-root"]).arg(link);
         let timeout = timeout.as_secs().to_string();
@@ -106,8 +116,12 @@ impl Nix {
             set(&mut command, &[("fallback", "true")]);
         } else {
             set(&mut command, &[("builders", ""), ("substitute", "false")]);
+        }
+        // Inputs that are built side by side would each take so many cores.
+        if self.cores.is_some() || !matches!(mode, Mode::Obtain) {
             command.args(["--max-jobs", "1"]);
         }
+        command.args(self.cores.iter().flat_map(|cores| ["--cores".to_owned(), cores.to_string()]));
         if matches!(mode, Mode::Check) {
             command.arg("--check");
         }
@@ -115,9 +129,12 @@ impl Nix {
             [] => drv.to_string(),
             _ => format!("{drv}!{}", outputs.join(",")),
         }));
-        command.env("TMPDIR", work).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
+        command
+    }
 
-        let mut child = self.spawn(&mut command)?;
+    /// Runs a command that builds, and reads its log.
+    pub(super) fn watch(&self, command: &mut Command) -> Result<Ran> {
+        let mut child = self.spawn(command.stdout(Stdio::null()).stderr(Stdio::piped()))?;
         let mut watcher = Watcher { tap: self.tap.clone(), ..Watcher::new() };
         child.stderr.take().into_iter().for_each(|log| watcher.follow(log));
         Ok(watcher.ended(self.wait(child)?))

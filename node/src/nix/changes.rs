@@ -72,10 +72,18 @@ impl Files {
 
     /// Reads a tree on disk.
     pub(crate) fn of_tree(real: &Path) -> io::Result<Self> {
+        Self::of_written(|sink| super::tree::dump(real, sink))
+    }
+
+    /// Reads the NAR that `write` writes.
+    pub(crate) fn of_written(
+        write: impl FnOnce(&mut dyn io::Write) -> io::Result<()> + Send,
+    ) -> io::Result<Self> {
         let (reader, mut writer) = io::pipe()?;
         std::thread::scope(|scope| {
-            scope.spawn(move || super::tree::dump(real, &mut writer));
-            Self::of_nar(io::BufReader::new(reader), None)
+            let written = scope.spawn(move || write(&mut writer));
+            let files = Self::of_nar(io::BufReader::new(reader), None)?;
+            written.join().map_err(|_| io::Error::other("writing a NAR crashed"))?.map(|()| files)
         })
     }
 

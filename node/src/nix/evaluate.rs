@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use attest_protocol::nix::StorePath;
 
+pub(super) use self::evaluator::in_background;
 pub use self::options::EvalOptions;
 pub(crate) use self::{
     evaluator::{Evaluator, is_nixs_error},

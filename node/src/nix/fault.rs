@@ -64,3 +64,10 @@ pub(crate) fn is_machine_fault(error: &str, log: &str, may_download: bool) -> bo
         || IN_THE_ERROR.iter().any(|words| error.contains(words))
         || anywhere.any(|words| error.contains(words) || end.contains(words))
 }
+
+/// Whether the reason for a build that counts for nothing is a full disk.
+pub(crate) fn lacked_space(reason: &str) -> bool {
+    ["lack of free disk space", ANYWHERE[0], ANYWHERE[1]]
+        .iter()
+        .any(|words| reason.to_lowercase().contains(words))
+}

@@ -90,18 +90,31 @@ impl Nix {
     /// garbage collection while `link` exists. Nix checks each NAR against its description.
     pub(crate) fn import(&self, spool: &Spool, closure: &[PathInfo], link: &Path) -> Result<()> {
         closure.iter().try_for_each(|info| spool.describe(info))?;
-        let holder = spool.add_holder(closure)?;
+        let holder = [spool.add_holder(closure)?];
+        self.copy_spooled(spool, closure, &holder).map_err(|error| match error.to_string().contains("signature") {
+true => anyhow!("the Nix daemon takes a self-referring $cas only from a trusted user; run this as root, or join `trusted-users`"),
+false => error,
+})?;
+        self.root(link, &holder)
+    }
+
+    /// Adds outputs that were built elsewhere. `closure` has them, and all that they refer to.
+    pub(crate) fn import_built(
+        &self,
+        spool: &Spool,
+        closure: &[PathInfo],
+        outputs: &[StorePath],
+    ) -> Result<()> {
+        closure.iter().try_for_each(|info| spool.describe(info))?;
+        self.copy_spooled(spool, closure, outputs)
+    }
+
+    fn copy_spooled(&self, spool: &Spool, closure: &[PathInfo], paths: &[StorePath]) -> Result<()> {
         let mut command = self.command("nix");
-        // Only a self-referring `$cas` needs this, and a daemon grants it only to a trusted user.
+        // Only a path without a content address needs this, and a daemon grants it only to a trusted user.
         command.args(["--option", "extra-trusted-public-keys", &spool.key.public().to_string()]);
-        command.args(["copy", "--from", &spool.url(), &holder.to_string()]);
-        self.copy_in(&mut command, closure).map_err(|error| {
-            match error.to_string().contains("signature") {
-                true => anyhow!("the Nix daemon takes a self-referring $cas only from a trusted user; run this as root, or join `trusted-users`"),
-                false => error,
-            }
-        })?;
-        self.root(link, &[holder])
+        command.args(["copy", "--from", &spool.url()]).args(paths.iter().map(ToString::to_string));
+        self.copy_in(&mut command, closure)
     }
 
     /// Adds a derivation that has no input derivations. `closure` is that of its sources.
@@ -188,6 +201,11 @@ impl Nix {
             ensure!(lacks < lacked, error);
             lacked = lacks;
         }
+    }
+
+    /// Has Nix delete all that no root keeps.
+    pub(crate) fn collect_garbage(&self) -> Result<()> {
+        self.output(self.command("nix-store").arg("--gc")).map(drop)
     }
 
     /// Deletes paths of a private store, with all that refers to them. Returns all of those.

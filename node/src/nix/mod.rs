@@ -16,10 +16,12 @@ mod printed;
 mod probe;
 mod process;
 mod query;
+mod remote;
 pub(crate) mod tree;
 
 use std::{
     collections::BTreeMap,
+    num::NonZeroU16,
     path::{Path, PathBuf},
     process::Command,
     sync::Arc,
@@ -33,11 +35,12 @@ use self::{build::Tap, process::Children};
 pub(crate) use self::{
     build::{Mode, Ran},
     evaluate::{Choice, Evaluator, Label, Locked, Member, Nesting, Source, Walk, Walked, is_nixs_error},
-    fault::is_machine_fault,
+    fault::{is_machine_fault, lacked_space},
     import::Spool,
     listing::Listing,
     printed::Registered,
     probe::PROBE,
+    remote::Remote,
 };
 use crate::{
     base::{files, limits},
@@ -58,6 +61,10 @@ pub(crate) struct Nix {
     options: Vec<(&'static str, String)>,
     children: Arc<Children>,
     tap: Option<Tap>,
+    /// The cores that each build may use, where that is not left to `nix.conf`.
+    cores: Option<NonZeroU16>,
+    /// For a store on another machine, the folder with the socket of the connection to it.
+    connection: Option<PathBuf>,
     /// What the user has given for evaluations.
     arguments: EvalOptions,
 }
@@ -78,6 +85,8 @@ impl Nix {
             options: Vec::new(),
             children: Arc::default(),
             tap: None,
+            cores: None,
+            connection: None,
             arguments: EvalOptions::default(),
         };
         let named = match uri {
@@ -97,10 +106,14 @@ impl Nix {
     /// a build. The keys, the other hooks, the build folder and the control groups there are the main
     /// store's, and may be root's. `min-free` would have Nix collect the inputs, which nothing roots.
     pub(crate) fn scratch(&self, folder: &Path) -> Self {
-        let uri = Some(folder.to_string_lossy().into_owned());
-        let builds = folder.join("builds");
         // Older Nix does not make it. If this fails, so does the build, and Nix says why.
-        drop(files::make_private(&builds));
+        drop(files::make_private(&folder.join("builds")));
+        self.private(folder)
+    }
+
+    /// The same, also in a folder of another machine.
+    fn private(&self, folder: &Path) -> Self {
+        let (uri, builds) = (Some(folder.to_string_lossy().into_owned()), folder.join("builds"));
         let options = [
             ("secret-key-files", ""),
             ("post-build-hook", ""),
@@ -112,6 +125,17 @@ impl Nix {
         ]
         .map(|(name, value)| (name, value.to_owned()));
         Self { uri, folder: folder.join("nix/store"), options: options.into(), ..self.clone() }
+    }
+
+    /// The same store, with one more setting for every command.
+    pub(crate) fn with_option(&self, name: &'static str, value: &str) -> Self {
+        let mut nix = self.clone();
+        nix.options.push((name, value.to_owned()));
+        nix
+    }
+
+    pub(crate) fn with_cores(self, cores: Option<NonZeroU16>) -> Self {
+        Self { cores, ..self }
     }
 
     /// The same store, for which Nix does not ask the stopped node at `address`. Waiting for it costs
@@ -170,6 +194,9 @@ impl Nix {
     fn command(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         leave_roots_folders(&mut command);
+        if let Some(folder) = &self.connection {
+            command.current_dir(folder).env("NIX_SSHOPTS", remote::OVER_THE_CONNECTION);
+        }
         if program == "nix" {
             command.args(["--extra-experimental-features", "nix-command"]);
         }

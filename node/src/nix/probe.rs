@@ -22,15 +22,7 @@ impl Nix {
         if self.is_relocated() {
             return Ok(());
         }
-        let ran =
-            self.probe(r#"builder = "/bin/sh"; args = [ "-c" "[ $$ != 1 ] && echo > $out" ];"#, work)?;
-        match ran.error {
-            None => bail!(
-                "this builder's Nix runs builds outside the sandbox; set `sandbox = true` in its nix.conf"
-            ),
-            Some(error) if ran.built.is_empty() => bail!("this builder's Nix cannot build: {error}"),
-            Some(_) => Ok(()),
-        }
+        expect_sandbox(self.probe(&outside_if("[ $$ != 1 ]"), work)?)
     }
 
     /// Builds an empty environment, which needs no shell, and returns it with the signatures that it got.
@@ -60,11 +52,31 @@ impl Nix {
     }
 
     fn probe(&self, attributes: &str, work: &Path) -> Result<Ran> {
-        let nonce = hex::encode(random::<8>()?);
-        let drvs = self.instantiate_expression(&format!(
-            r#"derivation {{ name = "{PROBE}"; system = builtins.currentSystem; nonce = "{nonce}"; {attributes} }}"#
-        ))?;
+        let drvs = self.instantiate_expression(&expression(attributes)?)?;
         let wanted = Vec::from_iter(drvs.into_iter().map(|drv| (drv, Vec::new())));
         self.realise(&wanted, Mode::Build, &work.join("probe"), work, Duration::from_secs(60))
+    }
+}
+
+pub(super) fn expression(attributes: &str) -> Result<String> {
+    let nonce = hex::encode(random::<8>()?);
+    Ok(format!(
+        r#"derivation {{ name = "{PROBE}"; system = builtins.currentSystem; nonce = "{nonce}"; {attributes} }}"#
+    ))
+}
+
+/// The attributes of a build that succeeds only if a shell's `test` shows it to be outside the sandbox.
+pub(super) fn outside_if(test: &str) -> String {
+    format!(r#"builder = "/bin/sh"; args = [ "-c" "{test} && echo > $out" ];"#)
+}
+
+/// Judges the run of such a build.
+pub(super) fn expect_sandbox(ran: Ran) -> Result<()> {
+    match ran.error {
+        None => {
+            bail!("this builder's Nix runs builds outside the sandbox; set `sandbox = true` in its nix.conf")
+        }
+        Some(error) if ran.built.is_empty() => bail!("this builder's Nix cannot build: {error}"),
+        Some(_) => Ok(()),
     }
 }

@@ -1,6 +1,11 @@
 //! Following edits to `config.toml` and `policy.toml`. A broken file leaves the last good one in force.
 
-use std::{fs, os::unix::fs::MetadataExt, path::Path, sync::Arc};
+use std::{
+    fs,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use anyhow::Result;
 use tokio::sync::Mutex;
@@ -18,8 +23,9 @@ pub(crate) struct Reloader {
     settings: Arc<Settings>,
     logs: Arc<Logs>,
     network: Network,
-    /// `config.toml`, `added.toml` and `policy.toml`.
-    files: Mutex<[Watched; 3]>,
+    /// `config.toml`, `added.toml`, the list of machines and `policy.toml`.
+    files: Mutex<[Watched; 4]>,
+    machines_file: parking_lot::Mutex<Option<PathBuf>>,
 }
 
 #[derive(Default)]
@@ -35,13 +41,28 @@ impl Reloader {
     pub(crate) fn new(home: Home, settings: Arc<Settings>, logs: Arc<Logs>, network: Network) -> Self {
         let started_with = settings.config();
         logs.set_signer_disk(started_with.limits.signer_disk.0);
-        Self { home, started_with, settings, logs, network, files: Mutex::default() }
+        Self {
+            home,
+            started_with,
+            settings,
+            logs,
+            network,
+            files: Mutex::default(),
+            machines_file: Default::default(),
+        }
     }
 
     /// Takes up whichever file has changed, and returns what is wrong with either.
     pub(crate) async fn reload(&self) -> Vec<String> {
-        let [config, added, policy] = &mut *self.files.lock().await;
-        if config.changed(&self.home.config_file()) | added.changed(&self.home.added_file()) {
+        let [config, added, machines, policy] = &mut *self.files.lock().await;
+        let has_changed = config.changed(&self.home.config_file()) | added.changed(&self.home.added_file());
+        let mut listed = self.machines_file.lock().clone();
+        if has_changed {
+            // The file is watched even while its mistake keeps the settings that name it out of force.
+            listed = self.home.named_machines_file();
+            self.machines_file.lock().clone_from(&listed);
+        }
+        if listed.is_some_and(|file| machines.changed(&file)) || has_changed {
             config.note(self.reload_config().await);
         }
         if policy.changed(&self.home.policy_file()) {
@@ -62,7 +83,7 @@ impl Reloader {
         let config = Arc::new(self.home.config().map_err(|error| stays(&error, "config"))?);
         self.settings.replace(config.clone());
         self.logs.set_signer_disk(config.limits.signer_disk.0);
-        self.network.configure(config.network.peers.clone()).await;
+        self.network.configure(config.network.peers.nodes()).await;
         match self.started_with.needs_restart(&config) {
             Some(setting) => anyhow::bail!("`{setting}` has changed; restart the node to take it up"),
             None => Ok(()),

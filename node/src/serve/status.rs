@@ -5,14 +5,15 @@ use std::{sync::Arc, time::Duration};
 use anyhow::Result;
 use attest_protocol::{nix::StorePath, sync::Holdings};
 
-use super::binary_cache::BinaryCache;
+use super::{binary_cache::BinaryCache, peers::Hosts};
 use crate::{
-    builder::Builder,
+    builder::{Builder, backlog::Backlog, watch::Watches},
     calls::{BuilderStatus, NodeStatus, PeerStatus},
     db,
     home::{Address, Home, Settings},
     logs::{Logs, OwnLog},
     network::{Network, Peer, Peers},
+    published::Publisher,
     requests::Requests,
     verdicts::{CacheStatus, SignerStatus, TrustReport, Voters},
 };
@@ -33,6 +34,10 @@ pub(crate) struct StatusReader {
     pub binary_cache: Arc<BinaryCache>,
     pub requests: Arc<Requests>,
     pub builder: Option<Arc<Builder>>,
+    pub backlog: Arc<Backlog>,
+    pub watches: Arc<Watches>,
+    pub hosts: Arc<Hosts>,
+    pub publisher: Arc<Publisher>,
 }
 
 impl StatusReader {
@@ -53,6 +58,12 @@ impl StatusReader {
         problems.extend(db::suspicion().map(|what| format!("the database may be damaged ({what}); the node checks and repairs it by itself, or run `attest db verify`")));
         problems.extend(trust.signers.iter().filter_map(SignerStatus::set_aside_problem));
         problems.extend(peer_problems(&known));
+        let unread = self.hosts.states().into_iter().filter_map(|(url, state)| Some((url, state?.problem?)));
+        problems
+            .extend(unread.map(|(url, problem)| {
+                format!("cannot catch up from {url}: {problem}; the node tries again")
+            }));
+        problems.extend(self.publisher.problem.lock().clone());
         match self.home.codes() {
             Ok(codes) => {
                 problems.extend(codes.held.iter().filter_map(|held| held.problem(&self.own.key().public())))
@@ -76,8 +87,18 @@ impl StatusReader {
             )
         }));
         let builder = self.builder.as_ref().map(|builder| {
-            let (queued, building) = builder.load();
+            let ((queued, building), pause) = (builder.load(), self.backlog.pause());
+            problems.extend(builder.farm.problems());
+            problems.extend(self.watches.problems());
+            problems.extend(
+                pause
+                    .iter()
+                    .filter(|it| it.needs_operator)
+                    .map(|it| format!("rebuilding is paused: {}", it.reason)),
+            );
             BuilderStatus {
+                machines: builder.farm.status(),
+                paused: pause.map(|it| it.reason),
                 queued,
                 building,
                 allowed: config.allow.iter().map(|allow| allow.key.clone()).collect(),
@@ -86,7 +107,7 @@ impl StatusReader {
         Ok(NodeStatus {
             identity: self.home.identity_under(&config)?,
             nix: self.nix_version.clone(),
-            peers: connected.chain(away).collect(),
+            peers: connected.chain(away).chain(self.hosts()).collect(),
             own_entries: logs.db().log(self.own.key().id()).size(),
             open_requests: self.requests.count(),
             active_requests: self.requests.ids(false).len(),
@@ -108,7 +129,17 @@ impl StatusReader {
                 None => PeerStatus::away(address.to_string(), dialled.and_then(|it| it.problem.clone())),
             }
         };
-        config.network.peers.iter().map(state).collect()
+        config.network.peers.nodes().iter().map(state).chain(self.hosts()).collect()
+    }
+
+    fn hosts(&self) -> impl Iterator<Item = PeerStatus> {
+        self.hosts.states().into_iter().map(|(url, state)| {
+            let state = state.unwrap_or_default();
+            PeerStatus {
+                connected: state.answers,
+                ..PeerStatus::away(url.to_string(), state.problem.or(state.lag))
+            }
+        })
     }
 
     fn connected(&self, id: libp2p::PeerId, peer: &Peer) -> PeerStatus {

@@ -21,7 +21,8 @@ use reqwest::{
     Proxy, Url,
     blocking::{Client, Response},
     dns::{Addrs, Name, Resolve, Resolving},
-    header, redirect,
+    header::{self, HeaderMap},
+    redirect,
 };
 
 use super::{BROKE_OFF, USER_AGENT, Unreachable, netrc, proxy, tls};
@@ -86,15 +87,28 @@ impl Http {
         &self,
         cache: &CacheUrl,
         file: &str,
+        nearest: Scope,
+        within: Duration,
+    ) -> Result<Option<Answer>> {
+        self.get_unless(cache, file, nearest, within, &HeaderMap::new())
+    }
+
+    /// The same with conditions, under which the answer may be that the file is unchanged.
+    pub(super) fn get_unless(
+        &self,
+        cache: &CacheUrl,
+        file: &str,
         mut nearest: Scope,
         within: Duration,
+        conditions: &HeaderMap,
     ) -> Result<Option<Answer>> {
         let saved = self.logins.as_ref().map(|(_, home)| home.with_login(cache));
         let mut url = cache.file(file)?;
         for _ in 0..=REDIRECTS {
-            let answer = self.try_often(cache, saved.as_ref(), &url, nearest, within)?;
+            let answer = self.try_often(cache, saved.as_ref(), &url, nearest, within, conditions)?;
             match (answer.response.status().as_u16(), answer.header(header::LOCATION.as_str())) {
                 (200, _) => return Ok(Some(answer)),
+                (304, _) if !conditions.is_empty() => return Ok(Some(answer)),
                 (301..=303 | 307 | 308, Some(location)) => {
                     url = CacheUrl::follow(&url, location)?;
                     nearest = answer.reach;
@@ -119,6 +133,7 @@ impl Http {
         url: &Url,
         nearest: Scope,
         within: Duration,
+        conditions: &HeaderMap,
     ) -> Result<Answer> {
         let (proxy, is_own) = (proxy::for_url(url), cache.is_origin_of(url));
         // A name is checked as it is resolved. A proxy resolves it by itself, so that is the best that can be done.
@@ -141,7 +156,10 @@ impl Http {
         let client = self.client(route).map_err(|error| unreachable(&format!("{error:#}")))?;
         let login = saved.filter(|_| is_own).and_then(CacheUrl::login).or_else(|| self.in_netrc(cache, url));
         let call = || {
-            let request = client.get(url.clone()).header(header::ACCEPT_ENCODING, "zstd, br, gzip");
+            let request = client
+                .get(url.clone())
+                .header(header::ACCEPT_ENCODING, "zstd, br, gzip")
+                .headers(conditions.clone());
             // A request's own limit is for all of it, and takes the place of the limit on silence.
             let request = if within < PATIENCE { request.timeout(within) } else { request };
             login
@@ -205,6 +223,20 @@ impl Http {
 }
 
 impl Answer {
+    pub(super) fn is_unchanged(&self) -> bool {
+        self.response.status() == reqwest::StatusCode::NOT_MODIFIED
+    }
+
+    /// The condition under which a later request gets this file only if it has changed.
+    pub(super) fn conditions(&self) -> HeaderMap {
+        let names =
+            [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)];
+        let given = names
+            .into_iter()
+            .find_map(|(told, asked)| Some((asked, self.response.headers().get(told)?.clone())));
+        given.into_iter().collect()
+    }
+
     pub(super) fn header(&self, name: &str) -> Option<&str> {
         self.response.headers().get(name)?.to_str().ok()
     }

@@ -1,4 +1,4 @@
-//! Reading files from another HTTP binary cache. All of it blocks.
+//! Reading files from another HTTP binary cache, or from the host of a published log. All of it blocks.
 
 pub(crate) mod compression;
 mod http;
@@ -34,13 +34,16 @@ pub(crate) const NODE_HEADER: &str = "attest-node";
 pub(crate) const BROKE_OFF: &str = "its answer broke off";
 const WANTS_LOGIN: &str = "it wants a login (HTTP 401)";
 /// A narinfo with 3,691 references has 200 kB.
-const NARINFO_BYTES: u64 = 2 << 20;
+pub(crate) const NARINFO_BYTES: u64 = 2 << 20;
 /// A real `nix-cache-info` has three short lines.
 const CACHE_INFO_BYTES: u64 = 4096;
 /// A cache that takes a connection and then keeps a small file back must not stall an install for long.
 const SMALL_FILE_WITHIN: Duration = Duration::from_secs(20);
 /// Its `nix-cache-info` tells whether it is there at all, often after a wait for another file.
 const CACHE_INFO_WITHIN: Duration = Duration::from_secs(10);
+
+/// A file of a log may take as long as so many bytes take on the slowest link.
+const LARGE_FILE_BYTES: u64 = 4 << 20;
 
 /// The cache gave no answer. That says nothing of the file that was asked for.
 #[derive(Debug, thiserror::Error)]
@@ -70,6 +73,10 @@ pub struct BadUrl(String);
 /// A binary cache, to be asked.
 #[derive(Clone, Copy)]
 pub(crate) struct Upstream<'a>(&'a Http, &'a CacheUrl);
+
+/// The version of a file that was last read.
+#[derive(Clone, Default)]
+pub(crate) struct Version(reqwest::header::HeaderMap);
 
 /// A narinfo, of which nothing is checked but its form.
 pub(crate) struct Listing {
@@ -117,6 +124,26 @@ impl Upstream<'_> {
             answer.context("it gives out no nix-cache-info, so it is no binary cache or wants a login")?;
         ensure!(answer.header(NODE_HEADER).is_none(), IsNode);
         read_cache_info(&small_file(answer, CACHE_INFO_BYTES)?)
+    }
+
+    /// A small file, unless it is still the version that was last read.
+    pub(crate) fn changed_file(
+        &self,
+        name: &str,
+        limit: u64,
+        last: &Version,
+    ) -> Result<Option<(Vec<u8>, Version)>> {
+        let answer = self.0.get_unless(self.1, name, Scope::Machine, SMALL_FILE_WITHIN, &last.0)?;
+        let answer =
+            answer.ok_or_else(|| Unreachable(format!("it has no file `{name}`, or keeps it private")))?;
+        let version = Version(answer.conditions());
+        (!answer.is_unchanged()).then(|| Ok((small_file(answer, limit)?, version))).transpose()
+    }
+
+    /// At most `limit` bytes of a file, as they come.
+    pub(crate) fn file(&self, name: &str, limit: u64) -> Result<Bytes<'static>> {
+        let answer = self.0.get(self.1, name, Scope::Machine, allowance(LARGE_FILE_BYTES))?;
+        body(answer.context("it is missing")?, limit)
     }
 
     /// The unpacked bytes of a NAR that should have `size`. The caller bounds what it reads of them.

@@ -9,6 +9,7 @@ mod checkpoint;
 mod fork;
 mod merkle;
 mod page;
+pub mod published;
 mod replica;
 mod timestamp;
 

@@ -99,6 +99,13 @@ impl Derivation {
         features.iter().any(|feature| feature == "recursive-nix").then_some("recursive-nix")
     }
 
+    /// The features that a machine must have to build it.
+    pub fn required_features(&self) -> Vec<String> {
+        let json =
+            self.inner.structured_attrs().and_then(|attrs| serde_json::from_slice(attrs.raw_json()).ok());
+        self.words("requiredSystemFeatures", &json.unwrap_or_default())
+    }
+
     /// An attribute's words, from both the environment and `__json`. False and empty give none.
     fn words(&self, attribute: &str, json: &BTreeMap<String, Value>) -> Vec<String> {
         let plain =

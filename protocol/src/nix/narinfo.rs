@@ -18,7 +18,16 @@ impl NarInfo {
         url: &str,
         key: &SecretKey,
     ) -> Result<Self, DecodeError> {
-        let builder = || Self::builder(info, deriver, url);
+        Self::sign(|| Self::builder(info, deriver, url), key)
+    }
+
+    /// The same for a file of `size` bytes that zstd has made of the NAR.
+    pub fn signed_zstd(info: &PathInfo, url: &str, size: u64, key: &SecretKey) -> Result<Self, DecodeError> {
+        let plain = || Self::builder(info, None, url);
+        Self::sign(|| plain().compression(Compression::Zstd).file_hash(None).file_size(Some(size)), key)
+    }
+
+    fn sign(builder: impl Fn() -> nix_narinfo::NarInfoBuilder, key: &SecretKey) -> Result<Self, DecodeError> {
         let fingerprint = builder().build().map_err(DecodeError::new)?.fingerprint(&StoreDir::default());
         let signature = NixSignature::from_bytes(key.public().name(), &key.sign(fingerprint.as_bytes()));
         builder().signature(signature.map_err(DecodeError::new)?).build().map(Self).map_err(DecodeError::new)

@@ -6,6 +6,7 @@
 mod answer;
 mod claim;
 mod driver;
+mod feed;
 mod log;
 mod streams;
 

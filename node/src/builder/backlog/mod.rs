@@ -5,10 +5,16 @@ mod idle;
 mod ranking;
 pub(crate) mod release;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+};
 
 use anyhow::{Result, ensure};
-use attest_protocol::{nix::StorePath, trust::Evidence};
+use attest_protocol::{
+    nix::{Digest, StorePath},
+    trust::Evidence,
+};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
@@ -26,7 +32,7 @@ use crate::{
 pub(super) struct Deferred {
     pub drv: StorePath,
     pub outputs: Vec<StorePath>,
-    /// The garbage collector root of its release. The hook's derivations have none.
+    /// The garbage collector root of its release, or a mark that it is of a watched flake. The hook's derivations have none.
     pub release: Option<String>,
     /// When it was added, and its place among those added with it.
     pub order: (u64, usize),
@@ -51,9 +57,19 @@ pub(crate) struct Parts {
 
 /// It is kept in the database, so a node that builds no more still shows it.
 pub(crate) struct Backlog {
-    parts: Parts,
+    pub(super) parts: Parts,
     /// Keeps changes apart, so that a job that is cancelled is not written back.
     writing: Mutex<()>,
+    pause: Mutex<Option<Pause>>,
+    /// The derivations whose outputs the report of a watched flake has yet to look at.
+    pub(super) unexamined: Mutex<HashSet<Digest>>,
+}
+
+/// Why no build of the backlog starts now.
+#[derive(Clone)]
+pub(crate) struct Pause {
+    pub reason: String,
+    pub needs_operator: bool,
 }
 
 /// The backlog's derivations, which nobody else changes while this lives.
@@ -64,7 +80,12 @@ pub(super) struct Items<'a> {
 
 impl Backlog {
     pub(crate) fn new(parts: Parts) -> Self {
-        Self { parts, writing: Mutex::default() }
+        Self { parts, writing: Mutex::default(), pause: Mutex::default(), unexamined: Mutex::default() }
+    }
+
+    /// Why its derivations wait, if it has any.
+    pub(crate) fn pause(&self) -> Option<Pause> {
+        self.pause.lock().clone().filter(|_| self.parts.logs.db().list::<Deferred>(&[]).next().is_some())
     }
 
     /// Starts the tasks that fill it from the hook, and that hand it to an idle builder.

@@ -1,12 +1,13 @@
 //! The builder as its operator sees it: listing work, cancelling it, and giving it work of its own.
 
 use std::{
+    collections::HashSet,
     sync::Arc,
     thread,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use attest_protocol::{
     Signed,
     log::Hash,
@@ -49,17 +50,27 @@ impl Builder {
         open
     }
 
-    /// Whether nothing is being built or waits for a turn. A requester may be away for days, so a
+    /// Whether no request is being built or waits for a turn. A requester may be away for days, so a
     /// closure that has not arrived does not count.
     pub(crate) fn is_idle(&self) -> bool {
         let waits = |stage: &Stage| stage.is_final() || *stage == Stage::Fetching;
         let idle = |slot: &Slot| slot.unfinished == 0 || slot.stages.values().all(|(_, stage)| waits(stage));
-        self.queue.requests.lock().values().all(idle)
+        let own = self.of_backlog.lock().clone();
+        self.queue.requests.lock().iter().all(|(id, slot)| own.contains(id) || idle(slot))
     }
 
     /// Ends a job for good. Its requester hears a refusal.
     pub(crate) fn cancel(&self, job: &Open) {
         self.queue.set(job.request, &job.drv, Stage::Refused(CANCELLED.to_owned()));
+    }
+
+    /// Ends the backlog's own jobs for these derivations.
+    pub(in crate::builder) fn cancel_own(&self, drvs: &HashSet<StorePath>) {
+        let own = self.of_backlog.lock().clone();
+        self.open_jobs()
+            .iter()
+            .filter(|job| own.contains(&job.request) && drvs.contains(&job.drv))
+            .for_each(|job| self.cancel(job));
     }
 
     /// Ends what is left of requests that their requester has taken back. Blocks.
@@ -119,18 +130,24 @@ impl Builder {
         Ok(())
     }
 
-    /// Builds and attests derivations of this store, and returns how each ended. No peer is asked.
-    pub(crate) async fn build_own(self: &Arc<Self>, drvs: Vec<StorePath>) -> Result<Vec<(StorePath, Stage)>> {
+    /// Builds and attests a derivation of the backlog, and returns how it ended. No peer is asked.
+    pub(in crate::builder) async fn build_own(self: &Arc<Self>, drv: &StorePath) -> Result<Stage> {
         let (peer, nonce) = (self.parts.network.id(), SystemTime::now().duration_since(UNIX_EPOCH)?);
         let expires = clock::now() + OWN_REQUEST_SECONDS;
-        let request = Request::new(drvs.clone(), peer.to_bytes(), expires, nonce.as_micros() as u64);
+        let request = Request::new(vec![drv.clone()], peer.to_bytes(), expires, nonce.as_micros() as u64);
         let request = Signed::new(&self.parts.own.key(), request);
         let (id, mut changes) = (request.id(), self.queue.changes.subscribe());
-        self.offer(request, peer).await?;
-        while !self.queue.unfinished(id).is_empty() {
-            changes.changed().await?;
-        }
-        Ok(drvs.into_iter().filter_map(|drv| Some((drv.clone(), self.queue.ending(id, &drv)?))).collect())
+        self.of_backlog.lock().insert(id);
+        let ended = async {
+            self.offer(request, peer).await?;
+            while !self.queue.unfinished(id).is_empty() {
+                changes.changed().await?;
+            }
+            self.queue.ending(id, drv).context("the builder's queue has forgotten it")
+        };
+        let ended = ended.await;
+        self.of_backlog.lock().remove(&id);
+        ended
     }
 }
 

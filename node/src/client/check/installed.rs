@@ -13,7 +13,7 @@ use super::{
     report::{Checked, Finding},
 };
 use crate::{
-    client::target::{is_flake, store_path},
+    client::target::evaluate_alone,
     contents::{self, Describer, Memory},
     nix::{Nix, Registered},
 };
@@ -141,25 +141,7 @@ impl InstalledPath {
 
 /// The installed paths that the targets name. Evaluating a target also puts its derivations in the store.
 fn roots(nix: &Nix, options: &CheckOptions, watch: &mut dyn FnMut(Event)) -> Result<Vec<StorePath>> {
-    let (file, mut named, mut attributes) = (options.file.as_deref(), Vec::new(), Vec::new());
-    for target in options.targets.iter().map(|target| target.trim()) {
-        let (base, outputs) = target.rsplit_once(['^', '!']).unwrap_or((target, "*"));
-        let outputs = Vec::from_iter(outputs.split(',').filter(|name| *name != "*").map(str::to_owned));
-        if is_flake(file, target) {
-            named.extend(nix.instantiate_flake(base)?.into_iter().map(|drv| (drv, outputs.clone())));
-        } else if file.is_some() && !target.contains('/') {
-            attributes.push(target);
-        } else {
-            named.push(if base.ends_with(".drv") {
-                (store_path(base)?, outputs)
-            } else {
-                (store_path(target)?, Vec::new())
-            });
-        }
-    }
-    if let Some(file) = file.filter(|_| !attributes.is_empty() || options.targets.is_empty()) {
-        named.extend(nix.instantiate(file, &attributes)?.into_iter().map(|it| (it.path, it.outputs)));
-    }
+    let named = evaluate_alone(nix, options.file.as_deref(), &options.targets)?;
     if let Some(path) = nix.missing(&Vec::from_iter(named.iter().map(|(path, _)| path.clone())))?.first() {
         bail!(
             "{path} is not in the Nix store, and a check is of what is installed; install it, or name its store with --nix-store"

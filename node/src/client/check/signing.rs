@@ -4,20 +4,11 @@
 //! only a derivation is signed whose output a public cache also has: one that answers without credentials,
 //! with a signature that this machine trusts and did not make.
 
-use std::{fs::File, io};
-
 use anyhow::{Context, Result, bail};
-use attest_protocol::{
-    PublicKey,
-    record::{Attestation, Entry},
-};
-use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
+use attest_protocol::PublicKey;
 
 use super::{CheckOptions, Event, package::Package, report::Signing};
 use crate::{
-    base::files::{self, Scratch},
-    builder::Builds,
-    calls,
     client::Client,
     home::{CacheUrl, Home},
     nars::BuildArchive,
@@ -86,9 +77,9 @@ impl Signer {
         if package.record.builds.is_empty() || package.tainted_by.is_some() {
             return;
         }
-        let sent = self
-            .is_public(package)
-            .and_then(|is_public| is_public.then(|| self.send(package, archive)).transpose());
+        let sent = self.is_public(package).and_then(|is_public| {
+            is_public.then(|| self.client.sign_builds(&package.record.builds, archive)).transpose()
+        });
         match sent {
             Ok(Some(signed)) => self.outcome.signed += signed,
             Ok(None) => self.outcome.private += 1,
@@ -118,24 +109,5 @@ impl Signer {
             }
         }
         away.map_or(Ok(false), |problem| bail!(problem))
-    }
-
-    fn send(&self, package: &Package, archive: &BuildArchive) -> Result<usize> {
-        let (home, work) = (&self.client.home, self.client.home.data("work"));
-        let folder = home.as_owner(|| files::make_private(&work).and_then(|()| Scratch::new(&work)))?;
-        let hand_over = |mut file: File, name: String| {
-            let copy = folder.path().join(name);
-            home.as_owner(|| Ok(io::copy(&mut file, &mut File::create(&copy)?)?)).map(|_| copy)
-        };
-        let (builds, mut nars) = (&package.record.builds, Vec::new());
-        for hash in builds.iter().flat_map(|build| &build.outputs).map(|output| output.contents.nar_hash) {
-            if let Some(file) = archive.nar(hash).filter(|_| !nars.iter().any(|(known, _)| *known == hash)) {
-                nars.push((hash, hand_over(file, nars.len().to_string())?));
-            }
-        }
-        let log = archive.log(&builds[0].build.drv).map(|file| hand_over(file, "log".into())).transpose()?;
-        let entry = |build: &Attestation| Ok(BASE64.encode(Entry::Attestation(build.clone()).to_bytes()?));
-        let entries = builds.iter().map(entry).collect::<Result<_>>()?;
-        self.client.call(calls::SignChecked(Builds { entries, nars, log }))
     }
 }

@@ -168,7 +168,7 @@ impl Findings {
             self.ok("peers", format!("{connected} connected"));
         } else if status.peers.is_empty() && needs_peers.is_none() {
             self.ok("peers", "none");
-        } else if config.network.peers.is_empty() && needs_peers == Some(false) {
+        } else if config.network.peers.0.is_empty() && needs_peers == Some(false) {
             self.ok("peers", "none, and this node's own builds and its caches make a quorum");
         } else if status.peers.is_empty() {
             self.problem(

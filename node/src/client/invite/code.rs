@@ -20,7 +20,7 @@ use crate::{
     calls,
     client::Client,
     home::{
-        Address, Home, Keys, Scope,
+        Address, Home, Keys, PeerName, Scope,
         pairing::{Code, Held},
     },
 };
@@ -185,7 +185,7 @@ fn invite(version: u32, body: Option<Body>) -> Result<Invite> {
     let whole = |bytes: ByteBuf| {
         let address =
             Multiaddr::try_from(bytes.into_vec()).ok()?.with_p2p(PeerId::from_bytes(&peer).ok()?).ok()?;
-        Address::is_usable(&address).then_some(Address(address))
+        Address::is_usable(&address).then_some(PeerName::Node(Address(address)))
     };
     let peers = addresses.into_iter().map(whole).collect::<Option<_>>();
     Ok(Invite {

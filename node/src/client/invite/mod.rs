@@ -15,7 +15,7 @@ use toml_edit::Value;
 pub use self::code::{Pairing, PairingCode};
 use super::signing_key;
 use crate::{
-    home::{Address, Edit, Home, Keys, Scope, pairing::Held, unchanged},
+    home::{Address, Edit, Home, Keys, PeerName, Scope, pairing::Held, unchanged},
     verdicts::TrustReport,
 };
 
@@ -34,7 +34,7 @@ pub struct Invite {
     #[serde(deserialize_with = "required")]
     quorum: Option<NonZeroU32>,
     #[serde(default)]
-    peers: Vec<Address>,
+    peers: Vec<PeerName>,
     #[serde(default, rename = "signer")]
     signers: Vec<Suggested>,
     #[serde(skip)]
@@ -84,6 +84,18 @@ pub struct Newcomer {
     pub shares_vote: bool,
 }
 
+impl Invite {
+    /// Names the URL of a published log too.
+    pub fn add_url(&mut self, url: &str) -> Result<()> {
+        ensure!(url.contains("://"), "a published log is named by its http or https URL");
+        let host = PeerName::typed(url)?;
+        self.peers.retain(|peer| *peer != host);
+        self.peers.insert(0, host);
+        self.peers.truncate(PEERS);
+        Ok(())
+    }
+}
+
 impl fmt::Display for Invite {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         writeln!(f, "# An invite to an attest network. Take it with `attest join FILE`.")?;
@@ -130,9 +142,10 @@ impl Home {
             "an invite holds at most {SIGNERS} signers; share policy.toml instead"
         );
 
-        let mut peers = reachable(
-            identity.addresses.iter().filter_map(|text| text.parse().ok()).chain(config.network.peers),
-        );
+        let nodes = identity.addresses.iter().filter_map(|text| text.parse().ok());
+        let nodes = reachable(nodes.chain(config.network.peers.nodes())).into_iter().map(PeerName::Node);
+        let mut peers =
+            Vec::from_iter(config.network.peers.hosts().into_iter().map(PeerName::Host).chain(nodes));
         peers.truncate(PEERS);
         let weakest = main.and_then(|rule| rule.weakest_quorum.as_ref()).map(|names| names.len() as u32);
         let ours = NonZeroU32::new(weakest.unwrap_or(0).max(main_quorum(&policy)));
@@ -186,7 +199,9 @@ impl Home {
         let text = self.edited(&self.policy_file(), &Vec::from_iter(&edits))?;
         let after = Policy::parse(&text).map_err(|error| unchanged(&self.policy_file(), &error.problem))?;
 
-        let is_new = |peer: &&Address| peer.peer() != Some(id) && !config.network.peers.contains(peer);
+        let is_new = |peer: &&PeerName| {
+            peer.node().and_then(Address::peer) != Some(id) && !config.network.peers.0.contains(peer)
+        };
         let peers: Vec<String> = invite.peers.iter().filter(is_new).map(ToString::to_string).collect();
         edits.extend(peers.iter().cloned().map(Edit::AddPeer));
         let (builders, codes) =

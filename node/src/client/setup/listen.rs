@@ -18,7 +18,7 @@ impl Home {
     /// its peers is on another machine. Returns whether it did; a running node must then be restarted.
     pub fn open_to_peers(&self) -> Result<bool> {
         let has_distant_peer =
-            self.config()?.network.peers.iter().any(|peer| Scope::of(&peer.0) > Scope::Machine);
+            self.config()?.network.peers.nodes().iter().any(|peer| Scope::of(&peer.0) > Scope::Machine);
         Ok(has_distant_peer && self.open_to_all()?)
     }
 

@@ -169,7 +169,7 @@ impl Evaluator {
     }
 }
 
-pub(super) fn in_background<T: Send + 'static>(
+pub(in crate::nix) fn in_background<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> mpsc::Receiver<T> {
     let (sender, receiver) = mpsc::channel();

@@ -3,7 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use attest_protocol::{flake::Attribute, log::Hash, nix::StorePath, record::Outcome, text::one_line};
+use attest_protocol::{
+    decode, encode, flake::Attribute, log::Hash, nix::StorePath, record::Outcome, text::one_line,
+};
 use base64::{Engine, prelude::BASE64_STANDARD};
 
 use super::reply::{Reply, Rest, after, with_rest};
@@ -13,6 +15,7 @@ use crate::{
         Builder, NO_BUILDER,
         backlog::{Backlog, release},
         job_list,
+        watch::Watches,
     },
     calls::{self, AnyCall, BytesFollow, Caches, Call},
     db::DatabaseReport,
@@ -21,7 +24,7 @@ use crate::{
     nars::{BuildArchive, Nars},
     nix::Nix,
     requests::Requests,
-    serve::{binary_cache::BinaryCache, status::StatusReader},
+    serve::{binary_cache::BinaryCache, status::StatusReader, web},
     verdicts::{Catalog, Found, Hit, OutputReport, Reporter, Sweeper, Voters, evaluation, packages, search},
 };
 
@@ -43,6 +46,7 @@ pub(crate) struct Answerer {
     pub archive: Arc<BuildArchive>,
     pub builder: Option<Arc<Builder>>,
     pub backlog: Arc<Backlog>,
+    pub watches: Arc<Watches>,
     pub requests: Arc<Requests>,
     pub binary_cache: Arc<BinaryCache>,
     pub status: Arc<StatusReader>,
@@ -118,6 +122,18 @@ impl Answerer {
             AnyCall::CancelJobs(call) => self.blocking(call, Self::cancel_jobs).await,
             AnyCall::CheckSandbox(call) => self.blocking(call, |it, _| it.builder()?.check_sandbox()).await,
 
+            AnyCall::WatchFlake(call) => {
+                self.blocking(call, |it, call| it.builder().and_then(|_| it.watches.add(&call.0))).await
+            }
+            AnyCall::UnwatchFlakes(call) => self.blocking(call, |it, call| it.watches.remove(&call.0)).await,
+            AnyCall::Watched(call) => self.blocking(call, |it, _| it.watches.list()).await,
+            AnyCall::Revision(call) => {
+                self.blocking(call, |it, call| it.watches.reports.get(&call.id, call.number)).await
+            }
+            AnyCall::Site(call) => {
+                self.blocking(call, |it, call| web::site(it.own.key().public().name(), &it.watches, call.0))
+                    .await
+            }
             AnyCall::SignChecked(call) => self.signing(call, Self::sign_checked).await,
             AnyCall::Retract(call) => self.signing(call, Self::retract).await,
             AnyCall::RetractEvaluation(call) => self.signing(call, Self::retract_evaluation).await,
@@ -127,6 +143,10 @@ impl Answerer {
             AnyCall::Rotate(call) => self.signing(call, |it, _| it.own.rotate()).await,
             AnyCall::ResumeSigning(call) => self.blocking(call, |it, _| it.own.resume()).await,
 
+            AnyCall::OwnHeads(call) => {
+                self.blocking(call, |it, _| Ok(BASE64_STANDARD.encode(encode(&it.logs.own_heads()?)))).await
+            }
+            AnyCall::OwnPage(call) => with_rest(call, |call| self.on_thread(|it| it.own_page(call))).await,
             AnyCall::Nar(call) => with_rest(call, |call| self.nar(call)).await,
             AnyCall::BuildLog(call) => after(call, |call| self.build_log(call)).await,
             AnyCall::FetchDerivations(call) => after(call, |call| self.nars.fetch_derivations(call.0)).await,
@@ -303,6 +323,12 @@ impl Answerer {
         let count = retract::evaluations(&self.own, &self.logs, &call.question, &one_line(&call.reason))?;
         self.requests.recall_lent();
         Ok(count)
+    }
+
+    fn own_page(&self, call: calls::OwnPage) -> Result<(BytesFollow, Rest)> {
+        let page =
+            self.logs.page_under(&decode(&BASE64_STANDARD.decode(call.head)?)?, call.start..call.end)?;
+        Ok((BytesFollow, Rest::Bytes(encode(&page))))
     }
 
     async fn nar(&self, call: calls::Nar) -> Result<(BytesFollow, Rest)> {

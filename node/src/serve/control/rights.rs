@@ -32,8 +32,10 @@ fn least_role(call: &AnyCall) -> Role {
         Submit(_) | SubmitRuntime(_) | CheckSandbox(_) => Role::Member,
         CancelRequests(call) if call.0.is_none() => Role::Owner,
         CancelRequests(_) | BuildLines(_) | Arriving(_) => Role::Member,
-        ListRequests(_) | ConfiguredPeers(_) => Role::Anyone,
-        Restart(_) | HandInCodes(_) => Role::Owner,
+        ListRequests(_) | ConfiguredPeers(_) | Watched(_) | Revision(_) | Site(_) => Role::Anyone,
+        Restart(_) | HandInCodes(_) | WatchFlake(_) | UnwatchFlakes(_) | OwnHeads(_) | OwnPage(_) => {
+            Role::Owner
+        }
         ServedClosure(_) | CasOf(_) | Nar(_) | FetchDerivations(_) | Trouble(_) => Role::Member,
         SubmitFlakes(_) | Reserve(_) | Rebuild(_) | CancelJobs(_) | VerifyDatabase(_) => Role::Owner,
         SignChecked(_) | Retract(_) | RetractEvaluation(_) | Revoke(_) | Rotate(_) | ResumeSigning(_) => {

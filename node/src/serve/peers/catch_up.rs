@@ -5,7 +5,7 @@ use std::{num::NonZeroUsize, sync::Arc, time::Instant};
 use anyhow::{Context, Result, anyhow};
 use attest_protocol::{
     KeyId, decode,
-    log::Page,
+    log::{Page, VerifiedPage},
     sync::{PageSize, Tip},
     wire::{Detailed, DetailedTip, News, Reply},
 };
@@ -43,18 +43,19 @@ impl CatchUp {
 
     /// Checks and stores a page from a peer. Returns what became of it, and where it ends.
     pub(super) async fn admit(&self, peer: PeerId, page: Page) -> Result<(Admitted, u64)> {
-        let (logs, network, writer) = (self.logs.clone(), self.network.clone(), self.writer.clone());
-        blocking(move || {
-            let page = page.verify().map_err(|error| network.blame(peer, error))?;
-            let end = page.range().end;
-            let admitted = writer.run(move || logs.admit(page)).context("storing a page crashed")?;
-            let admitted = admitted.inspect_err(|error| tracing::error!("{error:#}"))?;
-            if let Admitted::Forked(fork) = &admitted {
-                network.announce(News::Fork(fork.clone()));
-            }
-            Ok((admitted, end))
-        })
-        .await
+        let this = self.clone();
+        blocking(move || this.store(page.verify().map_err(|error| this.network.blame(peer, error))?)).await
+    }
+
+    /// The same for a page that is checked. Blocks.
+    pub(super) fn store(&self, page: VerifiedPage) -> Result<(Admitted, u64)> {
+        let (logs, end) = (self.logs.clone(), page.range().end);
+        let admitted = self.writer.run(move || logs.admit(page)).context("storing a page crashed")?;
+        let admitted = admitted.inspect_err(|error| tracing::error!("{error:#}"))?;
+        if let Admitted::Forked(fork) = &admitted {
+            self.network.announce(News::Fork(fork.clone()));
+        }
+        Ok((admitted, end))
     }
 
     /// A peer's tips. The checkpoints and times that came with them have been taken in.

@@ -10,6 +10,9 @@ use crate::{
     network::Peers,
 };
 
+/// The wake since which every host of published logs has been read or has failed, if there is one.
+pub(crate) type HostsHeard = tokio::sync::watch::Sender<Option<u64>>;
+
 #[derive(Default)]
 pub(super) struct Heard {
     /// The number of the last wake.

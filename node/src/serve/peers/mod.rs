@@ -1,11 +1,12 @@
 //! What this node does with peers: gives them a place, answers their asks, hears their gossip, and syncs
-//! with them.
+//! with them and with the hosts of published logs.
 
 mod admission;
 mod answer;
 mod catch_up;
 mod gossip;
 mod heard;
+mod hosts;
 mod page_writer;
 mod pairing;
 pub(crate) mod presence;
@@ -27,7 +28,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::answer::Allowance;
 pub(crate) use self::{
-    admission::Admission, answer::Answerer, gossip::Listener, pairing::hand_in_codes, sync::Sync,
+    admission::Admission, answer::Answerer, gossip::Listener, heard::HostsHeard, hosts::Hosts,
+    pairing::hand_in_codes, sync::Sync,
 };
 use crate::network::{Incoming, Network};
 

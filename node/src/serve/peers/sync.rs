@@ -7,15 +7,19 @@ use std::{
 
 use anyhow::Result;
 use attest_protocol::{
-    log::Page,
+    log::{Page, VerifiedPage},
     sync::{Action, Event, Syncer, Tip},
 };
 use libp2p::PeerId;
 use tokio::sync::mpsc;
 
-use super::{catch_up::CatchUp, heard::Heard, turns::Turns};
+use super::{
+    catch_up::CatchUp,
+    heard::{Heard, HostsHeard},
+    turns::Turns,
+};
 use crate::{
-    base::Metrics,
+    base::{Metrics, blocking},
     logs::{Admitted, Logs, OwnLog},
     network::Network,
 };
@@ -52,12 +56,13 @@ impl Sync {
         own: Arc<OwnLog>,
         network: Network,
         metrics: Arc<Metrics>,
+        hosts: HostsHeard,
     ) -> Result<Self> {
         let (messages, queued) = mpsc::channel(EVENTS);
         let sync = Self { messages, catch_up: CatchUp::new(logs, network)? };
         let (syncer, heard, turns) = Default::default();
         let task = Task { sync: sync.clone(), syncer, own, heard, turns, started: Instant::now() };
-        tokio::spawn(task.run(queued, metrics));
+        tokio::spawn(task.run(queued, metrics, hosts));
         Ok(sync)
     }
 
@@ -69,10 +74,17 @@ impl Sync {
     pub(super) async fn admit(&self, peer: PeerId, page: Page) -> Result<(Admitted, u64)> {
         self.catch_up.admit(peer, page).await
     }
+
+    /// The same for a page that is checked.
+    pub(super) async fn store(&self, page: VerifiedPage) -> Result<(Admitted, u64)> {
+        let catch_up = self.catch_up.clone();
+        blocking(move || catch_up.store(page)).await
+    }
 }
 
 impl Task {
-    async fn run(mut self, mut messages: mpsc::Receiver<Message>, metrics: Arc<Metrics>) {
+    async fn run(mut self, mut messages: mpsc::Receiver<Message>, metrics: Arc<Metrics>, hosts: HostsHeard) {
+        let mut hosts = hosts.subscribe();
         let CatchUp { logs, network, .. } = self.sync.catch_up.clone();
         let (mut followed, mut peers, mut wakes) =
             (logs.followed_changes(), network.peers(), logs.waking.subscribe());
@@ -98,6 +110,7 @@ impl Task {
                 }
                 () = network.untold_news() => Event::Changed,
                 Ok(()) = peers.changed() => Event::Tick,
+                Ok(()) = hosts.changed() => Event::Tick,
                 _ = tick.tick() => {
                     let lag = |key| self.syncer.claimed(key)?.checked_sub(logs.db().log(key).size());
                     let lag = logs.followed().into_iter().filter_map(lag).fold(0, u64::saturating_add);
@@ -111,9 +124,12 @@ impl Task {
             tokio::task::yield_now().await;
             let (own, is_waking) = (self.own.key().id(), !logs.waking.is_over());
             let peers = peers.borrow();
-            let checked = self.heard.checked(&peers, own, &logs);
+            let has_read_hosts = *hosts.borrow() >= Some(self.heard.wake());
+            let mut checked = self.heard.checked(&peers, own, &logs);
+            checked.reachable &= has_read_hosts;
             self.own.checked.send_if_modified(|old| std::mem::replace(old, checked) != checked);
             if is_waking
+                && has_read_hosts
                 && self.heard.has_all_news(&peers, &self.syncer.claims().map(|(_, peer)| peer).collect())
             {
                 logs.waking.peers_are_heard(self.heard.wake());

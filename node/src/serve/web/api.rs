@@ -20,6 +20,9 @@ pub(super) fn routes() -> Router<Arc<Web>> {
     let missing = async || {
         refuse(Refusal(StatusCode::NOT_FOUND, "there is no such endpoint; see /api/v1/openapi.json".into()))
     };
+    let report = |State(web), which: Result<Path<(String, u64)>, PathRejection>, uri| {
+        answer(web, uri, |web, _| web.report(&which.map_err(Refusal::bad)?.0))
+    };
     Router::new()
         .route("/openapi.json", get(([(header::CONTENT_TYPE, "application/json")], OPENAPI)))
         .route("/overview", view(|web, _| web.overview()))
@@ -30,6 +33,8 @@ pub(super) fn routes() -> Router<Arc<Web>> {
         .route("/disputes", view(Web::disputes))
         .route("/failures", view(Web::failed))
         .route("/requests", view(Web::requests))
+        .route("/reports", view(|web, _| web.flakes()))
+        .route("/reports/{id}/{number}", get(report))
         .route("/signers", view(Web::signers))
         .route("/queue", view(Web::queue))
         .route("/{*rest}", get(missing))

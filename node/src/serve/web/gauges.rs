@@ -110,7 +110,7 @@ impl Gauges {
         let able = trust.able_operators();
         self.unreachable.set(trust.policy().rules().filter(|rule| !rule.is_met(&able)).count() as i64);
         let is_alone = trust.signers().all(|signer| web.parts.logs.is_own(signer.key.id()))
-            && web.parts.settings.config().network.peers.is_empty();
+            && web.parts.settings.config().network.peers.0.is_empty();
         self.self_sufficient.set((is_alone && trust.caches().next().is_some()).into());
         for standing in Standing::ALL {
             let count = trust.signers().filter(|signer| Standing::of(signer) == standing).count();

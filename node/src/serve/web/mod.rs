@@ -26,11 +26,12 @@ use axum::{
 };
 use tokio::sync::Semaphore;
 
+pub(crate) use self::pages::site;
 use self::{gauges::Gauges, survey::Survey};
 use super::status::StatusReader;
 use crate::{
     base::{Metrics, blocking},
-    builder::{Builder, backlog::Backlog},
+    builder::{Builder, backlog::Backlog, watch::Watches},
     home::Settings,
     logs::{Logs, OwnLog},
     requests::Requests,
@@ -65,6 +66,7 @@ pub(crate) struct Parts {
     pub requests: Arc<Requests>,
     pub builder: Option<Arc<Builder>>,
     pub backlog: Arc<Backlog>,
+    pub watches: Arc<Watches>,
     pub settings: Arc<Settings>,
     pub metrics: Arc<Metrics>,
 }

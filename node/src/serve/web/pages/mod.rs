@@ -8,8 +8,10 @@ mod output;
 mod overview;
 mod parts;
 mod queue;
+mod reports;
 mod requests;
 mod signers;
+mod site;
 mod terms;
 
 use std::sync::Arc;
@@ -23,15 +25,17 @@ use axum::{
 };
 use maud::{DOCTYPE, Markup, html};
 
+pub(crate) use self::site::site;
 use super::{Refusal, Web, params::Params, path_of};
 
 const STYLE: &str = include_str!("../../../../../dashboards/web/style.css");
 const ICON: &str = include_str!("../../../../../dashboards/web/icon.svg");
-const SECTIONS: [(&str, &str); 7] = [
+const SECTIONS: [(&str, &str); 8] = [
     ("/", "Overview"),
     ("/outputs", "Outputs"),
     ("/disputes", "Disputes"),
     ("/failures", "Failures"),
+    ("/reports", "Reports"),
     ("/signers", "Signers"),
     ("/requests", "Requests"),
     ("/queue", "Queue"),
@@ -42,10 +46,21 @@ enum Shown {
     Elsewhere(String),
 }
 
+impl From<(String, Markup)> for Shown {
+    fn from((title, body): (String, Markup)) -> Self {
+        Self::Page { title, body }
+    }
+}
+
 pub(super) fn routes() -> Router<Arc<Web>> {
     let output = |State(web), name: Result<Path<String>, PathRejection>, uri| {
         show(web, uri, |web, params| {
             output::page(web, &path_of(&name.map_err(Refusal::bad)?).map_err(Refusal::bad)?, params)
+        })
+    };
+    let report = |State(web), which: Result<Path<(String, u64)>, PathRejection>, uri| {
+        show(web, uri, |web, _| {
+            Ok(reports::revision(&web.report(&which.map_err(Refusal::bad)?.0)?, reports::Links::Node).into())
         })
     };
     Router::new()
@@ -55,6 +70,11 @@ pub(super) fn routes() -> Router<Arc<Web>> {
         .route("/disputes", page(lists::disputes))
         .route("/failures", page(failures::page))
         .route("/requests", page(requests::page))
+        .route(
+            "/reports",
+            page(|web, _| Ok(reports::index(&web.flakes()?.flakes, reports::Links::Node).into())),
+        )
+        .route("/reports/{id}/{number}", get(report))
         .route("/signers", page(signers::page))
         .route("/queue", page(queue::page))
         .route("/style.css", get(([(header::CONTENT_TYPE, "text/css; charset=utf-8")], STYLE)))

@@ -6,6 +6,7 @@ mod lists;
 mod output;
 mod overview;
 mod queue;
+mod reports;
 mod requests;
 mod signers;
 
