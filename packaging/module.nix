@@ -118,6 +118,11 @@ in
       default = 7341;
       description = "The TCP and UDP port for peers.";
     };
+    environmentFiles = mkOption {
+      type = types.listOf types.str;
+      default = [ ];
+      description = "Files of secret variables for the node, such as the `AWS_` ones for `settings.publish.to`.";
+    };
     settings = mkOption {
       inherit (toml) type;
       default = { };
@@ -203,7 +208,7 @@ in
       wantedBy = [ "multi-user.target" ];
       wants = [ "network-online.target" ];
       after = [ "network-online.target" "nix-daemon.socket" ];
-      path = [ config.nix.package pkgs.git pkgs.gzip ];
+      path = [ config.nix.package pkgs.git pkgs.gzip pkgs.openssh ];
       environment = config.networking.proxy.envVars // { HOME = home; XDG_CACHE_HOME = "/var/cache/attest"; NIX_REMOTE = "daemon"; };
 
       preStart = makeHome + makePolicy + lib.optionalString cfg.hook ''
@@ -219,6 +224,8 @@ in
         KillMode = "mixed";
         LimitNOFILE = 65536;
         LoadCredential = lib.mapAttrsToList (name: file: "${name}:${file}") cfg.keyFiles;
+        EnvironmentFile = cfg.environmentFiles;
+        ReadWritePaths = builtins.filter (place: builtins.substring 0 1 place == "/") [ (cfg.settings.publish.to or "") ];
         CacheDirectory = "attest";
         CacheDirectoryMode = "0700";
 

@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     io::Read,
+    os::unix::fs::PermissionsExt,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -58,7 +59,11 @@ impl Bucket {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (store, prefix): (Arc<dyn ObjectStore>, _) = match place {
             Destination::Folder(folder) => {
-                fs::create_dir_all(folder).with_context(|| format!("cannot make the folder {place}"))?;
+                if !folder.is_dir() {
+                    fs::create_dir_all(folder)
+                        .and_then(|()| make_public(folder))
+                        .with_context(|| format!("cannot make the folder {place}"))?;
+                }
                 (Arc::new(LocalFileSystem::new_with_prefix(folder)?.with_fsync(true)), Path::default())
             }
             Destination::S3(s3) => {
@@ -136,7 +141,8 @@ impl Bucket {
                 upload.wait_for_capacity(2).await.map_err(explain)?;
                 upload.put(std::mem::replace(&mut part, next()?).into());
             }
-            upload.finish().await.map(drop).map_err(explain)
+            upload.finish().await.map_err(explain)?;
+            self.let_all_read(name)
         })
     }
 
@@ -149,10 +155,23 @@ impl Bucket {
 
     fn put(&self, name: &str, bytes: &[u8], caching: Caching, mode: PutMode) -> Result<bool> {
         let options = PutOptions { mode, attributes: self.headers(name, caching), ..PutOptions::default() };
-        match self.runtime.block_on(self.store.put_opts(&self.path(name), bytes.to_vec().into(), options)) {
-            Err(Error::AlreadyExists { .. } | Error::Precondition { .. }) => Ok(false),
-            written => written.map(|_| true).map_err(|error| self.explain("write", name, error)),
-        }
+        let is_new = match self.runtime.block_on(self.store.put_opts(
+            &self.path(name),
+            bytes.to_vec().into(),
+            options,
+        )) {
+            Err(Error::AlreadyExists { .. } | Error::Precondition { .. }) => false,
+            written => written.map(|_| true).map_err(|error| self.explain("write", name, error))?,
+        };
+        self.let_all_read(name).map(|()| is_new)
+    }
+
+    /// A service's umask would hide a file in a folder from the web server.
+    fn let_all_read(&self, name: &str) -> Result<()> {
+        let Destination::Folder(folder) = &self.place else { return Ok(()) };
+        let file = folder.join(name);
+        let opened = file.ancestors().take_while(|path| path != folder).try_for_each(make_public);
+        opened.with_context(|| format!("cannot let others read {}", file.display()))
     }
 
     fn path(&self, name: &str) -> Path {
@@ -247,4 +266,14 @@ fn replace_in(folder: &std::path::Path, name: &str, bytes: &[u8], old: Option<&S
         File::open(&file)?.set_modified(later)?;
     }
     Ok(true)
+}
+
+fn make_public(path: &std::path::Path) -> std::io::Result<()> {
+    let found = path.metadata()?;
+    let (old, bits) = (found.permissions().mode(), if found.is_dir() { 0o055 } else { 0o044 });
+    if old & bits == bits {
+        Ok(())
+    } else {
+        fs::set_permissions(path, fs::Permissions::from_mode(old | bits))
+    }
 }

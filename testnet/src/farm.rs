@@ -80,25 +80,14 @@ impl FarmMachine {
     /// Starts it, also after [`Self::kill`].
     pub fn start(&mut self) {
         self.host.shell("ip link set eth0 up && echo 0 > /proc/sys/net/ipv4/ip_unprivileged_port_start").ok();
-        let (folder, sshd) = (self.store.folder(), PathBuf::from(server("sshd").get_program()));
-        let mut variables = self.store.command("sshd");
+        let (folder, mut variables) = (self.store.folder(), self.store.command("sshd"));
         variables.env("NIX_REMOTE", self.store.uri());
         let variables = variables
             .get_envs()
             .filter_map(|(name, value)| Some(format!("\"{}={}\"", name.display(), value?.display())));
-        let mut config = format!(
-            "HostKey {0}/host_key\nAuthorizedKeysFile {1}.pub\nPidFile none\nStrictModes no\nUsePAM no\n\
-             PasswordAuthentication no\nKbdInteractiveAuthentication no\nAddressFamily inet\nSetEnv {2}\n",
-            folder.display(),
-            self.key.display(),
-            Vec::from_iter(variables).join(" ")
-        );
-        // From OpenSSH 9.8 on, sshd has helpers.
-        for (setting, helper) in [("SshdSessionPath", "sshd-session"), ("SshdAuthPath", "sshd-auth")] {
-            let helper = sshd.with_file_name("../lib/openssh").join(helper);
-            config +=
-                &if helper.exists() { format!("{setting} {}\n", helper.display()) } else { String::new() };
-        }
+        let (host_key, keys) =
+            (format!("{}/host_key", folder.display()), format!("{}.pub", self.key.display()));
+        let (sshd, config) = sshd(folder, &host_key, &keys, &Vec::from_iter(variables).join(" "));
         fs::write(folder.join("sshd_config"), config).must("write sshd_config");
         // In a process namespace, so that the end of sshd is the end of all that it started.
         let words = self.host.wrapper();
@@ -117,4 +106,25 @@ impl FarmMachine {
 pub fn new_key(file: &Path) -> PathBuf {
     run(Command::new("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(file)).ok();
     file.to_owned()
+}
+
+/// Copies sshd into a folder, since another user may not reach the checkout. Returns it, with settings under which
+/// an ordinary user can run it.
+pub fn sshd(folder: &Path, host_key: &str, authorized_keys: &str, variables: &str) -> (PathBuf, String) {
+    let original = PathBuf::from(server("sshd").get_program());
+    let copy = |file: &Path| _ = run(Command::new("install").arg(file).arg(folder)).ok();
+    copy(&original);
+    let mut settings = format!(
+        "HostKey {host_key}\nAuthorizedKeysFile {authorized_keys}\nPidFile none\nStrictModes no\nUsePAM no\n\
+         PasswordAuthentication no\nKbdInteractiveAuthentication no\nAddressFamily inet\nSetEnv {variables}\n"
+    );
+    // From OpenSSH 9.8 on, sshd has helpers.
+    for (setting, name) in [("SshdSessionPath", "sshd-session"), ("SshdAuthPath", "sshd-auth")] {
+        let helper = original.with_file_name("../lib/openssh").join(name);
+        if helper.exists() {
+            copy(&helper);
+            settings += &format!("{setting} {}\n", folder.join(name).display());
+        }
+    }
+    (folder.join("sshd"), settings)
 }

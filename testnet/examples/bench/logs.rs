@@ -1,6 +1,7 @@
 //! Millions of attestations: catching up, answering Nix, and growing tenfold.
 
 use std::{
+    cell::Cell,
     fs,
     hint::black_box,
     ops::Range,
@@ -181,6 +182,46 @@ pub(crate) fn run(bench: &Bench) {
         format!(", p99 {p99:.1} ms"),
     );
     rates(&work, both, "/s", "nginx, hot", &note);
+}
+
+/// Catching up from a published log, beside the same from its signer's node.
+pub(crate) fn files(bench: &Bench) {
+    let (world, count, mut log) = (World::new(bench), bench.size(500_000, 400), MemoryLog::named("signer"));
+    log.extend((0..count).map(|index| world.shape.entry(index).to_bytes().must("encode an entry")));
+    let (mut signer, key) = (world.net.signer_of(&log), log.key());
+    drop(log);
+    let nginx = Nginx::serve_fast(&world.net.path().join("nginx"));
+    // Stopped, so that its survey takes no time from the others.
+    signer.stop();
+    let publishing = crate::measure::seconds(signer.command(&["publish"]).arg(nginx.root()));
+    let round = Cell::new(0);
+    let catch_up = |from: &str, metric: &str, bytes: &mut f64| {
+        let mut node = world.net.node(&format!("newcomer{}", round.replace(round.get() + 1))).init();
+        node.trust(&key);
+        node.start();
+        let start = Instant::now();
+        node.peer(from);
+        await_entries(&node, count);
+        *bytes = node.metric(metric) / count as f64;
+        count as f64 / start.elapsed().as_secs_f64()
+    };
+    let (mut ours, mut theirs) = (0.0, 0.0);
+    let from_peer = || {
+        signer.start();
+        let rate = catch_up(signer.address(), "attest_received_bytes_total", &mut theirs);
+        signer.stop();
+        rate
+    };
+    let both =
+        beside(bench, 3, || catch_up(nginx.url(), "attest_log_file_bytes_total", &mut ours), from_peer);
+    let note = format!(", {ours:.0} bytes each; published in {publishing:.0} s");
+    rates(
+        &format!("Catching up on {count} attestations from files"),
+        both,
+        "/s",
+        &format!("a peer, {theirs:.0} bytes each"),
+        &note,
+    );
 }
 
 pub(crate) fn scale(bench: &Bench) {

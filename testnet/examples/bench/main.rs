@@ -1,6 +1,7 @@
 //! Runs attest beside each baseline, and prints medians and ratios. `scripts/bench` builds and starts this.
 
 mod commands;
+mod farm;
 mod flakes;
 mod gossip;
 mod hashing;
@@ -15,8 +16,8 @@ const USAGE: &str = "usage: scripts/bench [--tiny] [--shape FOLDER] [ROW...]
 
   --tiny   a size that only shows that the benchmarks run
   --shape  a folder with the .drv files of one real closure, after which attestations are shaped;
-           the rows logs, scale and gossip need it
-  ROW      hashing, nar, install, patching, commands, flakes, gossip, logs or scale; by default all";
+           the rows logs, files, scale and gossip need it
+  ROW      hashing, nar, install, patching, commands, flakes, gossip, logs, files, farm or scale; by default all";
 
 /// What every row needs to know.
 struct Bench {
@@ -27,7 +28,7 @@ struct Bench {
 
 type Row = (&'static str, fn(&Bench));
 
-const ROWS: [Row; 9] = [
+const ROWS: [Row; 11] = [
     ("hashing", hashing::run),
     ("nar", transfer::large_nar),
     ("install", transfer::install),
@@ -36,6 +37,8 @@ const ROWS: [Row; 9] = [
     ("flakes", flakes::run),
     ("gossip", gossip::run),
     ("logs", logs::run),
+    ("files", logs::files),
+    ("farm", farm::run),
     ("scale", logs::scale),
 ];
 
@@ -53,7 +56,7 @@ fn main() -> ExitCode {
     }
     let rows: Vec<_> =
         ROWS.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|row| row == name)).collect();
-    let shaped = rows.iter().any(|(name, _)| ["logs", "scale", "gossip"].contains(name));
+    let shaped = rows.iter().any(|(name, _)| ["logs", "files", "scale", "gossip"].contains(name));
     if !bench.attest.is_file() || (shaped && bench.shape.is_none()) {
         return usage();
     }

@@ -1,13 +1,22 @@
 //! `attest ci`: jobs that share a key and have no node.
 
-use std::{fs, path::PathBuf, process::Command, thread, time::Instant};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+    thread,
+    time::Instant,
+};
 
 use attest_protocol::{SecretKey, encode, log::published::Tail};
 use attest_testnet::{Net, Nginx, NixVersion, Package, Running, S3Server, Store, run, wait_until};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::{follower, signer};
-use crate::net;
+use crate::{
+    fixtures::{flakes::Flake, nodes::checkout},
+    net,
+};
 
 #[test]
 fn a_job_builds_each_derivation_once_and_its_folder_is_a_whole_operator() {
@@ -193,6 +202,30 @@ fn a_job_refuses_without_a_key_a_store_to_write_to_or_a_sandbox() {
     confined.args(["--map-root-user", "sh", "-c", forbid, "sh"]).arg(job.get_program()).args(job.get_args());
     run(&mut confined).exits(1).says("Nix has no sandbox here").says("--privileged");
     assert!(!runner.folder().join("log/batches").exists() && !runner.has(&words.out));
+}
+
+/// No CI service runs here, so this runs the commands that the two files give one.
+#[test]
+fn the_github_action_and_the_gitlab_job_attest_their_targets() {
+    let net = net();
+    let (runner, key, flake) = (net.store("runner"), Key::new(&net), Flake::new(&net, "flake", ""));
+    let (log, bin) = (net.path().join("the log"), Path::new(env!("CARGO_BIN_EXE_attest")).parent().unwrap());
+    let step = |script: &str| {
+        let mut shell = runner.command("bash");
+        shell.args(["-ec", &format!("PATH={}:$PATH; {script}", bin.display())]).current_dir(&flake.folder);
+        shell
+            .env("ATTEST_KEY", key.secret.reveal())
+            .env("ATTEST_LOG_PLACE", &log)
+            .env("ATTEST_TARGETS", ".#hello\n.#tool");
+        run(shell.env("ATTEST_FLAGS", "--nars").env("GITHUB_ACTION_PATH", checkout("packaging/github")))
+    };
+    let last_command = |file: &str, start: &str| {
+        let text = fs::read_to_string(checkout(file)).unwrap();
+        text.lines().rev().find_map(|line| line.trim().strip_prefix(start)).unwrap().to_owned()
+    };
+    step(&last_command("packaging/github/action.yml", "run: ")).ok().says("The log has 2 entries");
+    step(&last_command("packaging/gitlab-ci.yml", "- ")).ok().says("The log has 4 entries");
+    assert!(log.join("nix-cache-info").exists());
 }
 
 struct Key {

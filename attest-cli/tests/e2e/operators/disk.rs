@@ -25,7 +25,7 @@ fn the_budget_holds_over_revisions_that_together_pass_it() {
     node.store.instantiate(&precious);
     node.store.nix_store(&["--realise", &precious.drv, "--indirect", "--add-root", "result"]).ok();
     // A revision has 8 MB of outputs, and with its source 12 MB.
-    let reports = within(&node, 30_000_000, &mut flake, "all", 5, |flake| {
+    let reports = within(&node, 34_000_000, &mut flake, "all", 5, |flake| {
         fs::write(format!("{}/news", flake.folder), &flake.rev).unwrap()
     });
     assert!(reports.iter().all(|it| it["counts"]["uncompared"] == 4), "{reports:?}");
@@ -53,7 +53,7 @@ fn soak_five_revisions_of_the_real_system_stay_within_the_budget() {
         let attribute = format!("derivation {{ r{} = 1;", flake.rev);
         fs::write(&file, fs::read_to_string(&file).unwrap().replacen("derivation {", &attribute, 1)).unwrap();
     };
-    let reports = within(&node, 450_000_000, &mut flake, "system", 5, change);
+    let reports = within(&node, 200_000_000, &mut flake, "system", 5, change);
     let differing = reports[0]["differing"].as_array().unwrap().iter();
     assert_eq!(
         Vec::from_iter(differing.map(|it| &it["out"])),

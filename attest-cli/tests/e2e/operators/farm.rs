@@ -3,8 +3,9 @@
 use std::{collections::BTreeSet, fs, process::Command, time::Instant};
 
 use attest_testnet::{
-    NixVersion, Node, Running,
-    farm::{Farm, new_key},
+    Namespace, NixVersion, Node, Package, Running,
+    farm::{Farm, new_key, sshd},
+    machine::{HOME, Machine, USER},
     run, wait_until,
 };
 use serde_json::Value;
@@ -225,6 +226,64 @@ fn a_wrong_line_stops_a_start_and_is_named() {
         fs::write(node.home().join("machines"), format!("\u{feff}# One\r\n\r\n{line}\r\n")).unwrap();
         node.attest(&["node"]).refuses(&["machines, line 3", words]);
     }
+}
+
+#[test]
+fn with_a_daemon_at_both_ends_each_must_trust_its_user() {
+    let (net, switch) = (net(), Namespace::switch());
+    let hosts = [1, 2].map(|number| switch.host(number));
+    let [here, there] =
+        [("here", &hosts[0]), ("there", &hosts[1])].map(|(name, host)| net.machine(name).on(host).boot());
+    let public = here.user("ssh-keygen -q -t ed25519 -N '' -f key && cat key.pub").ok().text();
+    let host_key = there
+        .user(&format!(
+            "ssh-keygen -q -t ed25519 -N '' -f host && echo '{public}' > keys && base64 -w0 host.pub"
+        ))
+        .ok()
+        .text();
+    let path = there.user("echo $PATH").ok().text();
+    let (program, settings) =
+        sshd(net.path(), &format!("{HOME}/host"), &format!("{HOME}/keys"), &format!("PATH={path}"));
+    fs::write(there.real(&format!("{HOME}/sshd_config")), settings).unwrap();
+    let server = Running::start(there.command(program).args([
+        "-D",
+        "-e",
+        "-p",
+        "2222",
+        "-f",
+        &format!("{HOME}/sshd_config"),
+    ]));
+    wait_until("sshd listens", || server.stderr().contains("Server listening"));
+    here.attest(&["init", "--name", "here", "--builder"]).ok();
+    let line = format!("ssh-ng://{USER}@192.0.2.2:2222 - {HOME}/key 1 1 - - {host_key}");
+    here.user(&format!(
+        r#"cd .local/share/attest && echo '{line}' > machines && echo 'machines = "machines"' >> config.toml"#
+    ))
+    .ok();
+    let key = here.attest(&["id", "--json"]).ok().json()["public_key"].as_str().unwrap().to_owned();
+    here.user(&format!("attest trust add {key} && attest trust quorum 1")).ok();
+    let _node = Running::start(here.command("attest").arg("node"));
+    wait_until("the node runs", || here.attest(&["status"]).code == Some(0));
+    let submit = |package: &Package| {
+        here.attest(&[&["submit", "--wait", "--closure"], &package.target()[..]].concat())
+    };
+    let trust = |machine: &Machine| {
+        machine.configure(&format!("trusted-users = root {USER}"));
+        machine.restart_daemon();
+    };
+    let [other, greeting] = ["self", "greeting"].map(|name| net.sample(name));
+    if there.has_users() {
+        submit(&other).exits(3).says("takes no inputs from this user").says("trusted-users");
+        trust(&there);
+        submit(&other).ok();
+        here.attest(&["status"]).ok().prints("does not take what its machines build");
+    }
+    [&here, &there].into_iter().for_each(trust);
+    there.build(&net.sample("words")).ok();
+    submit(&greeting).ok();
+    here.user(&format!("nix-store --check-validity {}", greeting.out)).ok();
+    there.user(&format!("nix-store --check-validity {}", greeting.out)).ok();
+    assert!(!here.attest(&["status"]).ok().stdout.contains("Problem"));
 }
 
 fn status(node: &Node) -> Vec<Value> {

@@ -154,7 +154,13 @@ fn a_place_that_cannot_be_used_is_named_and_nothing_is_lost() {
         assert!(careless.requests().iter().all(|request| request.target.ends_with("/conditional-writes")));
     }
     let bob = lone_builder(&net, "bob");
-    publish("logs", &[]).ok();
+    let strict = r#"umask 077; exec "$0" --home "$1" publish logs"#;
+    run(alice.store.command("sh").args(["-c", strict, env!("CARGO_BIN_EXE_attest")]).arg(alice.home())).ok();
+    assert_eq!(
+        run(alice.store.command("find").args(["logs", "!", "-perm", "-044"])).ok().text(),
+        "",
+        "hidden from a web server"
+    );
     bob.attest(&["publish", alice.store.folder().join("logs").to_str().unwrap()])
         .refuses(&["the log of another key"]);
 

@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::PermissionsExt};
 
-use attest_testnet::{NixVersion, Node, Package, Ran};
+use attest_testnet::{NixVersion, Node, Package, Ran, Running, machine::USER, wait_until};
 
 use crate::{
     fixtures::nodes::{jobs, own_entries, set_list, solo},
@@ -64,7 +64,8 @@ fn what_was_not_built_here_in_the_usual_sandbox_is_not_attested() {
         );
         shell(&node, &substitute).ok().says("Attested 0 builds");
         let peeking = format!("{} --option extra-sandbox-paths /etc/hostname", build(&node, &script));
-        shell(&node, &peeking).ok().says("changed what the sandbox lets in");
+        fs::write(node.store.folder().join("script"), peeking).unwrap();
+        shell(&node, "sh script").ok().says("changes what the sandbox lets in");
         node.store.instantiate(&greeting);
         let in_another_store = build(&node, &greeting).replace(&node.store.uri(), &elsewhere.uri());
         shell(&node, &in_another_store).ok().says("in another store");
@@ -92,6 +93,28 @@ fn it_needs_a_node_and_a_command_and_passes_a_signal_on() {
     shell(&node, "kill -TERM $PPID; exec sleep 100").exits(143);
     node.stop();
     shell(&node, "echo ran").refuses(&["is not running"]);
+}
+
+#[test]
+fn through_a_daemon_it_takes_a_trusted_user_and_a_build_in_the_sandbox() {
+    let net = net();
+    let machine = net.machine("laptop").own_network().boot();
+    machine.attest(&["init", "--name", "laptop", "--listen", "/ip4/127.0.0.1/tcp/0"]).ok();
+    let _node = Running::start(machine.command("attest").arg("node"));
+    wait_until("the node runs", || machine.attest(&["status"]).code == Some(0));
+    let build = |name: &str, flags: &str| {
+        let package = net.define(&format!(r#"mk "{name}" {{ }} "echo > $out""#));
+        machine.user(&format!("attest run -- nix-build --no-out-link {} -A package {flags}", package.file))
+    };
+    if machine.has_users() {
+        build("first", "").ok().prints("-first").says("only from a trusted user").says("Attested 0 builds");
+    }
+    machine.configure(&format!("trusted-users = root {USER}"));
+    machine.restart_daemon();
+    build("second", "").ok().says("Attested 1 build.");
+    build("third", "--option sandbox false").ok().says("it ran outside the sandbox");
+    build("fourth", "--option extra-sandbox-paths /etc/passwd").ok().says("changes what the sandbox lets in");
+    assert_eq!(machine.attest(&["status", "--json"]).ok().json()["own_entries"], 1);
 }
 
 fn build(node: &Node, package: &Package) -> String {

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use attest_testnet::{NixVersion, Node, wait_for, wait_until};
+use attest_testnet::{Nginx, NixVersion, Node, wait_for, wait_until};
 use serde_json::{Value, json};
 
 use crate::{
@@ -11,6 +11,7 @@ use crate::{
         nodes::{jobs, own_entries, solo},
     },
     net,
+    web::api::conforms,
 };
 
 #[test]
@@ -92,10 +93,12 @@ fn each_revision_is_attested_once_and_has_its_report() {
         .prints("because of library")
         .prints("linked: contents differ");
     let id = second["id"].as_str().unwrap();
-    assert_eq!(
-        serde_json::from_slice::<Value>(&node.http("GET", &format!("api/v1/reports/{id}/2")).body).unwrap(),
-        second
-    );
+    let api = |path: &str| {
+        serde_json::from_slice::<Value>(&node.http("GET", &format!("api/v1/{path}")).body).unwrap()
+    };
+    assert_eq!(api(&format!("reports/{id}/2")), second);
+    conforms(&api("openapi.json"), "/reports", &api("reports"));
+    [&first, &second].into_iter().for_each(|it| conforms(&api("openapi.json"), "/reports/{id}/{number}", it));
     let page = node.http("GET", &format!("reports/{id}/1")).text();
     assert!(
         page.contains("33.3%") && page.contains("and that begins in") && page.contains("linked"),
@@ -177,6 +180,34 @@ fn an_attribute_or_a_nixos_configuration_comes_with_what_it_needs_to_run() {
     node.attest(&["rebuild", "--watch", "--flake", &flake.pinned()]).ok().says("names one revision");
 }
 
+#[test]
+fn a_channel_is_followed_to_each_tarball_that_it_leads_to() {
+    for nix in [NixVersion::System, NixVersion::Current] {
+        let net = net();
+        let (nginx, node) = (Nginx::serve(&net.path().join("nginx")), solo(&net, nix));
+        let mut flake = Flake::new(&net, "flake", "");
+        let release = |flake: &Flake| {
+            fs::write(nginx.root().join("next"), flake.archive()).unwrap();
+            fs::rename(nginx.root().join("next"), nginx.root().join("nixexprs.tar")).unwrap();
+        };
+        release(&flake);
+        node.attest(&[
+            "rebuild",
+            "--flake",
+            &format!("{}/nixexprs.tar", nginx.url()),
+            "--watch",
+            "--every",
+            "1s",
+        ])
+        .ok();
+        assert_eq!(complete(&node, "")["number"], 1);
+        set(&mut flake, &[("news", &"long enough to change the size\n".repeat(1000))]);
+        release(&flake);
+        wait_until("the second is taken up", || complete(&node, "")["number"] == 2);
+        assert_eq!(complete(&node, "")["changes"]["rebuilt"], 0);
+    }
+}
+
 const PACKAGES: &str = r#"
     library = mk "library-1.0" "" "echo ${builtins.readFile ./library} > $out";
     program = mk "program-1.0" "" "$builder mkdir $out; echo same > $out/readme; $builder cat ${self.packages.SYSTEM.library} > $out/linked; echo ${self.packages.SYSTEM.library} > $out/needs";
@@ -191,7 +222,7 @@ fn set(flake: &mut Flake, files: &[(&str, &str)]) {
 
 fn report(node: &Node, revision: &str) -> Option<Value> {
     let ran = node.attest(&["report", revision, "--json"]);
-    (ran.code == Some(0)).then(|| ran.json()["reports"][0].take())
+    (ran.code == Some(0)).then(|| ran.json()["reports"].get(0).cloned())?
 }
 
 pub(super) fn complete(node: &Node, revision: &str) -> Value {

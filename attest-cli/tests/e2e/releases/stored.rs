@@ -3,7 +3,7 @@
 
 use std::{fs, path::Path, process::Command};
 
-use attest_testnet::run;
+use attest_testnet::{Net, Nginx, Node, run, wait_until};
 use serde_json::Value;
 
 use crate::net;
@@ -14,7 +14,8 @@ fn the_home_and_the_proof_of_every_format_version_open_whole() {
     let archives: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(!archives.is_empty());
     for archive in archives {
-        let mut node = net().node("old").init();
+        let net = net();
+        let mut node = net.node("old").init();
         let home = node.home().to_owned();
         let (ours, read) =
             (fs::read(home.join("config.toml")).unwrap(), |name| fs::read(home.join(name)).unwrap());
@@ -52,10 +53,39 @@ fn the_home_and_the_proof_of_every_format_version_open_whole() {
             assert!(!listed.contains("slow"), "{listed}");
         }
 
+        if home.join("published").exists() {
+            what_an_operator_stored_opens(&net, &node);
+        }
+
         // An edit of the mirrors reads the logins and writes them anew.
         if home.join("keys/logins.toml").exists() {
             node.attest(&["mirror", "add", "http://127.0.0.1:9"]).ok();
             assert!(String::from_utf8(read("keys/logins.toml")).unwrap().contains("me:kept@127.0.0.1:9"));
         }
     }
+}
+
+/// A watched flake with its report, the node's published log, and the log of a CI key.
+fn what_an_operator_stored_opens(net: &Net, node: &Node) {
+    let reports = node.attest(&["report", "--json"]).ok().json();
+    assert_eq!(
+        (&reports["flakes"][0]["every"], &reports["reports"][0]["counts"]["differing"]),
+        (&3600.into(), &1.into())
+    );
+    let nginx = Nginx::serve(&net.path().join("nginx"));
+    run(Command::new("cp").arg("-rT").arg(node.home().join("published")).arg(nginx.root())).ok();
+    let [own, shared] = ["node", "ci"].map(|name| nginx.root().join(name).display().to_string());
+    node.attest(&["publish", &own]).ok().prints(" 0 of them new");
+    let (runner, key) = (net.store("runner"), node.home().join("ci.key"));
+    // Without its head, the log is read from its batches.
+    fs::rename(format!("{shared}/head"), net.path().join("head")).unwrap();
+    let mut job = net.attest_on(&runner);
+    job.args(["ci", "--json", "--log", &shared, "--nix-store", &runner.uri(), "--key"]).arg(key);
+    let report = run(job.args(net.sample("self").target())).ok().json();
+    assert_eq!(report["entries"], 2);
+    fs::rename(net.path().join("head"), format!("{shared}/head")).unwrap();
+    node.trust(report["key"].as_str().unwrap());
+    let before = node.metric("attest_entries_stored_total");
+    node.peer(&format!("{}/ci", nginx.url()));
+    wait_until("the stored pages are read", || node.metric("attest_entries_stored_total") == before + 1.0);
 }

@@ -26,8 +26,9 @@ fn every_endpoint_answers_as_its_openapi_description_says() {
     scene.user.trust(&scene.logs[1].key());
     settled(&scene.user);
     let document = api(&scene.user, "openapi.json");
-    assert_eq!(document["paths"].as_object().unwrap().len(), 10);
-    for path in document["paths"].as_object().unwrap().keys() {
+    assert_eq!(document["paths"].as_object().unwrap().len(), 12);
+    // A report takes a builder, and `operators::watch` holds one against its description.
+    for path in document["paths"].as_object().unwrap().keys().filter(|path| !path.contains("{id}")) {
         for name in ["gnupg-2.4.5", "markup-1.0", "gtk+-3?a=b", "never-built"] {
             let answer = api(&scene.user, &path[1..].replace("outputs/{name}", &place(&out(name))));
             conforms(&document, path, &answer);
@@ -36,7 +37,7 @@ fn every_endpoint_answers_as_its_openapi_description_says() {
 }
 
 #[track_caller]
-fn conforms(document: &Value, path: &str, answer: &Value) {
+pub(crate) fn conforms(document: &Value, path: &str, answer: &Value) {
     let schema = &document["paths"][path]["get"]["responses"]["200"]["content"]["application/json"]["schema"];
     assert_eq!(schema::check(document, schema, answer), Ok(()), "{path}");
 }

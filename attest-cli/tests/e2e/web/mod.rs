@@ -1,6 +1,6 @@
 //! The web page, the API, the metrics and the files in `dashboards/`.
 
-mod api;
+pub(crate) mod api;
 mod browser;
 mod page;
 mod prometheus;

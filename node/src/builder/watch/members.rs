@@ -215,7 +215,7 @@ impl Members {
         next: &mut Revision,
     ) -> Result<()> {
         reports.put(&self.examine(builder, backlog, reporter, reports)?)?;
-        reports.abandon(&self.scope.id)?;
+
         next.number = next.number.max(self.revision.number + 1);
         let (mut packages, earlier) =
             (self.packages(), self.revision.before.as_ref().map(|(_, packages)| packages));

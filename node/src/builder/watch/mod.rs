@@ -185,7 +185,10 @@ impl Watcher {
         for (id, watch) in watched {
             let mut followed = self.followed.remove(&id).unwrap_or_else(|| self.resume(watch));
             let now = clock::uptime() / 1000;
-            if now >= followed.look_at {
+            // An evaluation of nixpkgs takes a core and gigabytes for minutes.
+            let is_quiet =
+                self.builder.parts.settings.config().rebuild.quiet_hours.is_some_and(|hours| hours.are_now());
+            if now >= followed.look_at && !is_quiet {
                 followed.fetch_problem =
                     self.look(&mut followed).err().map(|error| text::one_line(&format!("{error:#}")));
                 let most = if followed.fetch_problem.is_some() { RETRY_AFTER } else { u64::MAX };
@@ -257,6 +260,7 @@ impl Watcher {
         if let Some(last) = &mut followed.members {
             last.supersede(builder, &self.backlog, &self.reporter, &self.watches.reports, &mut revision)?;
         }
+        self.watches.reports.abandon(&id)?;
         parts.logs.db().put(id.as_bytes(), &revision)?;
         tracing::info!("{} has the revision {}", watch.name(), revision.name());
         (followed.members, followed.examine_at) =

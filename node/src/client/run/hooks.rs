@@ -24,7 +24,7 @@ const BEFORE: &str = r#"printf '%s\n' "$PPID" "$2" >"$folder/began/${1##*/}"
 [ -z "$next" ] || exec "$next" "$@"
 "#;
 /// Nix gives this hook all its settings in `NIX_CONFIG`, unless it has that variable itself. Its flags must then
-/// do. A daemon has neither that variable nor such flags, so it does not matter that it may lack a PATH.
+/// do. A daemon has no such flags, so it does not matter that it may lack a PATH.
 ///
 /// `attest hook` would have the node build it again, which the variable tells it not to do.
 const AFTER: &str = r#"name=${DRV_PATH##*/}

@@ -25,6 +25,7 @@ use crate::{
     nix::Nix,
 };
 
+const OPENED: &str = "the command changes what the sandbox lets in";
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 /// What became of a command and its builds.
@@ -56,6 +57,11 @@ impl Client {
         let about = nix.about()?;
         let hooks = Hooks::install(&about.settings)?;
         let usual = match probe(&nix, &hooks, &scratch) {
+            // A hook cannot see this flag if the daemon has a `NIX_CONFIG` of its own.
+            Ok(_) if command.get_args().any(|word| word.to_string_lossy().contains("sandbox-paths")) => {
+                warn(&format!("no build will be attested: {OPENED}"));
+                String::new()
+            }
             Ok(seen) => {
                 hooks.give_to(command)?;
                 let paths = about.settings.get("sandbox-paths").map_or("", String::as_str);
@@ -112,10 +118,7 @@ impl Client {
             chroot.starts_with(nix.folder()) || chroot.starts_with(nix.folder().canonicalize()?),
             "it ran in another store than the node's"
         );
-        ensure!(
-            built.settings.lines().all(|line| usual.lines().any(|known| known.trim() == line)),
-            "the command changed what the sandbox lets in"
-        );
+        ensure!(built.settings.lines().all(|line| usual.lines().any(|known| known.trim() == line)), OPENED);
         inputs::escape(&derivation).map_or(Ok(()), |reason| Err(anyhow!(reason)))?;
         let outputs: Option<Vec<_>> = derivation.outputs().map(|(_, out)| out).collect();
         let outputs = outputs.context("its outputs are floating; `attest submit` attests those")?;

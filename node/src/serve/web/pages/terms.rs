@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-const TERMS: [(&str, &str); 39] = [
+const TERMS: [(&str, &str); 41] = [
     ("accepted", "Enough operators got the same bytes, so this node gives them to Nix."),
     ("attested", "A builder ran the build, and signed what came out."),
     ("backlog", "Builds that this node runs when nobody has asked for any."),
@@ -19,6 +19,7 @@ const TERMS: [(&str, &str); 39] = [
     ("derivation", "Nix's recipe for one build, in a .drv file."),
     ("differing", "The votes that count are not all for the same bytes, whether or not one result won."),
     ("disputed", "The results differ, and none is accepted."),
+    ("dropped", "A newer revision came before this one was built, or its flake is no longer watched."),
     ("entries", "The signed statements in a log, such as builds, failures and retractions."),
     ("failed", "The build ran and ended in an error."),
     ("fetching", "The builder is getting the sources from whoever asked for the build."),
@@ -34,9 +35,13 @@ const TERMS: [(&str, &str); 39] = [
     ("policy", "Whom this node believes. `attest trust show` prints it."),
     ("queued", "It waits for its turn at the builder."),
     ("quorum", "How many operators must get the same bytes. “2 of (a, b, c)” means any two of those three."),
-    ("reproduced", "Two operators or more voted, and all for the same bytes."),
+    (
+        "reproduced",
+        "Two operators or more voted, and all for the same bytes. In a report, a second build here counts too.",
+    ),
     ("request", "This node has asked builders to build something and sign the result."),
     ("retracted", "The signer has taken this vote back."),
+    ("revision", "One state of a flake, such as a commit."),
     ("revoked", "The signer has ended this key."),
     ("rule", "The part of the policy that says whose votes count for an output, and how many it takes."),
     ("set aside", "The log may lack its end, so its votes support nothing until the rest has come."),
