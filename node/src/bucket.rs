@@ -209,6 +209,9 @@ impl Bucket {
                 code.unwrap_or("HTTP 403")
             ),
             (Some(code), _) => format!("the store answers {code}"),
+            (None, _) if format!("{chain:#}").contains("InvalidContentType") => {
+                "it does not speak TLS; add `&scheme=http`".to_owned()
+            }
             (None, _) => chain.root_cause().to_string(),
         };
         let what = if name == PROBE { "to".to_owned() } else { format!("{name} in") };

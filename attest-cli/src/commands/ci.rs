@@ -44,7 +44,12 @@ pub(crate) fn run(args: Args) -> Result<Exit> {
     if args.format.json {
         print::json(&report)?;
     } else {
-        report.builds.iter().flat_map(|it| &it.outputs).for_each(|out| say!("{out}"));
+        report
+            .builds
+            .iter()
+            .filter(|it| it.is_target)
+            .flat_map(|it| &it.outputs)
+            .for_each(|out| say!("{out}"));
     }
     note!(
         "Attested {attested} of {}. The log has {}, and its key is {}",

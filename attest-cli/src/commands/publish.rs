@@ -21,14 +21,14 @@ pub(crate) struct Args {
     #[arg(long)]
     watch: bool,
     /// Have the node stop that
-    #[arg(long, conflicts_with_all = ["place", "nars", "watch"])]
+    #[arg(long, conflicts_with_all = ["nars", "watch"])]
     unwatch: bool,
     #[command(flatten)]
     format: Json,
 }
 
 pub(crate) fn run(home: &Home, client: &Client, args: Args) -> Result<Exit> {
-    let Some(place) = args.place else {
+    let Some(place) = args.place.filter(|_| !args.unwatch) else {
         print::changed(home.change(&[Edit::Publish(None)])?, "The node does not publish its log.");
         return client.reload().map(|_| Exit::Done);
     };
@@ -48,9 +48,20 @@ pub(crate) fn run(home: &Home, client: &Client, args: Args) -> Result<Exit> {
         ));
     }
     if args.watch {
+        let (before, is_bucket) = (home.published_at()?, place.starts_with("s3:"));
         home.edit(&[Edit::Publish(Some((place, args.nars)))])?;
         client.reload()?;
-        note!("The node keeps it up to date from now on, and `attest status` says if it cannot.");
+        if let Some(before) =
+            before.filter(|before| home.published_at().is_ok_and(|now| now.as_ref() != Some(before)))
+        {
+            print::warn(&format!("a node publishes in one place, so it no longer updates {before}"));
+        }
+        let needs = if is_bucket {
+            "needs the credentials in its own environment"
+        } else {
+            "must be able to write there"
+        };
+        note!("The node keeps it up to date from now on. It {needs}, and `attest status` says if it fails.");
     }
     if done.entries == done.new_entries {
         note!("Serve it at a URL. Others then run `attest peer add URL`, or join `attest invite --url URL`.");

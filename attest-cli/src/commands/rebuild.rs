@@ -9,7 +9,7 @@ use clap::ArgGroup;
 use crate::{
     args::{Evaluation, duration},
     exit::Exit,
-    print::count,
+    print::{count, roughly},
 };
 
 #[derive(clap::Args)]
@@ -81,7 +81,7 @@ fn watch(client: &Client, flake: &str, args: &Args) -> Result<()> {
             .for_each(|name| say!("The node no longer watches {name}. Its reports stay."));
     } else {
         let name = client.watch(flake, args.closure, args.every)?;
-        say!("The node watches {name}; see `attest jobs` and `attest report`.");
+        say!("The node looks at {name} every {}; `attest report` says how that goes.", roughly(args.every));
     }
     Ok(())
 }

@@ -79,10 +79,11 @@ fn print_report(report: &RevisionReport) {
         summary.revision.trim_start_matches("sha256:"),
         share.unwrap_or_default()
     );
+    report.problem.iter().for_each(|problem| say!("  {problem}"));
     let figures = [
         (counts.reproduced, "reproduced"),
         (counts.differing, "differing"),
-        (counts.uncompared, "with nothing to compare"),
+        (counts.uncompared, "not compared"),
         (counts.failed, "failed"),
         (counts.waiting, "not built"),
     ];
@@ -90,17 +91,22 @@ fn print_report(report: &RevisionReport) {
     for it in report.differing.iter().take(SHOWN) {
         let roots = Vec::from_iter(it.roots.iter().map(|root| root.name().to_owned()));
         let cause = if it.cause == Cause::Own {
-            "in itself".to_owned()
+            "and that begins in its own build".to_owned()
         } else {
             format!("because of {}", print::names(&roots))
         };
         say!("\n  {} differs from {}, {cause}", it.out, it.other);
+        it.files_problem.iter().for_each(|problem| say!("    its files could not be compared: {problem}"));
         it.files.iter().take(SHOWN).for_each(|change| say!("    {}: {}", change.file, change.change));
     }
-    report.failed.iter().take(SHOWN).for_each(|it| say!("\n  {} failed: {}", it.drv, it.reason));
+    report
+        .failed
+        .iter()
+        .take(SHOWN)
+        .for_each(|it| say!("\n  {}\n    see `attest log {}`", it.reason, it.drv));
     if let Some(it) = &report.changes {
         say!(
-            "\n  since {:.12}, {} changed",
+            "\n  since {:.12}, with a new derivation: {}",
             it.since.trim_start_matches("sha256:"),
             count(it.rebuilt, "package")
         );

@@ -48,7 +48,8 @@ impl Builder {
             nix: &parts
                 .nix
                 .tapped(move |name, line| transcripts.push(id, name, line))
-                .with_cores(config.builder.cores),
+                .with_cores(config.builder.cores)
+                .beside_log(config.publish.to.as_ref()),
             version: &parts.about.version,
             memory: &InDatabase(parts.logs.db(), &parts.metrics),
             archive: &parts.archive,

@@ -25,7 +25,8 @@ use crate::{
 
 /// The folders of roots that stay while their work is open.
 const OPEN_WORK: [&str; 3] = ["queue", "releases", "watches"];
-pub(super) const MAKING_ROOM: &str = "it is about to collect garbage";
+pub(super) const MAKING_ROOM: &str =
+    "it collects garbage as soon as its evaluations have ended and its outputs are published";
 /// The rest between collections while the work is paused for want of room.
 const REST: Duration = Duration::from_secs(60);
 
@@ -60,11 +61,11 @@ impl Disk {
     }
 
     /// Makes room if it is short, and says why no build should start if it still is. `needed` gives the hash
-    /// parts of the derivations whose outputs are still of use, which go last.
+    /// parts of the derivations whose outputs are still of use, which go last, or `None` if nothing may go yet.
     pub(super) fn make_room(
         &self,
         config: &Config,
-        needed: impl FnOnce() -> Result<HashSet<Digest>>,
+        needed: impl FnOnce() -> Result<Option<HashSet<Digest>>>,
     ) -> Result<Option<String>> {
         let is_full = || self.free().is_some_and(|free| free < config.rebuild.min_free.0);
         let full = || {
@@ -82,10 +83,10 @@ impl Disk {
             (it.bytes > budget / 2 && has_grown) || (is_paused && it.collected.elapsed() > REST)
         });
         if is_due {
-            let Some(_collecting) = self.collecting.try_write() else {
+            let Some((_collecting, needed)) = self.collecting.try_write().zip(needed()?) else {
                 return Ok(Some(MAKING_ROOM.to_owned()));
             };
-            let bytes = self.release(if is_full() { 0 } else { budget / 4 }, budget / 4 * 3, &needed()?)?;
+            let bytes = self.release(if is_full() { 0 } else { budget / 4 }, budget / 4 * 3, &needed)?;
             // Before the collection, since builds go on during it.
             let known: HashSet<_> = self.names()?.collect();
             self.nix.collect_garbage()?;

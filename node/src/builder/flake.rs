@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use attest_protocol::{
     KeyId, Signed,
-    flake::{Answer, Attribute, Reference},
+    flake::{Answer, Attribute, Reference, Selector},
     limits::{PAGE_BYTES, PAGE_ENTRIES, REQUEST_DERIVATIONS},
     nix::{PathInfo, StorePath},
     record::{Entry, Evaluation, Outcome},
@@ -133,7 +133,7 @@ impl Builder {
     /// The derivations are rooted at `link`. Blocks.
     pub(super) fn evaluate(&self, job: &Job, confined: bool, link: &Path) -> Result<Evaluated> {
         let (parts, question) = (&self.parts, &job.question);
-        let cell = Scratch::new(&parts.scratch)?;
+        let (cell, _uncollected) = (Scratch::new(&parts.scratch)?, self.disk.hold());
         let evaluator =
             parts.nix.evaluator_for_request(&parts.settings.config().flakes, confined.then(|| cell.path()));
         let url = Reference::new(&job.url).unassuming().to_string();
@@ -148,7 +148,7 @@ impl Builder {
         );
         let found = evaluator.attributes(&locked, &question.selector, &question.system).context(FAILED)?;
 
-        let (drvs, problem) = wanted(job, &found)?;
+        let (drvs, problem) = wanted_of(&question.selector, &question.system, &found)?;
         let closure = self.adopt(evaluator.store(), &drvs, link)?;
         let (nix, mut entries) = (&parts.about.version, Vec::new());
         for flake in [flake].into_iter().chain(locked.other_pin()) {
@@ -223,10 +223,13 @@ impl Builder {
     }
 }
 
-/// The derivations that a job asks for, and why they are not all that its requester hoped for.
-fn wanted(job: &Job, found: &BTreeMap<Attribute, Outcome>) -> Result<(Vec<StorePath>, Option<String>)> {
-    let selector = &job.question.selector;
-    let answers = selector.resolve(&job.question.system, |attribute| {
+/// The derivations that a selector asks for, and why they are not all that was hoped for.
+pub(crate) fn wanted_of(
+    selector: &Selector,
+    system: &str,
+    found: &BTreeMap<Attribute, Outcome>,
+) -> Result<(Vec<StorePath>, Option<String>)> {
+    let answers = selector.resolve(system, |attribute| {
         let outcome = found.get(&attribute).cloned().unwrap_or(Outcome::Broken);
         anyhow::Ok(Answer { attribute, status: Status::Accepted, outcome: Some(outcome) })
     })?;

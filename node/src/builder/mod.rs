@@ -27,7 +27,7 @@ use std::{
     collections::{BTreeMap, HashSet},
     path::PathBuf,
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Result, bail, ensure};
@@ -47,7 +47,7 @@ pub(crate) use self::{
     backlog::Preview,
     checked::Builds,
     context::Context,
-    flake::{is_lacking, is_unevaluated},
+    flake::{is_lacking, is_unevaluated, wanted_of},
     patterns::{admits, excludes},
     queue::Watch,
 };
@@ -111,6 +111,7 @@ pub(crate) struct Builder {
     disk: Disk,
     /// The requests that the backlog has made.
     of_backlog: Mutex<HashSet<Hash>>,
+    backlog_failures: Mutex<Option<(Instant, Arc<Failed>)>>,
     witness: witness::Witness,
     transcripts: Arc<transcripts::Transcripts>,
     /// One lock for each derivation in work, so that two requests never build it at once.
@@ -133,6 +134,7 @@ impl Builder {
             farm_jobs: Semaphore::new(FARM_JOBS),
             disk: Disk::new(parts.nix.clone(), parts.roots.clone()),
             of_backlog: Mutex::default(),
+            backlog_failures: Mutex::default(),
             parts,
             queue: Arc::new(queue),
             preparing,
@@ -155,7 +157,11 @@ impl Builder {
         // Its own task, so that a requester who leaves cannot strand a request that is queued.
         tokio::spawn(blocking(move || {
             this.permit(&request)?;
-            if this.queue.add(&request, this.parts.settings.config().builder.queue.get())? {
+            if this.queue.add(
+                &request,
+                this.parts.settings.config().builder.queue.get(),
+                this.is_of_backlog(&request),
+            )? {
                 tokio::spawn(this.clone().work(request));
             }
             Ok(())
@@ -231,7 +237,7 @@ impl Builder {
         ticket: Option<&StorePath>,
         mut ended: impl FnMut(&StorePath, Stage),
     ) {
-        let failed = &Arc::new(Failed::default());
+        let failed = &self.failures_for(request);
         let (mut running, mut busy) = (FuturesUnordered::new(), BTreeMap::<Lane, usize>::new());
         loop {
             while let Some(mut ready) =
@@ -250,6 +256,20 @@ impl Builder {
             busy.entry(ready.lane).and_modify(|count| *count -= 1);
             plan.done(&ready.drv);
             ended(&ready.drv, stage);
+        }
+    }
+
+    fn is_of_backlog(&self, request: &Signed<Request>) -> bool {
+        self.of_backlog.lock().contains(&request.id())
+    }
+
+    /// The backlog's requests share theirs for a while, or each dependent would build a broken input again.
+    fn failures_for(&self, request: &Signed<Request>) -> Arc<Failed> {
+        let mut shared = self.backlog_failures.lock();
+        shared.take_if(|(since, _)| since.elapsed() >= self.parts.settings.config().rebuild.retry_after);
+        match self.is_of_backlog(request) {
+            true => shared.get_or_insert_with(|| (Instant::now(), Arc::default())).1.clone(),
+            false => Arc::default(),
         }
     }
 
@@ -278,6 +298,9 @@ impl Builder {
         let under = shown.clone();
         let attempt = self.unless_cancelled(request.id(), shown, move || {
             let tell = |stage| {
+                if matches!(stage, Stage::Held(_)) && !this.is_of_backlog(&asked) {
+                    this.permit(&asked)?;
+                }
                 this.expect_wanted(asked.id(), &under).map(|()| this.queue.set(asked.id(), &under, stage))
             };
             this.attempt(&asked, &path, is_target, &failed, &tell)

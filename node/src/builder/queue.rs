@@ -31,6 +31,9 @@ use crate::{
 #[derive(Serialize, Deserialize)]
 struct Taken {
     request: Signed<Request>,
+    /// The backlog makes such a request again after a restart, if it still wants it.
+    #[serde(default)]
+    of_backlog: bool,
 }
 
 impl Record for Taken {
@@ -77,7 +80,11 @@ impl Queue {
         let queue = Self { logs, metrics, requests: Mutex::default(), changes: watch::Sender::new(0) };
         let mut open = Vec::new();
         for taken in queue.logs.db().list::<Taken>(&[]) {
-            let request = taken?.request;
+            let Taken { request, of_backlog } = taken?;
+            if of_backlog {
+                queue.forget(request.id())?;
+                continue;
+            }
             queue.insert(&mut queue.requests.lock(), &request);
             for update in queue.logs.db().list::<Update>(&request.id().0) {
                 let update = update?;
@@ -92,7 +99,7 @@ impl Queue {
     }
 
     /// Saves a request. Returns whether it is new.
-    pub(super) fn add(&self, request: &Signed<Request>, limit: u32) -> Result<bool> {
+    pub(super) fn add(&self, request: &Signed<Request>, limit: u32, of_backlog: bool) -> Result<bool> {
         let mut requests = self.requests.lock();
         if requests.contains_key(&request.id()) {
             return Ok(false);
@@ -113,8 +120,7 @@ impl Queue {
             if expires > clock::now() && fits(&requests) && held <= limit as usize {
                 break;
             }
-            self.logs.db().remove::<Taken>(&id.0)?;
-            self.logs.db().remove::<Update>(&id.0)?;
+            self.forget(id)?;
             requests.remove(&id);
         }
         ensure!(
@@ -123,7 +129,7 @@ impl Queue {
             limits::REQUESTS,
             limits::QUEUE_BYTES >> 20
         );
-        self.logs.db().put(&request.id().0, &Taken { request: request.clone() })?;
+        self.logs.db().put(&request.id().0, &Taken { request: request.clone(), of_backlog })?;
         self.insert(&mut requests, request);
         Ok(true)
     }
@@ -154,6 +160,11 @@ impl Queue {
     pub(super) fn watch(self: &Arc<Self>, peer: PeerId) -> Watch {
         let changes = self.changes.subscribe();
         Watch { queue: self.clone(), peer: peer.to_bytes(), changes, seen: 0, unsent: VecDeque::new() }
+    }
+
+    fn forget(&self, request: Hash) -> Result<()> {
+        self.logs.db().remove::<Taken>(&request.0)?;
+        self.logs.db().remove::<Update>(&request.0)
     }
 
     fn insert(&self, requests: &mut HashMap<Hash, Slot>, request: &Signed<Request>) {

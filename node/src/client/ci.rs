@@ -10,6 +10,7 @@ use std::{
 use anyhow::{Context as _, Result, anyhow, bail};
 use attest_protocol::{
     PublicKey, SecretKey,
+    flake::Selector,
     nix::{Derivation, PathInfo, StorePath},
     record::Entry,
     text,
@@ -26,16 +27,15 @@ use crate::{
         inputs::{self, Failed, Supply},
         job::Job,
         plan::unfit,
+        wanted_of,
     },
     contents,
     home::Config,
     nars::BuildArchive,
-    nix::{About, EvalOptions, Nix},
+    nix::{About, EvalOptions, KEY_VARIABLE, Nix},
     published::{BinaryCache, SharedLog},
 };
 
-/// The variable that holds the key, if no file is named.
-const KEY_VARIABLE: &str = "ATTEST_KEY";
 /// How long finished builds wait for others to be published with. A job that is killed loses no more.
 const PUBLISH_EVERY: Duration = Duration::from_secs(60);
 const NO_SANDBOX: &str = "nothing is attested, because Nix has no sandbox here. In a container, that takes \
@@ -83,6 +83,8 @@ pub struct CiReport {
 pub struct CiBuild {
     /// The derivation.
     pub drv: StorePath,
+    /// Whether it was named, and is not only a dependency.
+    pub is_target: bool,
     /// How it ended.
     pub result: CiResult,
     /// Its outputs, if it is attested.
@@ -116,7 +118,9 @@ pub fn ci(options: &CiOptions, say: fn(&str)) -> Result<CiReport> {
             bucket.place()
         ));
     }
-    let nix = Nix::new(options.store.as_deref())?.with_arguments(options.evaluation.clone());
+    let nix = Nix::new(options.store.as_deref())?
+        .with_arguments(options.evaluation.clone())
+        .beside_log(Some(bucket.place()));
     let (about, scratch) = (nix.about()?, Scratch::new(&env::temp_dir())?);
     nix.open_store();
     let probe = Scratch::new(scratch.path())?;
@@ -138,8 +142,10 @@ pub fn ci(options: &CiOptions, say: fn(&str)) -> Result<CiReport> {
     let (mut cache, failed) = (cache.transpose()?, Failed::default());
     let supply = Supply { failed: &failed, fixed: &|_, _| false };
     let (mut builds, mut unpublished, mut since) = (Vec::new(), Vec::new(), Instant::now());
-    for derivation in plan(&context, &supply, options)? {
-        let (build, entry) = build(&context, &supply, &about, &derivation);
+    let targets = targets(&nix, &about, options, say)?;
+    for derivation in plan(&context, &supply, &targets, options.closure)? {
+        let (mut build, entry) = build(&context, &supply, &about, &derivation);
+        build.is_target = targets.contains(&build.drv);
         say(&match &build.reason {
             Some(reason) => format!("{} is not attested: {reason}", build.drv),
             None => format!("built {}", build.drv),
@@ -161,6 +167,10 @@ pub fn ci(options: &CiOptions, say: fn(&str)) -> Result<CiReport> {
 fn read_key(file: Option<&Path>) -> Result<SecretKey> {
     let make = "`nix key generate-secret --key-name NAME` makes one";
     let (text, source) = match (file, env::var(KEY_VARIABLE)) {
+        // An error would print it into the job's log.
+        (Some(file), _) if !file.exists() && file.to_string_lossy().trim_end().ends_with("==") => {
+            bail!("--key takes a file, and this looks like the key itself; put that in {KEY_VARIABLE}")
+        }
         (Some(file), _) => (files::read_text(file)?, file.display().to_string()),
         (None, Ok(text)) if !text.trim().is_empty() => (text, KEY_VARIABLE.to_owned()),
         _ => bail!(
@@ -170,26 +180,45 @@ fn read_key(file: Option<&Path>) -> Result<SecretKey> {
     text.parse().map_err(|error| anyhow!("{source} holds no secret key ({error}); {make}"))
 }
 
-/// The derivations to build, dependencies first.
-fn plan(context: &Context, supply: &Supply, options: &CiOptions) -> Result<Vec<Derivation>> {
-    let (nix, mut targets) = (context.nix, Vec::new());
-    for (path, _) in evaluate_alone(nix, options.file.as_deref(), &options.targets)? {
+fn targets(nix: &Nix, about: &About, options: &CiOptions, say: fn(&str)) -> Result<HashSet<StorePath>> {
+    let (sets, single): (Vec<_>, Vec<_>) =
+        options.targets.iter().cloned().partition(|it| it.contains('#') && it.ends_with('*'));
+    let (evaluator, mut targets) = (nix.evaluator(&Config::default().flakes), HashSet::new());
+    for (flake, members) in sets.iter().filter_map(|it| it.split_once('#')) {
+        let system = about.settings.get("system").map_or("", String::as_str);
+        let found = evaluator.attributes(&evaluator.lock(flake)?, &Selector::parse(members)?, system)?;
+        let (drvs, problem) = wanted_of(&Selector::parse(members)?, system, &found)?;
+        problem.iter().for_each(|problem| say(&format!("warning: {problem}")));
+        targets.extend(drvs);
+    }
+    let file = options.file.as_deref().filter(|_| sets.is_empty() || !single.is_empty());
+    for (path, _) in evaluate_alone(nix, file, &single)? {
         let drv = if path.is_derivation() { Some(path.clone()) } else { nix.deriver(&path) };
         let drv = drv.filter(|drv| nix.real(drv).exists());
-        targets.push(drv.with_context(|| {
+        targets.insert(drv.with_context(|| {
             format!("the store has no derivation of {path}; name it as FLAKE#ATTR or -f FILE ATTR")
         })?);
     }
     anyhow::ensure!(!targets.is_empty(), "that names no derivation; name an attribute that is one");
-    let (mut wanted, mut all) = (HashSet::<_>::from_iter(targets.iter().cloned()), Vec::new());
+    Ok(targets)
+}
+
+/// The derivations to build, dependencies first.
+fn plan(
+    context: &Context,
+    supply: &Supply,
+    targets: &HashSet<StorePath>,
+    whole: bool,
+) -> Result<Vec<Derivation>> {
+    let (nix, mut wanted, mut all) = (context.nix, targets.clone(), Vec::new());
     // From the top down, so that one search covers the targets below it.
-    let (closure, mut searched) = (nix.closure(&targets)?, HashSet::new());
+    let (closure, mut searched) = (nix.closure(&Vec::from_iter(targets.iter().cloned()))?, HashSet::new());
     for path in closure.iter().rev().map(|info| &info.path).filter(|path| path.is_derivation()) {
-        if !options.closure && !wanted.contains(path) {
+        if !whole && !wanted.contains(path) {
             continue;
         }
         let derivation = nix.derivation(path)?;
-        if !options.closure && !searched.contains(path) {
+        if !whole && !searched.contains(path) {
             // Whatever stops this search stops the build too, which then reports it.
             let below = inputs::lacking(context, supply, &derivation).unwrap_or_default();
             searched.extend(below.iter().map(|it| it.path().clone()));
@@ -225,5 +254,5 @@ fn build(
         }
         Err(error) => (CiResult::Unbuildable, Vec::new(), Some(text::one_line(&format!("{error:#}"))), None),
     };
-    (CiBuild { drv, result, outputs, reason }, entry)
+    (CiBuild { drv, is_target: false, result, outputs, reason }, entry)
 }

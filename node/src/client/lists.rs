@@ -26,6 +26,11 @@ impl Home {
         Ok(self.config()?.builder.enabled)
     }
 
+    /// Where the settings have the node keep its log published.
+    pub fn published_at(&self) -> Result<Option<String>> {
+        Ok(self.config()?.publish.to.map(|place| place.to_string()))
+    }
+
     /// The keys that may submit builds.
     pub fn allowed(&self) -> Result<Vec<Allowed>> {
         let allow = self.config()?.allow.into_iter();

@@ -79,6 +79,9 @@ impl Client {
         }
         let locked = self.nix()?.evaluator(&self.config()?.flakes).lock(flake);
         let locked = locked.with_context(|| format!("cannot fetch the flake {}", hide_login(flake)))?;
+        if let Err(reason) = locked.pin {
+            self.note(format!("{} {reason}, so it cannot be attested as it is", hide_login(flake)));
+        }
         let is_whole =
             flake.contains(':') && !flake.starts_with("flake:") && Reference::new(flake).is_remote();
         let url = if is_whole { flake } else { locked.metadata["resolvedUrl"].as_str().unwrap_or(flake) };

@@ -20,7 +20,12 @@ pub(crate) struct PeerList(pub Vec<PeerName>);
 impl PeerName {
     /// As a user gives it to a command, which may be as a bare host.
     pub(crate) fn typed(text: &str) -> Result<Self> {
-        if text.contains("://") { text.to_owned().try_into() } else { Address::typed(text).map(Self::Node) }
+        let is_url = text.contains("://");
+        anyhow::ensure!(
+            is_url || text.trim().starts_with('/') || !text.contains('/'),
+            "that is not an address; the URL of a published log begins with http:// or https://"
+        );
+        if is_url { text.to_owned().try_into() } else { Address::typed(text).map(Self::Node) }
     }
 
     pub(crate) fn node(&self) -> Option<&Address> {

@@ -1,6 +1,9 @@
 //! Reading this node's own logs out, to publish them. All of it blocks.
 
-use std::ops::Range;
+use std::{
+    ops::Range,
+    sync::atomic::{AtomicBool, AtomicU64, Ordering},
+};
 
 use anyhow::{Context, Result, ensure};
 use attest_protocol::{
@@ -10,7 +13,26 @@ use attest_protocol::{
 
 use super::Logs;
 
+/// How far the node has come with keeping its logs published.
+#[derive(Default)]
+pub(crate) struct Publishing {
+    /// Whether the place has been read since the start, or has failed. It may have more of the log than the node.
+    pub is_tried: AtomicBool,
+    /// The own entries whose outputs it has.
+    pub cached: AtomicU64,
+    /// Whether the next write is not to wait for its time.
+    pub is_urgent: AtomicBool,
+}
+
 impl Logs {
+    /// Whether the outputs of every own entry are published. If not, that is done as soon as can be.
+    pub(crate) fn hurry_nars(&self) -> bool {
+        let entries: u64 = self.own_keys().iter().map(|key| self.db.log(key.id()).size()).sum();
+        let is_done = self.publishing.cached.load(Ordering::SeqCst) >= entries;
+        self.publishing.is_urgent.store(!is_done, Ordering::SeqCst);
+        is_done
+    }
+
     /// This node's signing keys, past and present.
     pub(crate) fn own_keys(&self) -> Vec<PublicKey> {
         self.own.read().clone()

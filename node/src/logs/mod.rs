@@ -58,6 +58,7 @@ pub(crate) struct Logs {
     /// A peer has shown a checkpoint of ours that this home did not know of, so it was restored.
     has_seen_lost_own: AtomicBool,
     pub waking: Waking,
+    pub publishing: export::Publishing,
 }
 
 /// What became of a page.
@@ -94,6 +95,7 @@ impl Logs {
             judged_awake: AtomicBool::new(false),
             has_seen_lost_own: AtomicBool::new(false),
             waking: Waking::new(),
+            publishing: Default::default(),
             db,
             metrics,
         };

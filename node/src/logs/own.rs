@@ -83,7 +83,10 @@ impl OwnLog {
     }
 
     fn objection_to(&self, key: KeyId, waited: Duration) -> Option<String> {
-        let (checked, wait) = (*self.checked.borrow(), self.settings.config().limits.restore_wait);
+        let config = self.settings.config();
+        let (mut checked, wait) = (*self.checked.borrow(), config.limits.restore_wait);
+        checked.reachable &=
+            config.publish.to.is_none() || self.logs.publishing.is_tried.load(Ordering::SeqCst);
         // Read first: whatever made it longer has raised the flag before.
         let extent = self.logs.extent(key);
         let mut guard = self.guard.lock();

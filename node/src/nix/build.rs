@@ -172,8 +172,10 @@ impl Nix {
             return Ok(BTreeSet::new());
         }
         let flags = ["--realise", "--keep-going", "--ignore-unknown", "--fallback", "--max-jobs", "0"];
+        // A substituter may be a bucket too, and nothing is built here.
+        let open = self.clone().beside_log(None);
         // What Nix could not get shows in the store, and whoever needs it reports that.
-        drop(self.over_paths(&flags, &missing).inspect_err(|error| tracing::debug!("{error:#}")));
+        drop(open.over_paths(&flags, &missing).inspect_err(|error| tracing::debug!("{error:#}")));
         self.missing(&missing)
     }
 

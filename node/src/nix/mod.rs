@@ -44,12 +44,21 @@ pub(crate) use self::{
 };
 use crate::{
     base::{files, limits},
-    home::{is_relative_folder, leave_roots_folders, rootless_store, store_folder},
+    home::{Destination, is_relative_folder, leave_roots_folders, rootless_store, store_folder},
 };
 
 /// The variables from which Nix takes its proxy.
 pub(crate) const PROXY_VARIABLES: [&str; 7] =
     ["http_proxy", "https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY", "no_proxy", "NO_PROXY"];
+
+/// The variable that holds the key of a CI job.
+pub(crate) const KEY_VARIABLE: &str = "ATTEST_KEY";
+const CREDENTIALS: [&str; 4] = [
+    "AWS_SECRET_ACCESS_KEY",
+    "AWS_SESSION_TOKEN",
+    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
+    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+];
 
 /// One Nix store, with the caller's Nix settings.
 #[derive(Debug, Clone)]
@@ -61,6 +70,7 @@ pub(crate) struct Nix {
     options: Vec<(&'static str, String)>,
     children: Arc<Children>,
     tap: Option<Tap>,
+    hides_credentials: bool,
     /// The cores that each build may use, where that is not left to `nix.conf`.
     cores: Option<NonZeroU16>,
     /// For a store on another machine, the folder with the socket of the connection to it.
@@ -85,6 +95,7 @@ impl Nix {
             options: Vec::new(),
             children: Arc::default(),
             tap: None,
+            hides_credentials: false,
             cores: None,
             connection: None,
             arguments: EvalOptions::default(),
@@ -132,6 +143,11 @@ impl Nix {
         let mut nix = self.clone();
         nix.options.push((name, value.to_owned()));
         nix
+    }
+
+    /// Keeps the credentials for a bucket from evaluations and builds, if a log is published in one.
+    pub(crate) fn beside_log(self, place: Option<&Destination>) -> Self {
+        Self { hides_credentials: matches!(place, Some(Destination::S3(_))), ..self }
     }
 
     pub(crate) fn with_cores(self, cores: Option<NonZeroU16>) -> Self {
@@ -194,6 +210,10 @@ impl Nix {
     fn command(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         leave_roots_folders(&mut command);
+        // Without a daemon, a download can ask for any variable of Nix's, and it has the network.
+        for name in [KEY_VARIABLE].iter().chain(CREDENTIALS.iter().filter(|_| self.hides_credentials)) {
+            command.env_remove(name);
+        }
         if let Some(folder) = &self.connection {
             command.current_dir(folder).env("NIX_SSHOPTS", remote::OVER_THE_CONNECTION);
         }

@@ -70,7 +70,10 @@ impl<'a> BinaryCache<'a> {
         let gone = self.nix.missing(&below)?;
         below.retain(|path| !gone.contains(path));
         for info in self.nix.closure(&below)? {
-            if !outputs.iter().any(|output| output.path == info.path) && !self.has(&info.path)? {
+            if !outputs.iter().any(|output| output.path == info.path)
+                && !self.has(&info.path)?
+                && !self.bucket.has(&retracted(&info))?
+            {
                 self.put(&info)?;
             }
         }
@@ -80,17 +83,9 @@ impl<'a> BinaryCache<'a> {
         Ok(())
     }
 
-    /// Stops offering a build's outputs to those who take the cache's word for them.
-    pub(super) fn withdraw(&mut self, build: &Attestation) -> Result<()> {
-        for contents in build.outputs.iter().map(|output| &output.contents) {
-            let file = self.bucket.get(&narinfo(contents.out()), NARINFO_BYTES)?;
-            let there = file.and_then(|file| NarInfo::parse(&file.bytes).ok()?.info().ok());
-            if there.is_some_and(|info| contents.has_bytes(&info)) {
-                self.bucket.remove(&narinfo(contents.out()))?;
-                self.known.remove(contents.out());
-            }
-        }
-        Ok(())
+    /// For after a withdrawal.
+    pub(super) fn forget(&mut self) {
+        self.known.clear();
     }
 
     fn has(&mut self, path: &StorePath) -> Result<bool> {
@@ -127,6 +122,26 @@ impl<'a> BinaryCache<'a> {
         self.added += u64::from(self.bucket.create(&narinfo(&info.path), &text, Caching::AnHour)?);
         Ok(true)
     }
+}
+
+/// Stops offering a build's outputs to those who take the cache's word for them. A mark keeps each from coming back as
+/// something that a later output refers to.
+pub(super) fn withdraw(bucket: &Bucket, build: &Attestation) -> Result<()> {
+    for info in build.outputs.iter().map(|output| output.contents.info()) {
+        bucket.create(&retracted(&info), b"", Caching::ForEver)?;
+        let file = bucket.get(&narinfo(&info.path), NARINFO_BYTES)?;
+        if file
+            .and_then(|file| NarInfo::parse(&file.bytes).ok()?.info().ok())
+            .is_some_and(|there| there.same_bytes(&info))
+        {
+            bucket.remove(&narinfo(&info.path))?;
+        }
+    }
+    Ok(())
+}
+
+fn retracted(info: &PathInfo) -> String {
+    format!("retracted/{}-{}", info.path.digest(), hex::encode(info.nar_hash.0))
 }
 
 fn narinfo(path: &StorePath) -> String {

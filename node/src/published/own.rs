@@ -10,7 +10,7 @@ use attest_protocol::{
 };
 use serde::Serialize;
 
-use super::{BinaryCache, HEAD, TRIES, pages, read_index};
+use super::{BinaryCache, HEAD, TRIES, binary_cache, pages, read_index};
 use crate::bucket::Bucket;
 
 /// Where the logs come from.
@@ -65,13 +65,13 @@ pub(crate) fn publish(
                 .with_context(|| format!("{} is left as it is", bucket.place()))?;
         }
         (done.entries, done.new_entries) = (0, 0);
+        let (has_nars, is_caching) = (new.nars, cache.is_some());
         for log in &mut new.logs {
             let (start, cached) = old.log(log.signer()).map_or((0, 0), |it| (it.head.size(), it.cached));
-            log.cached = cached;
-            if let Some(cache) = &mut cache {
-                fill(cache, source, &log.head, cached)?;
-                log.cached = log.head.size();
+            if has_nars {
+                fill(bucket, &mut cache, source, &log.head, if is_caching { cached } else { start })?;
             }
+            log.cached = if is_caching { log.head.size() } else { cached };
             done.bytes += pages::write(bucket, &log.head, start, |file| all_pages(source, &log.head, file))?;
             done.entries += log.head.size();
             done.new_entries += log.head.size() - start;
@@ -107,19 +107,26 @@ fn all_pages(source: &dyn Source, head: &Head, mut range: Range<u64>) -> Result<
     Ok(pages)
 }
 
-/// Adds the outputs of the entries from `start` on, and takes out those that they retract.
-fn fill(cache: &mut BinaryCache, source: &dyn Source, head: &Head, mut start: u64) -> Result<()> {
+/// Takes out the outputs that the entries from `start` on retract, and with a `cache` adds those that they attest.
+fn fill(
+    bucket: &Bucket,
+    cache: &mut Option<BinaryCache>,
+    source: &dyn Source,
+    head: &Head,
+    mut start: u64,
+) -> Result<()> {
     while start < head.size() {
         let page = source.page(head, start..head.size())?.verify()?;
         for (position, entry) in page.entries() {
             match Entry::parse(entry) {
-                Ok(Entry::Attestation(build)) => cache.add(&build)?,
+                Ok(Entry::Attestation(build)) => cache.iter_mut().try_for_each(|cache| cache.add(&build))?,
                 Ok(Entry::Retraction(it)) if it.position < position => {
                     let earlier = source.page(head, it.position..it.position + 1)?.verify()?;
                     if let Some(Ok(Entry::Attestation(build))) =
                         earlier.entries().next().map(|it| Entry::parse(it.1))
                     {
-                        cache.withdraw(&build)?;
+                        binary_cache::withdraw(bucket, &build)?;
+                        cache.iter_mut().for_each(BinaryCache::forget);
                     }
                 }
                 _ => {}

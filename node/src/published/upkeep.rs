@@ -3,7 +3,7 @@
 use std::{
     ops::Range,
     path::PathBuf,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
 
@@ -41,9 +41,10 @@ pub(crate) struct Publisher {
 impl Publisher {
     /// Writes when a log or its signed time has changed, and at most once in `publish.every`.
     pub(crate) async fn run(self: Arc<Self>) {
-        let (mut written, mut tried) = (None, None);
+        let (mut written, mut tried, mut looks) = (None, None, tokio::time::interval(LOOK_EVERY));
+        looks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
-            tokio::time::sleep(LOOK_EVERY).await;
+            looks.tick().await;
             let config = self.settings.config().publish.clone();
             let Some(place) = config.to.clone() else {
                 *self.problem.lock() = None;
@@ -53,11 +54,13 @@ impl Publisher {
             let rests = tried
                 .as_ref()
                 .is_some_and(|(at, with): &(Instant, _)| *with == config && at.elapsed() < config.every);
-            if rests || state == written {
+            let is_urgent = self.logs.publishing.is_urgent.load(Ordering::SeqCst) && written.is_some();
+            if (rests && !is_urgent) || state == written {
                 continue;
             }
             let this = self.clone();
             let ended = blocking(move || this.write(&place, config.nars)).await;
+            self.logs.publishing.is_tried.store(true, Ordering::SeqCst);
             let problem = ended.err().map(|error| format!("the log is not published: {error:#}"));
             problem
                 .iter()
@@ -72,8 +75,18 @@ impl Publisher {
         let (bucket, kept) = (Bucket::open(place)?, |info: &PathInfo| self.archive.nar(info.nar_hash));
         let cache =
             with_nars.then(|| BinaryCache::open(&bucket, &self.own.key(), &self.nix, &kept, &self.scratch));
-        let Err(error) = publish(&bucket, &self.logs.own_keys(), &*self.logs, cache.transpose()?) else {
-            return Ok(());
+        let error = match publish(&bucket, &self.logs.own_keys(), &*self.logs, cache.transpose()?) {
+            Ok(done) => {
+                if done.missing_nars > 0 {
+                    tracing::warn!(
+                        "{} outputs are not published, having left this machine",
+                        done.missing_nars
+                    );
+                }
+                self.logs.publishing.cached.store(if with_nars { done.entries } else { 0 }, Ordering::SeqCst);
+                return Ok(());
+            }
+            Err(error) => error,
         };
         // The guard then keeps the key from signing over those entries.
         if let Some(Ahead(head)) = error.downcast_ref() {

@@ -61,7 +61,7 @@ impl StatusReader {
         let unread = self.hosts.states().into_iter().filter_map(|(url, state)| Some((url, state?.problem?)));
         problems
             .extend(unread.map(|(url, problem)| {
-                format!("cannot catch up from {url}: {problem}; the node tries again")
+                format!("cannot catch up from {url}: {problem}; if that lasts, check the URL or run `attest peer remove {url}`")
             }));
         problems.extend(self.publisher.problem.lock().clone());
         match self.home.codes() {

@@ -191,6 +191,9 @@ fn a_job_refuses_without_a_key_a_store_to_write_to_or_a_sandbox() {
     };
     bare(&[]).refuses(&["there is no key", "ATTEST_KEY", "nix key generate-secret"]);
     fs::write(runner.folder().join("public"), &key.public).unwrap();
+    assert!(
+        !bare(&["--key", &key.secret.reveal()]).refuses(&["looks like the key itself"]).stderr.contains("==")
+    );
     bare(&["--key", "public"]).refuses(&["public holds no secret key"]);
     run(&mut key.job(&net, &runner, "s3://bucket/log?endpoint=http://127.0.0.1:1", &words))
         .refuses(&["there are no credentials"]);
@@ -202,6 +205,20 @@ fn a_job_refuses_without_a_key_a_store_to_write_to_or_a_sandbox() {
     confined.args(["--map-root-user", "sh", "-c", forbid, "sh"]).arg(job.get_program()).args(job.get_args());
     run(&mut confined).exits(1).says("Nix has no sandbox here").says("--privileged");
     assert!(!runner.folder().join("log/batches").exists() && !runner.has(&words.out));
+}
+
+#[test]
+fn a_download_cannot_read_the_key_or_the_credentials() {
+    let net = net();
+    let (s3, runner, key) = (S3Server::start(&net), net.store("runner"), Key::new(&net));
+    let nosy = net.define(
+r#"mk "nosy" { impureEnvVars = [ "ATTEST_KEY" "AWS_SECRET_ACCESS_KEY" "PLAIN" ]; outputHashAlgo = "sha256";
+                       outputHash = builtins.hashString "sha256" ""; } "echo [$ATTEST_KEY$AWS_SECRET_ACCESS_KEY$PLAIN]; : > $out""#,
+);
+    let mut job = key.job(&net, &runner, &s3.place("ci"), &nosy);
+    run(job.envs(s3.variables()).env("ATTEST_KEY", key.secret.reveal()).env("PLAIN", "plain"))
+        .ok()
+        .says("nosy> [plain]");
 }
 
 /// No CI service runs here, so this runs the commands that the two files give one.
@@ -226,6 +243,15 @@ fn the_github_action_and_the_gitlab_job_attest_their_targets() {
     step(&last_command("packaging/github/action.yml", "run: ")).ok().says("The log has 2 entries");
     step(&last_command("packaging/gitlab-ci.yml", "- ")).ok().says("The log has 4 entries");
     assert!(log.join("nix-cache-info").exists());
+    assert_eq!(
+        step(r#"attest ci --log "$ATTEST_LOG_PLACE" '.#*'"#)
+            .ok()
+            .says("The log has 6 entries")
+            .stdout
+            .lines()
+            .count(),
+        2
+    );
 }
 
 struct Key {

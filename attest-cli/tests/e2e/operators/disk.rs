@@ -21,6 +21,10 @@ fn the_budget_holds_over_revisions_that_together_pass_it() {
     let parts = r#"all = builtins.foldl' (below: n: mk "part${n}" "" "echo ${self.rev} ${below} > $out; $builder head -c 2000000 /dev/zero >> $out")
         "" [ "1" "2" "3" "4" ];"#;
     let mut flake = Flake::new(&net, "flake", parts);
+    // Only the need for room makes the node publish.
+    let published = net.path().join("published");
+    node.set("publish.every", "1h");
+    node.attest(&["publish", published.to_str().unwrap(), "--nars", "--watch"]).ok();
     let precious = net.sample("words");
     node.store.instantiate(&precious);
     node.store.nix_store(&["--realise", &precious.drv, "--indirect", "--add-root", "result"]).ok();
@@ -29,6 +33,18 @@ fn the_budget_holds_over_revisions_that_together_pass_it() {
         fs::write(format!("{}/news", flake.folder), &flake.rev).unwrap()
     });
     assert!(reports.iter().all(|it| it["counts"]["uncompared"] == 4), "{reports:?}");
+    assert_eq!(
+        node.attest(&["publish", published.to_str().unwrap(), "--nars", "--json"]).ok().json()["missing_nars"],
+        0
+    );
+    assert_eq!(
+        published
+            .read_dir()
+            .unwrap()
+            .filter(|it| it.as_ref().unwrap().path().extension().is_some_and(|it| it == "narinfo"))
+            .count(),
+        20
+    );
     assert!(node.store.has(&precious.out), "what the user has rooted stays");
 
     node.set("builder.disk", "1 MB");
@@ -152,7 +168,7 @@ fn a_full_disk_pauses_the_work_and_signs_no_failure() {
     node.set("nix.store", &store);
     node.set("rebuild.min_free", "4 MiB");
     node.set("rebuild.attempts", 1);
-    node.set("rebuild.retry_after", "1s");
+    node.set("rebuild.retry_after", "2s");
     node.start();
     let (large, filler) =
         (net.define(r#"mk "large" { } "head -c 12000000 /dev/zero > $out""#), net.path().join("disk/filler"));
@@ -197,4 +213,26 @@ fn quiet_hours_hold_the_backlog_and_no_request_and_cores_reach_the_build() {
     assert_eq!((node.status(&words.out), node.problems()), ("unknown".into(), String::new()));
     node.set("rebuild.quiet_hours", hours("1 hour", "1 hour ago"));
     node.await_status(&words.out, "accepted");
+}
+
+#[test]
+fn a_broken_input_is_built_once_for_all_its_dependents_and_a_false_full_disk_is_given_up() {
+    let net = net();
+    let node = solo(&net, NixVersion::System);
+    let meeting = node.store.meeting();
+    let broken = r#"mk "broken" { } "echo >> /meeting/built; chmod 666 /meeting/built; exit 1""#;
+    for name in ["a", "b", "c"] {
+        let above = net.define(&format!(r#"mk "{name}" {{ input = {broken}; }} "echo > $out""#));
+        node.attest(&[&["rebuild"], &above.target()[..]].concat()).ok();
+    }
+    wait_until("each is tried", || jobs(&node).iter().all(|job| job["attempts"] == 1));
+    assert_eq!(fs::read_to_string(meeting.join("built")).unwrap(), "\n");
+    node.attest(&["jobs", "cancel", "--all"]).ok();
+
+    node.set("rebuild.retry_after", "1s");
+    node.set("rebuild.attempts", 1);
+    let liar = net.define(r#"mk "liar" { } "echo No space left on device; exit 1""#);
+    node.attest(&[&["rebuild"], &liar.target()[..]].concat()).ok();
+    wait_until("it is given up", || jobs(&node)[0]["state"] == "gave_up");
+    assert_eq!((node.log().matches("counts for nothing").count(), own_entries(&node)), (11, 0));
 }

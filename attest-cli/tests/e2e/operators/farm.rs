@@ -193,15 +193,27 @@ fn a_refused_key_is_named_and_the_work_waits_until_it_is_put_right() {
     node.submit_with(&words, &[]).ok();
     await_job(&node, &words.drv, "held");
     node.attest(&["jobs"]).ok().prints("authorized_keys");
+    // What waits for a machine keeps no other work waiting, also after a restart.
+    let [other, local] = [
+        r#"mk "other" { } "echo > $out""#,
+        r#"mk "local" { requiredSystemFeatures = [ "big-parallel" ]; } "echo > $out""#,
+    ]
+    .map(|it| net.define(it));
+    node.attest(&[&["rebuild"], &other.target()[..]].concat()).ok();
+    await_job(&node, &other.drv, "held");
+    node.kill();
+    node.start();
+    node.attest(&[&["rebuild"], &local.target()[..]].concat()).ok();
+    node.await_status(&local.out, "accepted");
     list(&node, &with(7, "-"));
     node.await_problem("its host key is unknown");
     list(&node, &with(2, "/no/such/key"));
     node.await_problem("cannot read its SSH key /no/such/key");
     list(&node, &format!("# The farm\n{}", with(3, "many")));
     node.await_problem("machines, line 2: field 4, `many`, is not a number of builds");
-    assert_eq!(own_entries(&node), 0);
+    assert_eq!(own_entries(&node), 1);
     list(&node, &good);
-    node.await_status(&words.out, "accepted");
+    [&words, &other].into_iter().for_each(|it| _ = node.await_status(&it.out, "accepted"));
     assert_eq!(node.problems(), "");
 }
 

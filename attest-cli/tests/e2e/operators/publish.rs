@@ -55,10 +55,14 @@ fn with_every_signer_off_a_new_user_follows_two_logs_installs_and_hears_a_retrac
     alice.start();
     alice.attest(&["retract", &greeting.out]).ok();
     alice.stop();
-    alice.attest(&["publish", &folder("alice"), "--nars"]).ok().prints("3 entries, 1 of them new");
+    alice.attest(&["publish", &folder("alice")]).ok().prints("3 entries, 1 of them new");
     user.await_status(&greeting.out, "pending");
     assert!(user.narinfo(&greeting.out).is_none());
     stock("after").fails();
+    alice.start();
+    alice.submit(&net.define(r#"mk "above" { } "echo ${greeting} > $out""#)).ok();
+    alice.attest(&["publish", &folder("alice"), "--nars"]).ok().prints("Added 1 path");
+    stock("later").fails();
     user.attest(&["peer", "remove", &url("bob")]).ok();
     assert!(!user.attest(&["peer", "list"]).ok().prints(&url("alice")).stdout.contains(&url("bob")));
 }

@@ -130,7 +130,7 @@ fn each_revision_is_attested_once_and_has_its_report() {
 #[test]
 fn a_newer_revision_ends_outdated_work_and_keeps_what_it_shares() {
     let net = net();
-    let node = solo(&net, NixVersion::Current);
+    let mut node = solo(&net, NixVersion::Current);
     let slow = r#"slow = mk "slow-${builtins.readFile ./version}" "" (builtins.readFile ./script);"#;
     let mut flake = Flake::new(&net, "flake", slow);
     set(&mut flake, &[("version", "1"), ("script", "$builder sleep 300")]);
@@ -139,6 +139,9 @@ fn a_newer_revision_ends_outdated_work_and_keeps_what_it_shares() {
     let is_building =
         |job: &Value| job["drv"].as_str().unwrap().ends_with("slow-1.drv") && job["state"] == "building";
     wait_until("the slow one is being built", || jobs(&node).iter().any(is_building));
+    node.stop();
+    node.start();
+    wait_until("it is being built again", || jobs(&node).iter().any(is_building));
     let outdated = flake.rev.clone();
     set(&mut flake, &[("version", "2"), ("script", "echo > $out")]);
     assert_eq!(complete(&node, &flake.rev)["counts"]["uncompared"], 3);
@@ -147,7 +150,7 @@ fn a_newer_revision_ends_outdated_work_and_keeps_what_it_shares() {
     assert_eq!(node.metric("attest_builds_total{result=\"failed\"}"), 0.0);
 
     fs::rename(&flake.folder, net.path().join("moved")).unwrap();
-    node.await_problem("is not rebuilt: cannot fetch it");
+    node.await_problem("is not rebuilt: cannot fetch or read it");
     node.attest(&["rebuild", "--unwatch", &url]).ok();
     wait_until("the problem is gone", || node.problems().is_empty());
 }

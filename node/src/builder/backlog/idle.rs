@@ -24,6 +24,8 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// A ranking is used for this many times as long as it took, so a large backlog costs a twentieth
 /// of a core.
 const RANKING_HOLDS: u32 = 20;
+/// Builds of one derivation that may run out of space and cost no attempt. It may just be too large.
+const FULL_DISKS: u32 = 10;
 /// Derivations that one turn passes over, because their machines are busy or an input is being built.
 const PASSED_OVER: usize = 2048;
 
@@ -145,17 +147,23 @@ fn pause(backlog: &Backlog, builder: &Builder) -> Option<Pause> {
     }
 }
 
-/// The derivations whose outputs a waiting one takes as inputs, or a report has yet to look at.
-fn needed(backlog: &Backlog) -> Result<HashSet<Digest>> {
+/// The backlog's derivations with their inputs, and those that a report has yet to look at. `None` means that outputs
+/// have yet to be published.
+fn needed(backlog: &Backlog) -> Result<Option<HashSet<Digest>>> {
+    // First, since a derivation leaves the backlog only after it is signed.
     let (mut needed, waiting) = (backlog.unexamined.lock().clone(), backlog.lock().all()?);
+    let publish = &backlog.parts.settings.config().publish;
+    if publish.nars && publish.to.is_some() && !backlog.parts.logs.hurry_nars() {
+        return Ok(None);
+    }
     for derivation in waiting
         .iter()
         .filter(|it| it.attempts == 0)
         .filter_map(|it| backlog.parts.nix.derivation(&it.drv).ok())
     {
-        needed.extend(derivation.input_derivations().map(|(drv, _)| drv.digest()));
+        needed.extend(derivation.references().iter().chain([derivation.path()]).map(StorePath::digest));
     }
-    Ok(needed)
+    Ok(Some(needed))
 }
 
 /// Blocks.
@@ -163,8 +171,8 @@ fn record(backlog: &Backlog, drv: &StorePath, stage: Stage) -> Result<()> {
     let (held, config) = (backlog.lock(), backlog.parts.settings.config());
     let Some(mut item) = held.get(drv)? else { return Ok(()) };
     let (Stage::Failed { reason, .. } | Stage::Refused(reason)) = stage else { return held.remove(drv) };
-    // A full disk says nothing of the derivation, so it waits for its next turn and is never given up.
-    item.attempts += u32::from(!lacked_space(&reason));
+    let is_excused = lacked_space(&reason) && item.full_disks < FULL_DISKS;
+    *if is_excused { &mut item.full_disks } else { &mut item.attempts } += 1;
     item.setback = Some((clock::now(), reason));
     // Nobody asked for the hook's by name, so they would only pile up.
     if item.release.is_none() && item.is_given_up(&config.rebuild) {

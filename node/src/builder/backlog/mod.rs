@@ -37,6 +37,9 @@ pub(super) struct Deferred {
     /// When it was added, and its place among those added with it.
     pub order: (u64, usize),
     pub attempts: u32,
+    /// Further builds of it that ran out of space.
+    #[serde(default)]
+    pub full_disks: u32,
     /// When it last failed, and why.
     pub setback: Option<(u64, String)>,
 }
@@ -123,7 +126,7 @@ impl Deferred {
         order: (u64, usize),
     ) -> Result<Self> {
         let outputs = parts.nix.derivation(&drv)?.outputs().filter_map(|(_, path)| path).collect();
-        Ok(Self { drv, outputs, release, order, attempts: 0, setback: None })
+        Ok(Self { drv, outputs, release, order, attempts: 0, full_disks: 0, setback: None })
     }
 
     pub(super) fn is_given_up(&self, rebuild: &config::Rebuild) -> bool {

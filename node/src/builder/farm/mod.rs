@@ -30,8 +30,9 @@ impl Farm {
         while deaths < DEATHS
             && let Some(mut slot) = self.take(&needs, &unable, tell)?
         {
-            tell(Stage::Building)?;
-            let error = match evidence::build(self, job, &mut slot.remote, link) {
+            let error = match tell(Stage::Building)
+                .and_then(|()| evidence::build(self, job, &mut slot.remote, link))
+            {
                 Ok(ending) => {
                     slot.give_back(true);
                     return Ok(ending);

@@ -50,11 +50,16 @@ impl Builder {
         open
     }
 
-    /// Whether no request is being built or waits for a turn. A requester may be away for days, so a
-    /// closure that has not arrived does not count.
+    /// Whether no request is being built or waits for a turn. A requester or a machine may be away for days, so
+    /// a closure that has not arrived does not count, nor what is held or waits behind that.
     pub(crate) fn is_idle(&self) -> bool {
-        let waits = |stage: &Stage| stage.is_final() || *stage == Stage::Fetching;
-        let idle = |slot: &Slot| slot.unfinished == 0 || slot.stages.values().all(|(_, stage)| waits(stage));
+        let has = |slot: &Slot, fits: fn(&Stage) -> bool| slot.stages.values().any(|(_, stage)| fits(stage));
+        let idle = |slot: &Slot| {
+            let waits =
+                || has(slot, |it| *it == Stage::Queued) && !has(slot, |it| matches!(it, Stage::Held(_)));
+            slot.unfinished == 0
+                || !(has(slot, |it| matches!(it, Stage::Building | Stage::Evaluating)) || waits())
+        };
         let own = self.of_backlog.lock().clone();
         self.queue.requests.lock().iter().all(|(id, slot)| own.contains(id) || idle(slot))
     }

@@ -195,7 +195,8 @@ impl Members {
         reports: &Reports,
     ) -> Result<()> {
         let generation = builder.parts.logs.generation();
-        if self.settled_at == Some(generation) {
+        // A mistyped attribute gets a problem, and no report.
+        if self.settled_at == Some(generation) || self.revision.targets.is_empty() {
             return Ok(());
         }
         self.expand(builder)?;
@@ -214,6 +215,10 @@ impl Members {
         reports: &Reports,
         next: &mut Revision,
     ) -> Result<()> {
+        if self.revision.targets.is_empty() {
+            next.before = self.revision.before.clone();
+            return Ok(());
+        }
         reports.put(&self.examine(builder, backlog, reporter, reports)?)?;
 
         next.number = next.number.max(self.revision.number + 1);
@@ -264,6 +269,7 @@ impl Members {
                 release: Some(WATCH.into()),
                 order,
                 attempts: 0,
+                full_disks: 0,
                 setback: None,
             };
             match item.is_attested(&backlog.parts)?
@@ -299,9 +305,7 @@ impl Members {
             // First, since a derivation leaves the backlog only after its vote is signed.
             let item = backlog.lock().get(&drv)?;
             let reason = match item {
-                Some(item) => {
-                    item.setback.filter(|_| item.attempts > 0).map(|(_, reason)| text::one_line(&reason))
-                }
+                Some(item) => item.setback.map(|(_, reason)| text::one_line(&reason)),
                 None => self
                     .offered
                     .contains(&drv)

@@ -18,7 +18,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use attest_protocol::{
-    flake::{Question, Selector},
+    flake::{Pin, Question, Selector},
     request::Job,
     text,
 };
@@ -84,8 +84,26 @@ struct Followed {
     /// The uptime in seconds at which to look for a new revision. It goes on while the machine sleeps.
     look_at: u64,
     fetch_problem: Option<String>,
+    broken: Option<Broken>,
     /// When the report is next brought up to date.
     examine_at: Instant,
+}
+
+/// A revision that did not evaluate. That may be the network's fault, and may have taken many minutes.
+struct Broken {
+    pin: Pin,
+    reason: String,
+    /// When it was last tried, as an uptime, and how long until the next try. Both are seconds.
+    at: u64,
+    rest: u64,
+}
+
+impl Broken {
+    fn after(earlier: Option<Self>, pin: Pin, error: &anyhow::Error, now: u64) -> Self {
+        let rest = earlier.as_ref().map_or(RETRY_AFTER, |it| (it.rest * 4).min(24 * 3600));
+        let fresh = || Self { pin, reason: format!("{error:#}"), at: clock::uptime() / 1000, rest };
+        earlier.filter(|it| now < it.at + it.rest).unwrap_or_else(fresh)
+    }
 }
 
 impl Watch {
@@ -221,7 +239,7 @@ impl Watcher {
     fn resume(&self, watch: Watch) -> Followed {
         let revision = self.watches.logs.db().get::<Revision>(watch.id().as_bytes()).ok().flatten();
         let members = revision.and_then(|revision| Members::of(&self.builder, watch.scope(), revision).ok());
-        Followed { watch, members, look_at: 0, fetch_problem: None, examine_at: Instant::now() }
+        Followed { watch, members, look_at: 0, fetch_problem: None, broken: None, examine_at: Instant::now() }
     }
 
     /// Fetches the flake, and takes up its revision if that is new.
@@ -230,13 +248,13 @@ impl Watcher {
         let (parts, turn) = (&builder.parts, builder.clone());
         parts.own.ended().map_or(Ok(()), |reason| Err(anyhow!(reason)))?;
         let _turn = futures::executor::block_on(turn.evaluating.acquire())?;
-        let held = builder.disk.hold();
+
         // Nix would otherwise take a branch to be where it was an hour ago.
         let fresh = parts
             .nix
             .with_option("tarball-ttl", "0")
             .evaluator_for_request(&parts.settings.config().flakes, None);
-        let locked = fresh.lock(&watch.url).context("cannot fetch it")?;
+        let locked = fresh.lock(&watch.url).context("cannot fetch or read it")?;
         let pin = locked.question_pin().map_err(|reason| anyhow!("it {reason}"))?;
         if followed.members.as_ref().is_some_and(|it| it.revision.pin == pin) {
             return Ok(());
@@ -244,12 +262,18 @@ impl Watcher {
         let system = parts.about.settings.get("system").cloned().unwrap_or_default();
         let question = Question { flake: pin.clone(), selector: watch.selector.clone(), system };
         files::make_private(&self.roots())?;
-        let evaluated = builder.evaluate(
-            &Job { url: locked.url, question, closure: false },
-            false,
-            &self.roots().join(&id),
-        )?;
-        drop(held);
+        let now = clock::uptime() / 1000;
+        let earlier = followed.broken.take().filter(|it| it.pin == pin);
+        let evaluated = match &earlier {
+            Some(broken) if now < broken.at + broken.rest => Err(anyhow!(broken.reason.clone())),
+            _ => builder.evaluate(
+                &Job { url: locked.url, question, closure: false },
+                false,
+                &self.roots().join(&id),
+            ),
+        };
+        let evaluated = evaluated
+            .inspect_err(|error| followed.broken = Some(Broken::after(earlier, pin.clone(), error, now)))?;
         let mut revision = Revision::new(pin, &evaluated, self.watches.reports.summaries(&id)?.last());
         let own = parts.own.clone();
         wait(async move {

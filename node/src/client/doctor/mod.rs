@@ -177,7 +177,8 @@ impl Findings {
                 "run `attest invite --pair` on a builder, and then here the command that it prints",
             );
         }
-        for peer in status.peers.iter().filter(|peer| !peer.connected) {
+        // The node names a host of published logs among its own problems.
+        for peer in status.peers.iter().filter(|peer| !peer.connected && !peer.address.contains("://")) {
             let finding = format!("{}: {}", peer.address, peer.problem.as_deref().unwrap_or("no answer yet"));
             let fix = format!(
                 "start that node and open its port, or drop it with `attest peer remove {}`",

@@ -19,12 +19,14 @@ use rustix::process::{Pid, Signal, kill_process};
 use self::hooks::{Built, Hooks};
 use super::Client;
 use crate::{
+    aliases,
     base::files::Scratch,
     builder::{Context, admits, inputs, job::Job},
     nars::BuildArchive,
     nix::Nix,
 };
 
+const ELSEWHERE: &str = "it ran in another store than the node's";
 const OPENED: &str = "the command changes what the sandbox lets in";
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
@@ -90,6 +92,10 @@ impl Client {
             let status = child.try_wait()?;
             // As they end, before the command can collect or replace what they were built from.
             for built in hooks.take() {
+                if nix.real(&built.drv).symlink_metadata().is_err() {
+                    unattested.push((built.drv, ELSEWHERE.to_owned()));
+                    continue;
+                }
                 // The file is read each time, since a pattern that was just added may be what hides a name.
                 let admitted = self.home.config().and_then(|config| admits(&config.hook, &nix, &built.drv));
                 match admitted.and_then(|it| it.then(|| self.attest(&context, &built, &usual)).transpose()) {
@@ -116,19 +122,20 @@ impl Client {
             built.sandboxed.as_ref().context("it ran outside the sandbox, or on another machine")?;
         ensure!(
             chroot.starts_with(nix.folder()) || chroot.starts_with(nix.folder().canonicalize()?),
-            "it ran in another store than the node's"
+            ELSEWHERE
         );
         ensure!(built.settings.lines().all(|line| usual.lines().any(|known| known.trim() == line)), OPENED);
         inputs::escape(&derivation).map_or(Ok(()), |reason| Err(anyhow!(reason)))?;
         let outputs: Option<Vec<_>> = derivation.outputs().map(|(_, out)| out).collect();
         let outputs = outputs.context("its outputs are floating; `attest submit` attests those")?;
         let mut job = Job::after(context, &derivation)?;
+        aliases::refuse_derived(&self.home.data("roots"), job.input_closure())?;
         ensure!(job.describe_stored()?, "its outputs have changed on disk");
         // After hashing, so that these hold for the files that were read.
         let is_new = |out: &StorePath| born(nix, out).is_some_and(|at| (*began..=built.ended).contains(&at));
         ensure!(
             outputs.iter().all(is_new) && nix.built_here(&outputs)?,
-            "the store has an output from another build"
+            "the store has an output from another build, so this one cannot be read"
         );
         let is_old = |input: &StorePath| born(nix, input).is_some_and(|at| at <= *began);
         ensure!(job.input_closure().iter().all(is_old), "an input has changed since the build began");

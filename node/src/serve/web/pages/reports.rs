@@ -45,7 +45,7 @@ pub(super) fn revision(report: &RevisionReport, links: Links) -> (String, Markup
     let tiles = [
         ("Differing", counts.differing, "other bytes than another build or a cache"),
         ("Not compared", counts.uncompared, "built once, and nobody else has it"),
-        ("Failed", counts.failed, "not built here"),
+        ("Failed", counts.failed, "its build failed, could not run, or was cancelled"),
     ];
     let body = html! {
         div.heading { h1 { "Revision " (short(&summary.revision)) } (state(summary)) }
@@ -144,7 +144,7 @@ fn differing(it: &Differing, links: Links) -> Markup {
             }
             @for change in &it.files { p { code.name { (change.file) } " " (change.change) } }
             (rest(it.differing_files as u64, it.files.len()))
-            @if let Some(problem) = &it.files_problem { p.note { "Its files could not be compared: " (prose(problem)) } }
+            @if let Some(problem) = &it.files_problem { p.note { "Its files could not be compared" @if links == Links::Node { ": " (prose(problem)) } @else { "." } } }
         }
     }
 }
