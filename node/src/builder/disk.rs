@@ -1,6 +1,6 @@
 //! Keeping what the builder puts in the store within `builder.disk`. All of it blocks.
 //!
-//! What counts is the closure of the builder's roots at the last collection, and every path that has entered
+//! What counts is what the builder kept at the last collection, and every path that has entered
 //! the store since. That takes in inputs, which nothing roots. No one knows a build's size beforehand, so the
 //! node makes room once half of the budget is used.
 
@@ -13,7 +13,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use attest_protocol::nix::{Digest, STORE_DIR, StorePath};
+use attest_protocol::nix::{Digest, PathInfo, STORE_DIR, StorePath};
 use bytesize::ByteSize;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
@@ -86,24 +86,24 @@ impl Disk {
             let Some((_collecting, needed)) = self.collecting.try_write().zip(needed()?) else {
                 return Ok(Some(MAKING_ROOM.to_owned()));
             };
-            let bytes = self.release(if is_full() { 0 } else { budget / 4 }, budget / 4 * 3, &needed)?;
-            // Before the collection, since builds go on during it.
-            let known: HashSet<_> = self.names()?.collect();
+            self.release(if is_full() { 0 } else { budget / 4 }, budget / 4 * 3, &needed)?;
+            let before =
+                usage.take().map_or_else(|| self.names().map(HashSet::from_iter), |it| Ok(it.known))?;
             self.nix.collect_garbage()?;
-            let left: HashSet<_> = self.names()?.collect();
+            let kept = self.kept()?;
+            let known = self
+                .names()?
+                .filter(|name| before.contains(name))
+                .chain(kept.iter().map(|it| it.path.base_name().into()))
+                .collect();
+            let bytes = kept.iter().map(|info| info.nar_size).sum();
             tracing::info!(
                 "collected garbage; the builder keeps {} of its {}",
                 ByteSize(bytes),
                 ByteSize(budget)
             );
-            *usage = Some(Usage {
-                budget,
-                known: &known & &left,
-                looked: None,
-                bytes,
-                left: bytes,
-                collected: Instant::now(),
-            });
+            *usage =
+                Some(Usage { budget, known, looked: None, bytes, left: bytes, collected: Instant::now() });
         }
         let over = usage.as_ref().map(|it| ByteSize(it.bytes)).filter(|bytes| bytes.0 > budget);
         let over =
@@ -143,15 +143,11 @@ impl Disk {
     }
 
     /// Removes the oldest roots of outputs, until those that are `needed` keep `most` bytes and all keep `spare`.
-    /// Returns how much the builder's roots still keep.
-    fn release(&self, spare: u64, most: u64, needed: &HashSet<Digest>) -> Result<u64> {
+    fn release(&self, spare: u64, most: u64, needed: &HashSet<Digest>) -> Result<()> {
         let (open, mut outputs) =
             (roots::list(&self.roots, &OPEN_WORK), roots::list(&self.roots, &["outputs"]));
         let mut all = Vec::from_iter(open.iter().chain(&outputs).map(|root| root.path.clone()));
-        // Nix keeps the derivation of an output too, with its sources.
-        let derivers =
-            self.nix.registered(&all)?.into_iter().filter_map(|it| Some((it.info.path, it.deriver?)));
-        let derivers: HashMap<_, _> = derivers.collect();
+        let derivers = self.derivers(&all)?;
         all.extend(derivers.values().cloned());
         let mut kept = Kept::among(&self.nix, all)?;
         kept.add(&Vec::from_iter(open.iter().map(|root| &root.path)), u64::MAX);
@@ -168,6 +164,33 @@ impl Disk {
                     .with_context(|| format!("cannot remove {}", root.link.display()))?;
             }
         }
-        Ok(kept.bytes)
+        Ok(())
+    }
+
+    /// All that the builder's roots keep, and the inputs that its running jobs have brought in.
+    fn kept(&self) -> Result<Vec<PathInfo>> {
+        let paths =
+            |folders| Vec::from_iter(roots::list(&self.roots, folders).into_iter().map(|root| root.path));
+        // A job's root goes after its outputs have theirs, so in this order none is missed.
+        let mut all = self.nix.closure_with_outputs(&self.present(paths(&["queue"]))?)?;
+        all.extend([paths(&OPEN_WORK), paths(&["outputs"])].concat());
+        all.extend(self.derivers(&all)?.into_values());
+        self.nix.closure(&self.present(all)?)
+    }
+
+    /// Nix keeps the derivation of an output too, with its sources.
+    fn derivers(&self, paths: &[StorePath]) -> Result<HashMap<StorePath, StorePath>> {
+        Ok(self
+            .nix
+            .registered(paths)?
+            .into_iter()
+            .filter_map(|it| Some((it.info.path, it.deriver?)))
+            .collect())
+    }
+
+    fn present(&self, mut paths: Vec<StorePath>) -> Result<Vec<StorePath>> {
+        let missing = self.nix.missing(&paths)?;
+        paths.retain(|path| !missing.contains(path));
+        Ok(paths)
     }
 }

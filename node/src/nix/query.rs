@@ -43,6 +43,11 @@ impl Nix {
         all.iter().map(|path| infos.remove(path).with_context(|| format!("Nix left out {path}"))).collect()
     }
 
+    /// The closure of `paths`, with those outputs of its derivations that the store has.
+    pub(crate) fn closure_with_outputs(&self, paths: &[StorePath]) -> Result<Vec<StorePath>> {
+        printed::paths(&self.over_paths(&["--query", "--requisites", "--include-outputs"], paths)?)
+    }
+
     fn closure_at_once(&self, paths: &[StorePath]) -> Option<Vec<PathInfo>> {
         printed::dependencies_first(printed::listed(&self.path_info(&["--recursive"], paths).ok()?)?, paths)
     }

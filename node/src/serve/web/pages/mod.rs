@@ -108,13 +108,7 @@ fn frame(node: &str, path: &str, query: &str, title: &str, body: &Markup) -> Mar
     html! {
         (DOCTYPE)
         html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (title) " · " (node) " · attest" }
-                link rel="icon" href="/icon.svg";
-                link rel="stylesheet" href="/style.css";
-            }
+            (head(node, title, "/"))
             body {
                 a.skip href="#main" { "Skip to the content" }
                 header {
@@ -138,6 +132,19 @@ fn frame(node: &str, path: &str, query: &str, title: &str, body: &Markup) -> Mar
                     a href="/api/v1/openapi.json" { "API" } " · " a href="/metrics" { "Metrics" }
                 }
             }
+        }
+    }
+}
+
+/// `base` stands before the names of the page's own files.
+fn head(node: &str, title: &str, base: &str) -> Markup {
+    html! {
+        head {
+            meta charset="utf-8";
+            meta name="viewport" content="width=device-width, initial-scale=1";
+            title { (title) " · " (node) " · attest" }
+            link rel="icon" href={ (base) "icon.svg" };
+            link rel="stylesheet" href={ (base) "style.css" };
         }
     }
 }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use maud::{DOCTYPE, Markup, html};
 
 use super::{
-    ICON, STYLE,
+    ICON, STYLE, head,
     reports::{self, Links},
 };
 use crate::builder::watch::Watches;
@@ -38,13 +38,7 @@ fn frame(node: &str, (title, body): (String, Markup)) -> String {
     let page = html! {
         (DOCTYPE)
         html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (title) " · " (node) " · attest" }
-                link rel="icon" href="icon.svg";
-                link rel="stylesheet" href="style.css";
-            }
+            (head(node, &title, ""))
             body {
                 header { div.bar { p.brand { img src="icon.svg" alt="" width="22" height="22"; b { "attest" } span { (node) } } } }
                 main #main { (body) }
