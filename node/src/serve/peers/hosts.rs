@@ -149,11 +149,9 @@ impl Hosts {
         let is_new = changed.as_ref().is_some_and(|(bytes, _)| *bytes != last.index.to_bytes());
         if let Some((bytes, version)) = changed {
             self.received.inc_by(bytes.len() as u64);
-            let index = Index::parse(&bytes).map_err(|error| match error.to_string() {
-                cut if cut.contains("Eof") || bytes.len() < 13 => anyhow!("it ends too early"),
-                other => Forged(other).into(),
-            });
-            *last = Last { index: index.map_err(|error| self.pass_over(HEAD, error))?, version };
+            let index = Index::parse(&bytes)
+                .map_err(|error| self.pass_over(HEAD, blame_head(&bytes, &error.to_string())))?;
+            *last = Last { index, version };
         }
         state.answers = true;
         let mut outcome = Ok(());
@@ -239,6 +237,12 @@ impl Hosts {
         self.passed_over.with_label_values(&[reason]).inc();
         error.context(format!("its file {name} is {reason}"))
     }
+}
+
+/// A head is forged unless it ends in its first words, or where the decoder wants more.
+fn blame_head(bytes: &[u8], error: &str) -> anyhow::Error {
+    let is_cut = Index::default().to_bytes().starts_with(bytes) || error.contains("Eof");
+    if is_cut { anyhow!("it ends too early") } else { Forged(error.to_owned()).into() }
 }
 
 struct Counted<'a, R>(R, &'a IntCounter);
