@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use attest_protocol::nix::{Digest, PathInfo, STORE_DIR, StorePath};
 use bytesize::ByteSize;
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
@@ -27,13 +27,15 @@ use crate::{
 const OPEN_WORK: [&str; 3] = ["queue", "releases", "watches"];
 pub(super) const MAKING_ROOM: &str =
     "it collects garbage as soon as its evaluations have ended and its outputs are published";
-/// The rest between collections while the work is paused for want of room.
+/// The rest between collections while the work is paused for want of room, and after one that failed.
 const REST: Duration = Duration::from_secs(60);
 
 pub(super) struct Disk {
     nix: Nix,
     roots: PathBuf,
     usage: Mutex<Option<Usage>>,
+    /// When the last collection failed, and why.
+    failed: Mutex<Option<(Instant, String)>>,
     /// Read while an evaluation has derivations that are not rooted yet.
     collecting: RwLock<()>,
 }
@@ -52,7 +54,7 @@ struct Usage {
 
 impl Disk {
     pub(super) fn new(nix: Nix, roots: PathBuf) -> Self {
-        Self { nix, roots, usage: Mutex::default(), collecting: RwLock::default() }
+        Self { nix, roots, usage: Mutex::default(), failed: Mutex::default(), collecting: RwLock::default() }
     }
 
     /// Keeps this node from collecting.
@@ -83,32 +85,50 @@ impl Disk {
             (it.bytes > budget / 2 && has_grown) || (is_paused && it.collected.elapsed() > REST)
         });
         if is_due {
-            let Some((_collecting, needed)) = self.collecting.try_write().zip(needed()?) else {
+            if let Some((_, reason)) = self.failed.lock().as_ref().filter(|(at, _)| at.elapsed() < REST) {
+                bail!("{reason}");
+            }
+            // `needed` reads the whole backlog, so it is not asked while an evaluation is in the way.
+            let collecting = self.collecting.try_write();
+            let Some(needed) = collecting.is_some().then(needed).transpose()?.flatten() else {
                 return Ok(Some(MAKING_ROOM.to_owned()));
             };
-            self.release(if is_full() { 0 } else { budget / 4 }, budget / 4 * 3, &needed)?;
-            let before =
-                usage.take().map_or_else(|| self.names().map(HashSet::from_iter), |it| Ok(it.known))?;
-            self.nix.collect_garbage()?;
-            let kept = self.kept()?;
-            let known = self
-                .names()?
-                .filter(|name| before.contains(name))
-                .chain(kept.iter().map(|it| it.path.base_name().into()))
-                .collect();
-            let bytes = kept.iter().map(|info| info.nar_size).sum();
-            tracing::info!(
-                "collected garbage; the builder keeps {} of its {}",
-                ByteSize(bytes),
-                ByteSize(budget)
-            );
+            let collected = self.collect(budget, is_full(), &needed, usage.take());
             *usage =
-                Some(Usage { budget, known, looked: None, bytes, left: bytes, collected: Instant::now() });
+                Some(collected.inspect_err(|error| {
+                    *self.failed.lock() = Some((Instant::now(), format!("{error:#}")))
+                })?);
         }
         let over = usage.as_ref().map(|it| ByteSize(it.bytes)).filter(|bytes| bytes.0 > budget);
         let over =
             over.map(|bytes| format!("the open work alone keeps {bytes} in the store; raise `builder.disk`"));
         Ok(over.or_else(full))
+    }
+
+    /// Releases outputs, has Nix collect, and counts what is left.
+    fn collect(
+        &self,
+        budget: u64,
+        is_full: bool,
+        needed: &HashSet<Digest>,
+        last: Option<Usage>,
+    ) -> Result<Usage> {
+        self.release(if is_full { 0 } else { budget / 4 }, budget / 4 * 3, needed)?;
+        let before = last.map_or_else(|| self.names().map(HashSet::from_iter), |it| Ok(it.known))?;
+        self.nix.collect_garbage()?;
+        let kept = self.kept()?;
+        let known = self
+            .names()?
+            .filter(|name| before.contains(name))
+            .chain(kept.iter().map(|it| it.path.base_name().into()))
+            .collect();
+        let bytes = kept.iter().map(|info| info.nar_size).sum();
+        tracing::info!(
+            "collected garbage; the builder keeps {} of its {}",
+            ByteSize(bytes),
+            ByteSize(budget)
+        );
+        Ok(Usage { budget, known, looked: None, bytes, left: bytes, collected: Instant::now() })
     }
 
     fn free(&self) -> Option<u64> {

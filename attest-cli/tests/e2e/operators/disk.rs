@@ -11,7 +11,7 @@ use crate::{
         flakes::{Flake, system},
         nodes::{jobs, own_entries, solo},
     },
-    net,
+    install_program, net,
 };
 
 #[test]
@@ -235,4 +235,35 @@ fn a_broken_input_is_built_once_for_all_its_dependents_and_a_false_full_disk_is_
     node.attest(&[&["rebuild"], &liar.target()[..]].concat()).ok();
     wait_until("it is given up", || jobs(&node)[0]["state"] == "gave_up");
     assert_eq!((node.log().matches("counts for nothing").count(), own_entries(&node)), (11, 0));
+}
+
+#[test]
+fn a_failed_collection_and_a_failed_evaluation_are_not_repeated_at_each_look() {
+    let net = net();
+    let mut node = net.node("solo").builder().init();
+    let (spies, calls) = (node.store.folder().join("spies"), node.store.folder().join("calls"));
+    let path = run(node.store.command("printenv").arg("PATH")).ok().text();
+    fs::create_dir(&spies).unwrap();
+    for program in ["nix", "nix-store"] {
+        let script = format!(
+            "#!/bin/sh\necho \"$* \" >> {}\ncase \"$* \" in *'--gc '*) echo 'error: out of order' >&2; exit 1;; esac\nPATH='{path}' exec {program} \"$@\"\n",
+            calls.display()
+        );
+        fs::write(spies.join("draft"), script).unwrap();
+        install_program(&spies.join("draft"), &spies.join(program));
+    }
+    node.set_variables(&[("PATH", &format!("{}:{path}", spies.display()))]);
+    node.set("builder.disk", "1 GB");
+    node.start();
+    let flake = Flake::new(&net, "flake", r#"broken = abort "no good";"#);
+    node.attest(&["rebuild", "--flake", &flake.at("broken"), "--watch", "--every", "1s"]).ok();
+    node.await_problem("no good");
+    node.attest(&[&["rebuild"], &net.sample("words").target()[..]].concat()).ok();
+    node.await_problem("it cannot collect garbage");
+
+    let count = |words: &str| fs::read_to_string(&calls).unwrap().matches(words).count();
+    let (looks, evaluations) = (count("flake metadata"), count("eval --json"));
+    wait_until("it has looked at the flake three more times", || count("flake metadata") >= looks + 3);
+    assert!(evaluations > 0 && node.problems().contains("out of order"));
+    assert_eq!((count("--gc "), count("eval --json")), (1, evaluations));
 }

@@ -1,6 +1,6 @@
 //! `attest publish`, and following what it writes.
 
-use std::{fs, path::Path};
+use std::{fs, net::TcpListener, path::Path};
 
 use attest_testnet::{Nginx, NixVersion, S3Server, WebServer, run, wait_until};
 
@@ -204,4 +204,17 @@ fn a_restored_node_leaves_its_longer_published_log_alone_and_gets_it_back() {
     alice.attest(&["db", "resume"]).refuses(&["would fork"]);
     alice.peer(nginx.url());
     wait_until("its entry is back", || own_entries(&alice) == 1);
+}
+
+#[test]
+fn a_node_that_has_just_started_lets_its_place_answer_before_it_signs() {
+    let net = net();
+    let (mut alice, silent) = (net.node("alice").builder().init(), TcpListener::bind("127.0.0.1:0").unwrap());
+    alice.trust(alice.key());
+    alice.quorum(1);
+    alice.set("publish.to", format!("s3://bucket?endpoint=http://{}", silent.local_addr().unwrap()));
+    alice.set_variables(&[("AWS_ACCESS_KEY_ID", "alice"), ("AWS_SECRET_ACCESS_KEY", "secret")]);
+    alice.start();
+    // The wait is short, so a place that never answers does not stop the node.
+    alice.submit(&net.sample("words")).ok().says("comparing this node's log");
 }

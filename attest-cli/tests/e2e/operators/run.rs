@@ -5,7 +5,10 @@ use std::{fs, os::unix::fs::PermissionsExt};
 use attest_testnet::{NixVersion, Node, Package, Ran, Running, machine::USER, wait_until};
 
 use crate::{
-    fixtures::nodes::{jobs, own_entries, set_list, solo},
+    fixtures::{
+        chains,
+        nodes::{jobs, own_entries, set_list, solo},
+    },
     net,
 };
 
@@ -83,6 +86,23 @@ fn what_was_not_built_here_in_the_usual_sandbox_is_not_attested() {
         shell(&node, &build(&node, &net.define(r#"mk "broken" { } "exit 1""#))).exits(100);
         assert_eq!(own_entries(&node), 0);
     }
+}
+
+#[test]
+fn a_build_on_top_of_a_guess_is_not_attested() {
+    let net = net();
+    let node = solo(&net, NixVersion::System);
+    let [_, guessed] = ["old", "new"]
+        .map(|word| chains::build(&node, &chains::chain(&net, 4, "a", word), &["--assume-agnostic"]));
+    let above = format!(
+        r#"derivation ((import {} {{ }}).words.drvAttrs // {{ guess = builtins.appendContext "" {{ "{}".path = true; }}; }})"#,
+        net.sample("words").file,
+        chains::out(&guessed)
+    );
+    node.attest(&["run", "--", "nix-build", "--store", &node.store.uri(), "--no-out-link", "--expr", &above])
+        .ok()
+        .says("derived by --assume-agnostic");
+    assert_eq!(own_entries(&node), 0);
 }
 
 #[test]

@@ -8,64 +8,27 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use anyhow::Result;
 use attest_protocol::{
-    flake::Pin,
     nix::{Digest, StorePath},
     text,
 };
-use serde::{Deserialize, Serialize};
 
 use super::{
     compare::{Compared, Comparer},
-    report::{Changes, Counts, RevisionReport, RevisionState, RevisionSummary, Unattested},
+    report::{Counts, LISTED, RevisionReport, RevisionState, RevisionSummary, Unattested},
     reports::Reports,
+    revision::{Outcome, Packages, Revision, changes},
 };
 use crate::{
-    base::clock,
     builder::{
         Builder,
         backlog::{Backlog, Deferred},
-        flake::Evaluated,
         patterns::package_name,
     },
-    db::Record,
     verdicts::{Cause, Reporter},
 };
 
 /// What marks the backlog's derivations that a watch has put there.
 pub(super) const WATCH: &str = "watch";
-/// Items in each list of a report.
-const LISTED: usize = 500;
-
-/// The revision that a watch is at, by the watch's id.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Revision {
-    pub pin: Pin,
-    number: u64,
-    seen: u64,
-    /// Each with the outputs that Nix would install, or none for all.
-    targets: Vec<(StorePath, Vec<String>)>,
-    problem: Option<String>,
-    /// The name of the one before, with its packages.
-    before: Option<(String, Packages)>,
-}
-
-impl Record for Revision {
-    const TABLE: u8 = b'W';
-    const SYNCED: bool = true;
-}
-
-/// By name. Of several derivations with one name, the one that went worst stands.
-type Packages = BTreeMap<String, (Outcome, Digest)>;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Outcome {
-    Reproduced,
-    Uncompared,
-    Waiting,
-    Failed,
-    Differing,
-}
 
 /// Which flake it is, and how much of it is built.
 pub(super) struct Scope {
@@ -96,30 +59,6 @@ struct Known {
     /// Its place in an order that has dependencies first.
     place: usize,
     outs: Vec<(String, StorePath)>,
-}
-
-impl Revision {
-    /// It keeps the number of the `last` report if that is of the same revision.
-    pub(super) fn new(pin: Pin, evaluated: &Evaluated, last: Option<&RevisionSummary>) -> Self {
-        let packages = evaluated.entries.iter().filter_map(|it| it.outcome.package());
-        let installed: HashMap<_, _> =
-            packages.filter_map(|it| Some((&it.drv, it.install.clone()?))).collect();
-        let target = |drv: &StorePath| (drv.clone(), installed.get(drv).cloned().unwrap_or_default());
-        let (targets, problem) = (evaluated.drvs.iter().map(target).collect(), evaluated.problem.clone());
-        let mut new = Self { pin, number: 1, seen: clock::now(), targets, problem, before: None };
-        if let Some(last) = last {
-            (new.number, new.seen) = if last.revision == new.name() {
-                (last.number, last.seen)
-            } else {
-                (last.number + 1, new.seen)
-            };
-        }
-        new
-    }
-
-    pub(super) fn name(&self) -> String {
-        self.pin.rev.clone().or(self.pin.nar_hash.map(|hash| hash.to_string())).unwrap_or_default()
-    }
 }
 
 impl Members {
@@ -367,34 +306,5 @@ impl Members {
             *worst = (*worst).max((*outcome, drv.digest()));
         }
         packages
-    }
-}
-
-/// Until a revision `is_complete`, a package that seems gone may only be undiscovered.
-fn changes(since: &str, before: &Packages, now: &Packages, is_complete: bool) -> Changes {
-    let was = |name: &String| before.get(name).map(|(outcome, _)| *outcome);
-    let those = |fits: &dyn Fn(Option<Outcome>, Outcome) -> bool| {
-        now.iter()
-            .filter(|(name, (outcome, _))| fits(was(name), *outcome))
-            .map(|(name, _)| name.clone())
-            .take(LISTED)
-            .collect()
-    };
-    Changes {
-        since: since.to_owned(),
-        rebuilt: now
-            .iter()
-            .filter(|(name, (_, drv))| before.get(*name).is_some_and(|(_, old)| old != drv))
-            .count(),
-        added: those(&|was, _| was.is_none()),
-        removed: before
-            .keys()
-            .filter(|name| is_complete && !now.contains_key(*name))
-            .take(LISTED)
-            .cloned()
-            .collect(),
-        now_differing: those(&|was, is| is == Outcome::Differing && was != Some(is)),
-        now_reproduced: those(&|was, is| is == Outcome::Reproduced && was >= Some(Outcome::Failed)),
-        now_failing: those(&|was, is| is == Outcome::Failed && was != Some(is)),
     }
 }

@@ -8,6 +8,7 @@ mod compare;
 mod members;
 mod report;
 pub(crate) mod reports;
+mod revision;
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -25,11 +26,11 @@ use attest_protocol::{
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use self::members::{Members, Revision, Scope, WATCH};
+use self::members::{Members, Scope, WATCH};
 pub use self::report::{
     Changes, Counts, Differing, RevisionReport, RevisionState, RevisionSummary, Unattested, WatchedFlake,
 };
-use self::reports::Reports;
+use self::{reports::Reports, revision::Revision};
 use super::{Builder, backlog::Backlog};
 use crate::{
     base::{blocking, clock, files, pipe::wait},

@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{nix::changes::Change, verdicts::Cause};
 
+/// Items in each list of a report.
+pub(super) const LISTED: usize = 500;
+
 /// A flake that is watched, or was.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
