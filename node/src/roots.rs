@@ -38,10 +38,12 @@ pub(crate) struct Kept {
 
 impl Kept {
     /// An empty one, to which those of `candidates` can be added that are in the store.
-    pub(crate) fn among(nix: &Nix, mut candidates: Vec<StorePath>) -> Result<Self> {
-        let gone = nix.missing(&candidates)?;
-        candidates.retain(|path| !gone.contains(path));
-        let infos = nix.closure(&candidates)?.into_iter().map(|info| (info.path.clone(), info)).collect();
+    pub(crate) fn among(nix: &Nix, candidates: Vec<StorePath>) -> Result<Self> {
+        let infos = nix
+            .closure(&nix.present(candidates)?)?
+            .into_iter()
+            .map(|info| (info.path.clone(), info))
+            .collect();
         Ok(Self { infos, paths: HashSet::new(), bytes: 0 })
     }
 

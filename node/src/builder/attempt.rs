@@ -14,9 +14,9 @@ use attest_protocol::{
 use super::{
     Builder,
     context::Context,
+    farm::Tell,
     inputs::{Blocked, Failed, Supply},
     job::Job,
-    on_farm::Tell,
 };
 use crate::{
     aliases,

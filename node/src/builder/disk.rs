@@ -192,10 +192,10 @@ impl Disk {
         let paths =
             |folders| Vec::from_iter(roots::list(&self.roots, folders).into_iter().map(|root| root.path));
         // A job's root goes after its outputs have theirs, so in this order none is missed.
-        let mut all = self.nix.closure_with_outputs(&self.present(paths(&["queue"]))?)?;
+        let mut all = self.nix.closure_with_outputs(&self.nix.present(paths(&["queue"]))?)?;
         all.extend([paths(&OPEN_WORK), paths(&["outputs"])].concat());
         all.extend(self.derivers(&all)?.into_values());
-        self.nix.closure(&self.present(all)?)
+        self.nix.closure(&self.nix.present(all)?)
     }
 
     /// Nix keeps the derivation of an output too, with its sources.
@@ -206,11 +206,5 @@ impl Disk {
             .into_iter()
             .filter_map(|it| Some((it.info.path, it.deriver?)))
             .collect())
-    }
-
-    fn present(&self, mut paths: Vec<StorePath>) -> Result<Vec<StorePath>> {
-        let missing = self.nix.missing(&paths)?;
-        paths.retain(|path| !missing.contains(path));
-        Ok(paths)
     }
 }

@@ -56,8 +56,7 @@ pub(crate) fn build(job: &mut Job, link: &Path) -> Result<Ending> {
         ending
     };
     if split {
-        let absent = nix.missing(&job.outputs)?;
-        nix.root(link, &Vec::from_iter(job.outputs.iter().filter(|out| !absent.contains(out)).cloned()))?;
+        nix.root(link, &nix.present(job.outputs.clone())?)?;
     }
     Ok(ending)
 }

@@ -125,7 +125,7 @@ impl Builder {
         let (queue, open) = Queue::load(parts.logs.clone(), parts.metrics.clone())?;
         let jobs = Semaphore::new(parts.settings.config().builder.jobs.get().into());
         let preparing = Semaphore::new(PREPARING);
-        let system = parts.about.settings.get("system").cloned().unwrap_or_default();
+        let system = parts.about.system().to_owned();
         let farm =
             Arc::new(Farm::new(parts.nix.clone(), parts.settings.clone(), system, parts.scratch.clone()));
         tokio::spawn(farm.clone().tend());

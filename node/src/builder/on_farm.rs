@@ -6,18 +6,15 @@ use anyhow::{Result, bail};
 use attest_protocol::{
     limits::LOG_TAIL_BYTES,
     nix::{Derivation, StorePath},
-    request::Stage,
     text,
 };
 
 use super::{
     Builder, Context, evidence,
+    farm::Tell,
     inputs::{self, Blocked, Supply},
     job::{Ending, Job},
 };
-
-/// Hears where a job stands, and fails once it is no longer wanted.
-pub(super) type Tell<'a> = &'a dyn Fn(Stage) -> Result<()>;
 
 impl Builder {
     /// Builds under the evidence rule, on a machine of the farm if one fits, and else here.

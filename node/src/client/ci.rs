@@ -185,9 +185,9 @@ fn targets(nix: &Nix, about: &About, options: &CiOptions, say: fn(&str)) -> Resu
         options.targets.iter().cloned().partition(|it| it.contains('#') && it.ends_with('*'));
     let (evaluator, mut targets) = (nix.evaluator(&Config::default().flakes), HashSet::new());
     for (flake, members) in sets.iter().filter_map(|it| it.split_once('#')) {
-        let system = about.settings.get("system").map_or("", String::as_str);
-        let found = evaluator.attributes(&evaluator.lock(flake)?, &Selector::parse(members)?, system)?;
-        let (drvs, problem) = wanted_of(&Selector::parse(members)?, system, &found)?;
+        let (locked, selector) = (evaluator.lock(flake)?, Selector::parse(members)?);
+        let found = evaluator.attributes(&locked, &selector, about.system())?;
+        let (drvs, problem) = wanted_of(&selector, about.system(), &found)?;
         problem.iter().for_each(|problem| say(&format!("warning: {problem}")));
         targets.extend(drvs);
     }

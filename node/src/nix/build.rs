@@ -145,12 +145,10 @@ impl Nix {
         let listed = self.settings()?.remove("sandbox-paths").unwrap_or_default();
         let sources =
             listed.split_whitespace().filter_map(|entry| entry.trim_end_matches('?').rsplit('=').next());
-        let mut paths = Vec::from_iter(
+        let paths = Vec::from_iter(
             sources.filter_map(|source| Vec::from_iter(source.split('/').take(4)).join("/").parse().ok()),
         );
-        let missing = self.missing(&paths)?;
-        paths.retain(|path| !missing.contains(path));
-        Ok(paths)
+        self.present(paths)
     }
 
     /// The end of the log that Nix has kept of a build, or nothing.

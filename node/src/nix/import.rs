@@ -89,27 +89,24 @@ impl Nix {
     /// Copies what the store lacks of a closure from a spool, and keeps all of the closure from
     /// garbage collection while `link` exists. Nix checks each NAR against its description.
     pub(crate) fn import(&self, spool: &Spool, closure: &[PathInfo], link: &Path) -> Result<()> {
-        closure.iter().try_for_each(|info| spool.describe(info))?;
         let holder = [spool.add_holder(closure)?];
-        self.copy_spooled(spool, closure, &holder).map_err(|error| match error.to_string().contains("signature") {
-true => anyhow!("the Nix daemon takes a self-referring $cas only from a trusted user; run this as root, or join `trusted-users`"),
-false => error,
-})?;
+        self.copy_spooled(spool, closure, &holder).map_err(|error| {
+            match error.to_string().contains("signature") {
+                true => anyhow!("the Nix daemon takes a self-referring $cas only from a trusted user; run this as root, or join `trusted-users`"),
+                false => error,
+            }
+        })?;
         self.root(link, &holder)
     }
 
-    /// Adds outputs that were built elsewhere. `closure` has them, and all that they refer to.
-    pub(crate) fn import_built(
+    /// Copies `paths` from a spool, and roots nothing. `closure` has all that they refer to.
+    pub(crate) fn copy_spooled(
         &self,
         spool: &Spool,
         closure: &[PathInfo],
-        outputs: &[StorePath],
+        paths: &[StorePath],
     ) -> Result<()> {
         closure.iter().try_for_each(|info| spool.describe(info))?;
-        self.copy_spooled(spool, closure, outputs)
-    }
-
-    fn copy_spooled(&self, spool: &Spool, closure: &[PathInfo], paths: &[StorePath]) -> Result<()> {
         let mut command = self.command("nix");
         // Only a path without a content address needs this, and a daemon grants it only to a trusted user.
         command.args(["--option", "extra-trusted-public-keys", &spool.key.public().to_string()]);

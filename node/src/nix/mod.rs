@@ -233,6 +233,11 @@ impl About {
         Some((parts.next()?.parse().ok()?, parts.next()?.parse().ok()?))
     }
 
+    /// Its own platform.
+    pub(crate) fn system(&self) -> &str {
+        self.settings.get("system").map_or("", String::as_str)
+    }
+
     /// Whether this Nix builds for a platform without help from another machine.
     pub(crate) fn builds_for(&self, system: &str) -> bool {
         let listed = ["system", "extra-platforms"].into_iter().filter_map(|name| self.settings.get(name));

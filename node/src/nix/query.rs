@@ -20,6 +20,13 @@ impl Nix {
         printed::paths(&self.over_paths(&["--check-validity", "--print-invalid"], paths)?)
     }
 
+    /// Those of `paths` that are in the store, in their order.
+    pub(crate) fn present(&self, mut paths: Vec<StorePath>) -> Result<Vec<StorePath>> {
+        let missing = self.missing(&paths)?;
+        paths.retain(|path| !missing.contains(path));
+        Ok(paths)
+    }
+
     /// Makes the store if it is new, which two Nix processes at once can fail to do.
     pub(crate) fn open_store(&self) {
         if !self.folder.exists() {
@@ -76,10 +83,7 @@ impl Nix {
                     .context("cannot read what `nix path-info` gave"),
             };
             // Files can be there for a path that is not valid, which fails the whole call.
-            let listed = list(paths).or_else(|_| {
-                let missing = self.missing(paths)?;
-                list(&Vec::from_iter(paths.iter().filter(|path| !missing.contains(path)).cloned()))
-            })?;
+            let listed = list(paths).or_else(|_| list(&self.present(paths.to_vec())?))?;
             all.extend(listed.into_iter().map(|(path, listed)| listed.registered(path)));
         }
         Ok(all)

@@ -67,9 +67,7 @@ impl<'a> BinaryCache<'a> {
         }
         let mut below = Vec::from_iter(outputs.iter().flat_map(PathInfo::dependencies).cloned());
         below.retain(|path| !self.known.contains(path));
-        let gone = self.nix.missing(&below)?;
-        below.retain(|path| !gone.contains(path));
-        for info in self.nix.closure(&below)? {
+        for info in self.nix.closure(&self.nix.present(below)?)? {
             if !outputs.iter().any(|output| output.path == info.path)
                 && !self.has(&info.path)?
                 && !self.bucket.has(&retracted(&info))?

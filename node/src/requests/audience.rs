@@ -23,10 +23,9 @@ impl Requests {
         }
         let (config, peers) = (self.parts.settings.config(), self.parts.network.peers());
         let card = peers.borrow().connected.get(&peer).and_then(|peer| peer.card.clone());
+        let named = config.network.peers.nodes();
         // A relay is dialled too, and was not chosen for this.
-        let is_it = |known: &Configured| {
-            known.peer == Some(peer) && config.network.peers.nodes().contains(&known.address)
-        };
+        let is_it = |known: &Configured| known.peer == Some(peer) && named.contains(&known.address);
         let is_configured = peers.borrow().configured.iter().any(is_it);
         // A key that is revoked, limited or convicted may be in a thief's hands.
         let is_followed = |key| {

@@ -36,8 +36,7 @@ impl Requests {
                     && matches!(logs.db().retraction(found.signer, found.position), Ok(None))
             })
         });
-        let missing = nix.missing(&drvs)?;
-        drvs.retain(|drv| !missing.contains(drv));
+        let drvs = nix.present(drvs)?;
         let mut closure = nix.closure(&drvs)?;
         ensure!(
             closure.len() <= limits::CLOSURE_PATHS,

@@ -23,9 +23,8 @@ pub(crate) struct Reloader {
     settings: Arc<Settings>,
     logs: Arc<Logs>,
     network: Network,
-    /// `config.toml`, `added.toml`, the list of machines and `policy.toml`.
-    files: Mutex<[Watched; 4]>,
-    machines_file: parking_lot::Mutex<Option<PathBuf>>,
+    /// `config.toml`, `added.toml`, the list of machines and `policy.toml`, and where that list is.
+    files: Mutex<([Watched; 4], Option<PathBuf>)>,
 }
 
 #[derive(Default)]
@@ -41,28 +40,18 @@ impl Reloader {
     pub(crate) fn new(home: Home, settings: Arc<Settings>, logs: Arc<Logs>, network: Network) -> Self {
         let started_with = settings.config();
         logs.set_signer_disk(started_with.limits.signer_disk.0);
-        Self {
-            home,
-            started_with,
-            settings,
-            logs,
-            network,
-            files: Mutex::default(),
-            machines_file: Default::default(),
-        }
+        Self { home, started_with, settings, logs, network, files: Mutex::default() }
     }
 
     /// Takes up whichever file has changed, and returns what is wrong with either.
     pub(crate) async fn reload(&self) -> Vec<String> {
-        let [config, added, machines, policy] = &mut *self.files.lock().await;
+        let ([config, added, machines, policy], listed) = &mut *self.files.lock().await;
         let has_changed = config.changed(&self.home.config_file()) | added.changed(&self.home.added_file());
-        let mut listed = self.machines_file.lock().clone();
         if has_changed {
             // The file is watched even while its mistake keeps the settings that name it out of force.
-            listed = self.home.named_machines_file();
-            self.machines_file.lock().clone_from(&listed);
+            *listed = self.home.named_machines_file();
         }
-        if listed.is_some_and(|file| machines.changed(&file)) || has_changed {
+        if listed.as_ref().is_some_and(|file| machines.changed(file)) || has_changed {
             config.note(self.reload_config().await);
         }
         if policy.changed(&self.home.policy_file()) {
@@ -75,7 +64,7 @@ impl Reloader {
 
     /// As [`Self::reload`], also for files that look unchanged.
     pub(crate) async fn reread(&self) -> Vec<String> {
-        self.files.lock().await.iter_mut().for_each(|file| file.stamp = None);
+        self.files.lock().await.0.iter_mut().for_each(|file| file.stamp = None);
         self.reload().await
     }
 

@@ -139,7 +139,7 @@ fn adopt(farm: &Farm, job: &Job, Trees(spool, folder): &Trees, link: &Path) -> R
             place.insert(info);
         }
     }
-    let imported = nix.import_built(spool, &Vec::from_iter(closure.into_values()), &job.outputs);
+    let imported = nix.copy_spooled(spool, &Vec::from_iter(closure.into_values()), &job.outputs);
     let stored = imported.and_then(|()| nix.root(link, &job.outputs));
     *farm.import_problem.lock() = stored.err().map(|error| {
         format!("this node's store does not take what its machines build ({error:#}); with a daemon, {UNTRUSTED} here")

@@ -10,21 +10,15 @@ use anyhow::{Result, anyhow};
 use attest_protocol::request::Stage;
 
 pub use self::slots::MachineStatus;
-pub(crate) use self::slots::{Farm, Needs};
+pub(crate) use self::slots::{Farm, Needs, Tell};
 use super::job::{Ending, Job};
 
 /// Machines that may die under one derivation. It may be what kills them.
 const DEATHS: usize = 3;
 
 impl Farm {
-    /// Builds on the first machine that is free, and on another if that one fails. `tell` hears where the
-    /// job stands, and fails once it is no longer wanted.
-    pub(super) fn build(
-        &self,
-        job: &mut Job,
-        link: &Path,
-        tell: &dyn Fn(Stage) -> Result<()>,
-    ) -> Result<Ending> {
+    /// Builds on the first machine that is free, and on another if that one fails.
+    pub(super) fn build(&self, job: &mut Job, link: &Path, tell: Tell) -> Result<Ending> {
         let (needs, mut unable, mut deaths) = (Needs::of(&job.derivation), Vec::new(), 0);
         let mut last = anyhow!("no machine in `builder.machines` builds this any more");
         while deaths < DEATHS

@@ -36,6 +36,9 @@ pub(crate) struct Farm {
     pub(super) import_problem: Mutex<Option<String>>,
 }
 
+/// Hears where a job stands, and fails once it is no longer wanted.
+pub(crate) type Tell<'a> = &'a dyn Fn(Stage) -> Result<()>;
+
 /// What a derivation asks of a machine.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Needs {
@@ -149,7 +152,7 @@ impl Farm {
         &self,
         needs: &Needs,
         unable: &[Arc<Machine>],
-        tell: &dyn Fn(Stage) -> Result<()>,
+        tell: Tell,
     ) -> Result<Option<Slot<'_>>> {
         loop {
             ensure!(!self.nix.is_stopped(), "the node is stopping");

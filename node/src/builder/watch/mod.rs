@@ -246,9 +246,9 @@ impl Watcher {
     /// Fetches the flake, and takes up its revision if that is new.
     fn look(&mut self, followed: &mut Followed) -> Result<()> {
         let (builder, watch, id) = (&self.builder, &followed.watch, followed.watch.id());
-        let (parts, turn) = (&builder.parts, builder.clone());
+        let parts = &builder.parts;
         parts.own.ended().map_or(Ok(()), |reason| Err(anyhow!(reason)))?;
-        let _turn = futures::executor::block_on(turn.evaluating.acquire())?;
+        let _turn = futures::executor::block_on(builder.evaluating.acquire())?;
 
         // Nix would otherwise take a branch to be where it was an hour ago.
         let fresh = parts
@@ -260,7 +260,7 @@ impl Watcher {
         if followed.members.as_ref().is_some_and(|it| it.revision.pin == pin) {
             return Ok(());
         }
-        let system = parts.about.settings.get("system").cloned().unwrap_or_default();
+        let system = parts.about.system().to_owned();
         let question = Question { flake: pin.clone(), selector: watch.selector.clone(), system };
         files::make_private(&self.roots())?;
         let now = clock::uptime() / 1000;

@@ -27,8 +27,7 @@ impl Client {
         target: &StorePath,
     ) -> Result<HashSet<StorePath>> {
         let all = Vec::from_iter(order.iter().flat_map(outs));
-        let missing = run.nix.missing(&all)?;
-        let mut present = HashSet::from_iter(all.into_iter().filter(|out| !missing.contains(out)));
+        let mut present = HashSet::from_iter(run.nix.present(all)?);
         let (mut wanted, mut level, mut open) = (Wanted::new(), Wanted::new(), HashSet::new());
         level.extend(
             order

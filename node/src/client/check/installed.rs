@@ -156,9 +156,7 @@ fn roots(nix: &Nix, options: &CheckOptions, watch: &mut dyn FnMut(Event)) -> Res
         let derivation = nix.derivation(&path)?;
         let outs =
             derivation.outputs().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|it| it == name));
-        let mut outs = Vec::from_iter(outs.filter_map(|(_, out)| out));
-        let missing = nix.missing(&outs)?;
-        outs.retain(|out| !missing.contains(out));
+        let outs = nix.present(outs.filter_map(|(_, out)| out).collect())?;
         absent.extend(outs.is_empty().then_some(path));
         roots.extend(outs);
     }

@@ -195,7 +195,7 @@ impl<'a> Rebuilder<'a> {
             builds: self.builds,
             seconds: took.as_secs(),
             nix: self.about.version.clone(),
-            system: self.about.settings.get("system").cloned().unwrap_or_default(),
+            system: self.about.system().to_owned(),
             signing,
         }
     }
