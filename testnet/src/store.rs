@@ -125,6 +125,14 @@ impl Store {
         folder
     }
 
+    /// From now on this machine's Nix misses SIGTERM, as an older one does now and then.
+    pub fn miss_signals(&self) {
+        let source = self.folder.join("deaf.c");
+        fs::write(&source, "int pause(void); int sigwait() { for (;;) pause(); }").must("write a source");
+        run(Command::new("cc").args(["-shared", "-fPIC", "-o"]).args([self.folder.join("deaf.so"), source]))
+            .ok();
+    }
+
     /// A command with this machine's environment, and none of the caller's.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
@@ -135,6 +143,7 @@ impl Store {
             .env("HOME", &self.folder);
         // Nix would otherwise start by reserving 384 MB, which a memory cap counts.
         command.env("GC_INITIAL_HEAP_SIZE", "8M");
+        command.envs(Some(("LD_PRELOAD", self.folder.join("deaf.so"))).filter(|(_, file)| file.exists()));
         // An unpacked Nix drops the sandbox paths of its nix.conf.
         let meeting = Some(self.folder.join("meeting")).filter(|folder| self.is_unpacked && folder.exists());
         command

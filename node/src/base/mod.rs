@@ -1,4 +1,4 @@
-//! What every part uses: files, the clock, threads, limits and metrics.
+//! What every part uses: files, the clock, threads, processes, limits and metrics.
 
 pub(crate) mod clock;
 pub(crate) mod files;
@@ -6,6 +6,7 @@ pub(crate) mod limits;
 mod metrics;
 pub(crate) mod pipe;
 mod port;
+pub(crate) mod processes;
 mod random;
 pub(crate) mod systemd;
 mod thread_pool;

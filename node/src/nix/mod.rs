@@ -4,6 +4,7 @@
 
 mod build;
 pub(crate) mod changes;
+mod children;
 mod evaluate;
 mod fault;
 #[cfg(test)]
@@ -24,14 +25,13 @@ use std::{
     num::NonZeroU16,
     path::{Path, PathBuf},
     process::Command,
-    sync::Arc,
 };
 
 use anyhow::Result;
 use attest_protocol::nix::{Derivation, STORE_DIR, StorePath};
 
 pub use self::evaluate::EvalOptions;
-use self::{build::Tap, process::Children};
+use self::{build::Tap, children::Children};
 pub(crate) use self::{
     build::{Mode, Ran},
     evaluate::{Choice, Evaluator, Label, Locked, Member, Nesting, Source, Walk, Walked, is_nixs_error},
@@ -68,7 +68,7 @@ pub(crate) struct Nix {
     folder: PathBuf,
     /// Settings that every command gets, over those of `nix.conf`.
     options: Vec<(&'static str, String)>,
-    children: Arc<Children>,
+    children: Children,
     tap: Option<Tap>,
     hides_credentials: bool,
     /// The cores that each build may use, where that is not left to `nix.conf`.
@@ -93,7 +93,7 @@ impl Nix {
             uri: None,
             folder: STORE_DIR.into(),
             options: Vec::new(),
-            children: Arc::default(),
+            children: Children::default(),
             tap: None,
             hides_credentials: false,
             cores: None,

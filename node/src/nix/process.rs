@@ -1,7 +1,7 @@
-//! Starting Nix, reading what it says, and stopping it.
+//! Starting Nix, and reading what it says.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::VecDeque,
     io::{self, ErrorKind, Read},
     process::{Child, Command, ExitStatus, Stdio},
     thread::{self, ThreadId},
@@ -9,10 +9,9 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail};
 use attest_protocol::{nix::StorePath, text};
-use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, kill_process_group, waitid};
+use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
-use super::Nix;
+use super::{Nix, children::Ending};
 use crate::home::hide_login;
 
 /// Bytes kept of what Nix says on failure.
@@ -21,52 +20,6 @@ const ERROR_BYTES: usize = 16 << 10;
 const OUTPUT_BYTES: u64 = 256 << 20;
 /// Paths on one command line, well within the kernel's limit.
 pub(super) const PATHS_PER_CALL: usize = 4000;
-
-/// How to end a Nix process early.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Ending {
-    /// Nix stops its builds and cleans up.
-    Ask,
-    /// For an evaluation: Nix ignores SIGTERM while it computes.
-    Kill,
-    /// The same, with all that it started. It must lead a process group.
-    KillGroup,
-}
-
-impl Ending {
-    /// The process must not have been waited for, so that the id is still its own.
-    pub(super) fn apply(self, pid: Pid) {
-        // It may have ended by itself.
-        let _ = match self {
-            Self::Ask => kill_process(pid, Signal::TERM),
-            Self::Kill => kill_process(pid, Signal::KILL),
-            Self::KillGroup => kill_process_group(pid, Signal::KILL),
-        };
-    }
-}
-
-/// The running Nix processes with the threads that started them, or `None` once they have been told to stop.
-#[derive(Debug)]
-pub(super) struct Children(Mutex<Option<HashMap<Pid, (ThreadId, Ending)>>>);
-
-impl Default for Children {
-    fn default() -> Self {
-        Self(Mutex::new(Some(HashMap::new())))
-    }
-}
-
-impl Children {
-    pub(super) fn is_stopped(&self) -> bool {
-        self.0.lock().is_none()
-    }
-
-    pub(super) fn stop(&self) {
-        let mut children = self.0.lock();
-        for (pid, (_, ending)) in children.take().into_iter().flatten() {
-            ending.apply(pid);
-        }
-    }
-}
 
 /// The last bytes that were written to it.
 pub(super) struct Tail {
@@ -103,11 +56,7 @@ impl io::Write for Tail {
 impl Nix {
     /// Ends the Nix processes that one thread has running.
     pub(crate) fn interrupt(&self, thread: ThreadId) {
-        for (pid, (owner, ending)) in self.children.0.lock().iter().flatten() {
-            if *owner == thread {
-                ending.apply(*pid);
-            }
-        }
+        self.children.interrupt(thread);
     }
 
     /// Runs Nix to its end and returns its results. A failure carries Nix's own error.
@@ -145,31 +94,29 @@ impl Nix {
 
     /// Starts Nix as part of a thread's work.
     pub(super) fn spawn_for(&self, owner: ThreadId, ending: Ending, command: &mut Command) -> Result<Child> {
-        let mut children = self.children.0.lock();
-        let children = children.as_mut().context("the node is stopping")?;
-        let child = command.spawn().map_err(|error| {
-            let program = command.get_program().display();
-            match error.kind() {
-                ErrorKind::NotFound => {
-                    anyhow!(
-                        "`{program}` is not on the PATH; install Nix (on Debian: apt-get install nix-bin)"
-                    )
+        let start = || {
+            command.spawn().map_err(|error| {
+                let program = command.get_program().display();
+                match error.kind() {
+                    ErrorKind::NotFound => {
+                        anyhow!(
+                            "`{program}` is not on the PATH; install Nix (on Debian: apt-get install nix-bin)"
+                        )
+                    }
+                    _ => anyhow!("cannot start `{program}`: {error}"),
                 }
-                _ => anyhow!("cannot start `{program}`: {error}"),
-            }
-        })?;
-        children.insert(Pid::from_child(&child), (owner, ending));
-        Ok(child)
+            })
+        };
+        self.children.add(owner, ending, start)
     }
 
     pub(super) fn wait(&self, mut child: Child) -> Result<ExitStatus> {
-        // It is forgotten before it is reaped, so a stop can never signal a stranger with its id.
         let pid = Pid::from_child(&child);
         let exited = || waitid(WaitId::Pid(pid), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT);
         rustix::io::retry_on_intr(exited).context("cannot wait for Nix")?;
-        let running = self.children.0.lock().as_mut().map(|children| children.remove(&pid));
+        let running = self.children.remove(pid);
         let status = child.wait().context("cannot wait for Nix")?;
-        running.map(|_| status).context("the node is stopping")
+        running.map(|()| status)
     }
 }
 

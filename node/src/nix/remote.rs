@@ -158,10 +158,11 @@ impl Remote {
     ) -> Result<Ran> {
         let link = self.there.join("result");
         let build = line(&self.lines().to_realise(&[(drv.clone(), Vec::new())], mode, &link, timeout));
-        // Without a terminal, nothing else would tell Nix that the node has hung up.
+        // Without a terminal, nothing else would tell Nix that the node has hung up. It may miss
+        // the signal, as [`super::children`] describes.
         let script = format!(
             "rm -f {}*; exec 3<&0; {build} </dev/null & build=$!
-(cat <&3; kill $build) >/dev/null 2>&1 & guard=$!
+(cat <&3; while kill $build && sleep 2; do pkill -KILL -P $build; done) >/dev/null 2>&1 & guard=$!
 wait $build; status=$?; kill $guard; exit $status",
             quote(&link.to_string_lossy())
         );

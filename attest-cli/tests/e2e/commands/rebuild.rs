@@ -5,7 +5,10 @@ use std::fs;
 use attest_testnet::{Net, Node, Package, Running, run, wait_until};
 
 use crate::{
-    fixtures::nodes::{await_job, jobs, own_entries},
+    fixtures::{
+        endless::Endless,
+        nodes::{await_job, jobs, own_entries},
+    },
     net,
 };
 
@@ -85,6 +88,28 @@ fn a_requester_hears_that_its_job_was_cancelled() {
     submit.finish().exits(3).says("cancelled");
     user.submit(&net.sample("words")).ok();
     user.attest(&["jobs"]).refuses(&["not a builder"]);
+}
+
+#[test]
+fn a_stop_and_a_cancellation_end_the_build_of_a_nix_that_misses_the_signal() {
+    let net = net();
+    let (mut alice, endless) = (builder(&net, "alice"), Endless::package(&net));
+    let meeting = alice.store.meeting();
+    alice.store.miss_signals();
+    let build = Endless::at(&meeting);
+    alice.start();
+    alice.submit_with(&endless, &[]).ok();
+    build.await_start();
+    alice.stop();
+    build.await_end();
+
+    let build = Endless::at(&meeting);
+    alice.start();
+    build.await_start();
+    alice.attest(&["jobs", "cancel", "endless"]).ok();
+    build.await_end();
+    alice.submit(&net.sample("words")).ok();
+    assert_eq!(own_entries(&alice), 1);
 }
 
 #[test]

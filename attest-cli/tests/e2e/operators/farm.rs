@@ -1,17 +1,20 @@
 //! One node that builds on other machines, over real sshd.
 
-use std::{collections::BTreeSet, fs, process::Command, time::Instant};
+use std::{collections::BTreeSet, fs, time::Instant};
 
 use attest_testnet::{
     Namespace, NixVersion, Node, Package, Running,
     farm::{Farm, new_key, sshd},
     machine::{HOME, Machine, USER},
-    run, wait_until,
+    wait_until,
 };
 use serde_json::Value;
 
 use crate::{
-    fixtures::nodes::{await_job, jobs, own_entries},
+    fixtures::{
+        endless::Endless,
+        nodes::{await_job, jobs, own_entries},
+    },
     net,
 };
 
@@ -155,21 +158,27 @@ fn derivations_go_by_system_and_features_and_inputs_are_built_there_once() {
 }
 
 #[test]
-fn a_cancelled_build_ends_on_its_machine() {
+fn a_cancelled_build_ends_on_its_machine_even_if_nix_misses_the_signal() {
     let net = net();
     let farm = Farm::new(&net);
-    let machine = farm.machine(2, NixVersion::System);
-    let pipe = machine.meeting.join("pipe");
-    run(Command::new("mkfifo").args(["-m", "666"]).arg(&pipe)).ok();
-    let mut reader = Running::start(Command::new("sh").args(["-c", r#"exec cat "$0" >&2"#]).arg(&pipe));
+    let (mut machine, endless) = (farm.machine(2, NixVersion::System), Endless::package(&net));
     let mut node = farm.builder("builder", NixVersion::System, &[machine.line(1, "-")]);
     node.start();
-    let endless = net.define(r#"mk "endless" { } "exec 3>/meeting/pipe; echo running >&3; sleep 300""#);
-    let submit = Running::start(node.command(&["submit", "--wait"]).args(endless.target()));
-    wait_until("it runs", || reader.stderr().contains("running"));
-    node.attest(&["jobs", "cancel", "endless"]).ok();
-    submit.finish().exits(3).says("cancelled");
-    wait_until("its process is gone", || reader.has_ended());
+    let cancel = |node: &Node, build: Endless| {
+        let submit = Running::start(node.command(&["submit", "--wait"]).args(endless.target()));
+        build.await_start();
+        node.attest(&["jobs", "cancel", "endless"]).ok();
+        submit.finish().exits(3).says("cancelled");
+        build.await_end();
+    };
+    cancel(&node, Endless::at(&machine.meeting));
+
+    node.stop();
+    machine.kill();
+    machine.store.miss_signals();
+    machine.start();
+    node.start();
+    cancel(&node, Endless::at(&machine.meeting));
     node.submit(&net.sample("words")).ok();
     assert_eq!(own_entries(&node), 1);
 }

@@ -16,7 +16,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde::{Deserialize, Serialize};
 
 use super::account::Account;
-use crate::home::Home;
+use crate::{base::processes, home::Home};
 
 /// Longer than a node takes to end its builds.
 const STOP_WITHIN: Duration = Duration::from_secs(30);
@@ -88,9 +88,8 @@ impl Process {
 
 /// When a process began, unless it has ended.
 fn birth(pid: i32) -> Option<String> {
-    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    let fields = Vec::from_iter(stat.rsplit_once(") ")?.1.split(' '));
-    let (state, threads, ticks) = (*fields.first()?, *fields.get(17)?, *fields.get(19)?);
+    let fields = processes::stat(pid)?;
+    let (state, threads, ticks) = (fields.first()?.as_str(), fields.get(17)?.as_str(), fields.get(19)?);
     let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
     (!matches!((state, threads), ("Z" | "X", "0" | "1"))).then(|| format!("{} {ticks}", boot.trim()))
 }

@@ -18,7 +18,8 @@ use crate::{
     home::config,
     nix::{
         Nix,
-        process::{Ending, Tail, cause},
+        children::Ending,
+        process::{Tail, cause},
     },
 };
 
