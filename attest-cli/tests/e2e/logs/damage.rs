@@ -19,27 +19,35 @@ use serde_json::Value;
 
 use crate::{easy_user, lone_builder, net};
 
-/// Each of four tests takes its share, so that they run side by side.
-const TRIALS: usize = 500 / 4;
+/// For each kind of harm: a turn for each of a home's fifty files, and some more for its journal.
+const TRIALS: usize = 64;
 
 #[test]
 fn a_damaged_byte_in_any_file_is_noticed() {
-    harm_each_file_in_turn(Harm::Flip);
+    harm_each_file_in_turn(Harm::Flip, TRIALS);
 }
 
 #[test]
 fn a_damaged_header_in_any_file_is_noticed() {
-    harm_each_file_in_turn(Harm::FlipHeader);
+    harm_each_file_in_turn(Harm::FlipHeader, TRIALS);
 }
 
 #[test]
 fn any_file_that_is_cut_short_is_noticed() {
-    harm_each_file_in_turn(Harm::Cut);
+    harm_each_file_in_turn(Harm::Cut, TRIALS);
 }
 
 #[test]
 fn any_file_that_is_removed_or_has_a_sector_of_zeros_is_noticed() {
-    harm_each_file_in_turn(Harm::RemoveThenZero);
+    harm_each_file_in_turn(Harm::RemoveThenZero, TRIALS);
+}
+
+#[test]
+#[ignore = "it takes minutes; scripts/soak runs it"]
+fn soak_five_hundred_harms_are_noticed() {
+    for harm in [Harm::Flip, Harm::FlipHeader, Harm::Cut, Harm::RemoveThenZero] {
+        harm_each_file_in_turn(harm, 500 / 4);
+    }
 }
 
 #[test]
@@ -92,17 +100,17 @@ impl Harm {
     }
 }
 
-fn harm_each_file_in_turn(harm: Harm) {
+fn harm_each_file_in_turn(harm: Harm, trials: usize) {
     let (mut scene, mut random) = (Scene::new(), StdRng::seed_from_u64(harm as u64));
     let (home, sound) = (scene.node.home().to_owned(), scene.node.store.folder().join("sound"));
     fs::rename(&home, &sound).unwrap();
     let all = files(&sound);
-    assert!(all.len() <= TRIALS, "some of the {} files would have no turn", all.len());
+    assert!(all.len() <= trials, "some of the {} files would have no turn", all.len());
     // The journal holds most of what there is to lose, so it has the turns that are left over too.
     let journal = all.iter().find(|file| file.extension().is_some_and(|it| it == "jnl")).unwrap();
     let turns = all.iter().chain(all.iter().flat_map(|file| [journal, file]).cycle());
     let mut changed = 0;
-    for (turn, original) in turns.take(TRIALS).enumerate() {
+    for (turn, original) in turns.take(trials).enumerate() {
         run(Command::new("cp").arg("-a").args([&sound, &home])).ok();
         let (file, bytes) = (home.join(original.strip_prefix(&sound).unwrap()), fs::read(original).unwrap());
         // Settings that are still valid are an edit, which nothing can tell from damage.
