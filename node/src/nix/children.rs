@@ -6,13 +6,14 @@
 
 use std::{
     collections::HashMap,
-    process::Child,
+    io::ErrorKind,
+    process::{Child, Command},
     sync::Arc,
     thread::{self, ThreadId},
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 
@@ -68,15 +69,18 @@ impl Ending {
 
 impl Children {
     /// Starts a process, unless all have been stopped.
-    pub(super) fn add(
-        &self,
-        owner: ThreadId,
-        ending: Ending,
-        start: impl FnOnce() -> Result<Child>,
-    ) -> Result<Child> {
+    pub(super) fn spawn(&self, owner: ThreadId, ending: Ending, command: &mut Command) -> Result<Child> {
         let mut state = self.0.lock();
         ensure!(!state.is_stopped, STOPPING);
-        let child = start()?;
+        let child = command.spawn().map_err(|error| {
+            let program = command.get_program().display();
+            match error.kind() {
+                ErrorKind::NotFound => anyhow!(
+                    "`{program}` is not on the PATH; install Nix (on Debian: apt-get install nix-bin)"
+                ),
+                _ => anyhow!("cannot start `{program}`: {error}"),
+            }
+        })?;
         state.running.insert(Pid::from_child(&child), Running { owner, ending, asked: None });
         Ok(child)
     }
@@ -135,15 +139,15 @@ impl Children {
 
 #[cfg(test)]
 mod tests {
-    use std::{os::unix::process::ExitStatusExt, process::Command};
+    use std::os::unix::process::ExitStatusExt;
 
     use super::*;
 
     #[test]
     fn a_process_that_outlasts_the_last_grace_is_killed() {
         let (children, asked) = (Children::default(), Instant::now() - LAST_GRACE);
-        let start = || Ok(Command::new("sleep").arg("60").spawn()?);
-        let mut child = children.add(thread::current().id(), Ending::Ask, start).unwrap();
+        let mut child =
+            children.spawn(thread::current().id(), Ending::Ask, Command::new("sleep").arg("60")).unwrap();
         let pid = Pid::from_child(&child);
         children.0.lock().running.get_mut(&pid).unwrap().asked = Some(asked);
         children.insist(pid, asked);

@@ -2,12 +2,12 @@
 
 use std::{
     collections::VecDeque,
-    io::{self, ErrorKind, Read},
+    io::{self, Read},
     process::{Child, Command, ExitStatus, Stdio},
     thread::{self, ThreadId},
 };
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use attest_protocol::{nix::StorePath, text};
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
@@ -94,20 +94,7 @@ impl Nix {
 
     /// Starts Nix as part of a thread's work.
     pub(super) fn spawn_for(&self, owner: ThreadId, ending: Ending, command: &mut Command) -> Result<Child> {
-        let start = || {
-            command.spawn().map_err(|error| {
-                let program = command.get_program().display();
-                match error.kind() {
-                    ErrorKind::NotFound => {
-                        anyhow!(
-                            "`{program}` is not on the PATH; install Nix (on Debian: apt-get install nix-bin)"
-                        )
-                    }
-                    _ => anyhow!("cannot start `{program}`: {error}"),
-                }
-            })
-        };
-        self.children.add(owner, ending, start)
+        self.children.spawn(owner, ending, command)
     }
 
     pub(super) fn wait(&self, mut child: Child) -> Result<ExitStatus> {
