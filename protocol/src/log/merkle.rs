@@ -14,7 +14,8 @@ pub struct Node {
     pub hash: Hash,
 }
 
-pub(super) fn leaf(entry: &[u8]) -> Hash {
+/// The hash of one entry in the tree.
+pub fn leaf(entry: &[u8]) -> Hash {
     // One contiguous input lets BLAKE3 hash the chunks of a large entry side by side.
     Hash(blake3::hash(&[&[0], entry].concat()).into())
 }
@@ -24,6 +25,13 @@ fn parent(left: &Hash, right: &Hash) -> Hash {
     bytes[1..33].copy_from_slice(&left.0);
     bytes[33..].copy_from_slice(&right.0);
     Hash(blake3::hash(&bytes).into())
+}
+
+/// The root over some leaves, or over equally large subtrees that lie side by side.
+pub fn root_over(hashes: &[Hash]) -> Option<Hash> {
+    let mut frontier = Frontier::default();
+    hashes.iter().for_each(|hash| frontier.push(*hash, |_| {}));
+    frontier.root()
 }
 
 fn halves(range: &Range<u64>) -> Option<(Range<u64>, Range<u64>)> {

@@ -15,7 +15,7 @@ mod timestamp;
 
 pub use checkpoint::Checkpoint;
 pub use fork::Fork;
-pub use merkle::Node;
+pub use merkle::{Node, leaf, root_over};
 pub use page::{Head, Page, VerifiedPage};
 pub use replica::{Admission, Extension, Log, STORED_LEVEL};
 pub use timestamp::Timestamp;

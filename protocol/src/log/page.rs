@@ -88,23 +88,23 @@ impl VerifiedPage {
         Head::new(self.checkpoint().clone(), self.end.clone(), self.page.right.clone())
     }
 
-    /// The head of a log that ends at `size`, which must lie within this page.
+    /// The head of a log that ends at `size`, if that lies within this page or between two hashes of its proof.
     pub(super) fn head_at(&self, size: u64) -> Option<Head> {
-        let start = self.page.start;
-        let mut frontier = Frontier { size: start, peaks: self.page.left.clone() };
-        let before = self.leaves.get(..usize::try_from(size.checked_sub(start)?).ok()?)?;
-        before.iter().for_each(|leaf| frontier.push(*leaf, |_| {}));
-        let end = self.head();
+        let (start, end) = (self.page.start, self.head());
         let mut known = |range: &Range<u64>| {
-            let leaf =
-                self.leaves.get((range.start - start) as usize).filter(|_| range.end - range.start == 1);
-            Ok::<_, ()>(leaf.copied().or_else(|| end.subtree(range)))
+            let index = range.start.checked_sub(start).filter(|_| range.end - range.start == 1);
+            let leaf = index.and_then(|index| self.leaves.get(usize::try_from(index).ok()?));
+            let left = || self.page.left.get(merkle::ranges_before(start).position(|part| part == *range)?);
+            let covers = |node: &&Node| (node.index << node.level..(node.index + 1) << node.level) == *range;
+            let node = || self.nodes.iter().find(covers).map(|node| &node.hash);
+            Ok::<_, ()>(leaf.or_else(left).or_else(node).copied().or_else(|| end.subtree(range)))
         };
-        let right = merkle::ranges_from(size, self.checkpoint().size())
-            .into_iter()
-            .map(|range| merkle::subtree(range, &mut known).ok().flatten())
-            .collect::<Option<_>>()?;
-        Some(Head::new(self.checkpoint().clone(), frontier, right))
+        // Below a hash of the proof, the search fails at the first leaf.
+        let mut hash = |range| merkle::subtree(range, &mut known).ok().flatten();
+        let peaks = merkle::ranges_before(size).map(&mut hash).collect::<Option<_>>()?;
+        let later = merkle::ranges_from(size, self.checkpoint().size());
+        let right = later.into_iter().map(hash).collect::<Option<_>>()?;
+        Some(Head::new(self.checkpoint().clone(), Frontier { size, peaks }, right))
     }
 }
 

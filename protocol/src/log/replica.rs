@@ -4,10 +4,7 @@ use std::ops::Range;
 
 use serde_bytes::ByteBuf;
 
-use super::{
-    Checkpoint, Fork, Hash, Head, Node, Page, VerifiedPage,
-    merkle::{self, Frontier},
-};
+use super::{Checkpoint, Fork, Hash, Head, Node, Page, VerifiedPage, merkle};
 use crate::{DecodeError, ReadError, SecretKey, limits};
 
 /// The lowest tree level that holders store. Lower nodes are hashed again from at most eight
@@ -99,6 +96,16 @@ pub trait Log {
     /// A stored tree node.
     fn node(&self, level: u8, index: u64) -> Result<Option<Hash>, ReadError>;
 
+    /// The tree's hashes of a few held entries. A holder that prunes keeps these apart from the entries.
+    fn leaves(&self, range: Range<u64>) -> Result<Vec<Hash>, ReadError> {
+        Ok(self.entries(range, usize::MAX)?.iter().map(|entry| merkle::leaf(entry)).collect())
+    }
+
+    /// Whether the holder has only tree nodes of [`STORED_LEVEL`] and above left around this position.
+    fn lacks_leaves(&self, _position: u64) -> Result<bool, ReadError> {
+        Ok(false)
+    }
+
     /// A page of up to `count` entries from `start`, or `None` if the log does not reach there.
     fn page(&self, start: u64, count: usize) -> Result<Option<Page>, ReadError> {
         self.page_within(start, count, limits::PAGE_BYTES)
@@ -130,10 +137,11 @@ pub trait Log {
     }
 
     /// The head that the log had at `size`. It is verified, so damage on disk is an error and
-    /// never passes for a fork.
+    /// never passes for a fork. There is none past the log's end, or where the leaves are lacking.
     fn head_at(&self, size: u64) -> Result<Option<Head>, ReadError> {
         match self.head() {
             Some(head) if head.size() == size => Ok(Some(head.clone())),
+            _ if !size.is_multiple_of(1 << STORED_LEVEL) && self.lacks_leaves(size)? => Ok(None),
             _ => self.page(size, 0)?.map(|page| Head::try_from(page).map_err(|_| damaged())).transpose(),
         }
     }
@@ -142,8 +150,18 @@ pub trait Log {
     fn admit(&self, page: VerifiedPage) -> Result<Admission, ReadError> {
         let size = self.head().map_or(0, Head::size);
         let shared = size.min(page.range().end);
-        let pairs =
-            [self.head().cloned().zip(Some(page.head())), self.head_at(shared)?.zip(page.head_at(shared))];
+        let mut pairs = vec![self.head().cloned().zip(Some(page.head()))];
+        match self.head_at(shared)? {
+            Some(head) => pairs.push(page.head_at(shared).map(|theirs| (head, theirs))),
+            // The stored nodes on either side show a contradiction too, unless it begins and ends between them.
+            None => {
+                for size in
+                    [shared >> STORED_LEVEL << STORED_LEVEL, shared.next_multiple_of(1 << STORED_LEVEL)]
+                {
+                    pairs.push(self.head_at(size)?.zip(page.head_at(size)));
+                }
+            }
+        }
         Ok(match pairs.into_iter().flatten().find_map(|heads| Fork::try_from(heads).ok()) {
             Some(fork) => Admission::Forks(fork),
             None if page.range().start > size => Admission::Gap,
@@ -169,11 +187,8 @@ fn held_subtree<L: Log + ?Sized>(
     if level >= STORED_LEVEL {
         return log.node(level, range.start >> level);
     }
-    let mut frontier = Frontier::default();
-    for entry in log.entries(range.clone(), usize::MAX)? {
-        frontier.push(merkle::leaf(&entry), |_| {});
-    }
-    if frontier.size == length { Ok(frontier.root()) } else { Err(damaged()) }
+    let leaves = log.leaves(range.clone())?;
+    if leaves.len() as u64 == length { Ok(merkle::root_over(&leaves)) } else { Err(damaged()) }
 }
 
 fn damaged() -> ReadError {

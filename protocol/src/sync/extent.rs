@@ -32,8 +32,9 @@ impl Extent {
         own.into_iter().chain(seen).for_each(|checkpoint| self.see(checkpoint));
         while let Some(reached) = self.ahead.first().filter(|first| first.size() <= self.held) {
             if Some(reached) != own {
-                self.forked |=
-                    log.head_at(reached.size())?.and_then(|head| head.root()) != Some(reached.root());
+                // Where the leaves were pruned there is no head to compare with.
+                let held = log.head_at(reached.size())?;
+                self.forked |= held.is_some_and(|head| head.root() != Some(reached.root()));
             }
             self.ahead.remove(0);
         }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{CacheSignature, Computed};
+use super::{CacheSignature, Computed, PrunedVote};
 use crate::{
     KeyId, ReadError, limits,
     nix::{AddressCheck, Digest},
@@ -28,6 +28,17 @@ pub trait Evidence {
     /// What the holder of this evidence last computed from the bytes of the path with this hash part.
     fn computed(&self, _out: Digest) -> Result<Option<Computed>, ReadError> {
         Ok(None)
+    }
+
+    /// The votes on outputs with this hash part that the holder has pruned. Any that [`Self::votes`] gives
+    /// too are held again.
+    fn pruned(&self, _out: Digest) -> Result<Vec<PrunedVote>, ReadError> {
+        Ok(Vec::new())
+    }
+
+    /// The pruned votes on outputs that have this hash part as their `$cas`, or for one of their sources.
+    fn pruned_behind(&self, _digest: Digest) -> Result<Vec<PrunedVote>, ReadError> {
+        Ok(Vec::new())
     }
 }
 

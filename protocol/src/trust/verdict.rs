@@ -5,11 +5,13 @@
 
 mod count;
 mod offer;
+mod opposition;
 pub(super) mod realisation;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 pub use self::offer::Offer;
+use self::opposition::Absent;
 use super::{CacheSignature, CacheVoter, Discount, Rule, Vote};
 use crate::{nix::PathInfo, record::Contents, status::Status};
 
@@ -86,6 +88,8 @@ pub struct Verdict<'a> {
     with_set_aside: Option<Vec<Agreement<'a>>>,
     /// The rule's operators whose logs lost entries.
     lost: BTreeSet<&'a str>,
+    /// The pruned votes of the rule's operators.
+    absent: Vec<Absent<'a>>,
 }
 
 impl<'a> Verdict<'a> {
@@ -111,16 +115,7 @@ impl<'a> Verdict<'a> {
         let mut met = (self.tallies.iter())
             .filter(|tally| tally.contents().has_bytes(bytes) && self.rule.is_met(&tally.operators()));
         let tally = met.next().filter(|_| met.next().is_none())?;
-        if self.with_set_aside.is_none() && self.lost.is_empty() {
-            return Some(tally);
-        }
-        let mut rivals = BTreeMap::<&Contents, BTreeSet<&str>>::new();
-        let builds =
-            self.opposing().iter().filter(|result| result.info.same_bytes(bytes)).flat_map(|it| &it.built);
-        for (operator, vote) in builds.filter(|(_, vote)| vote.contents() != tally.contents()) {
-            rivals.entry(vote.contents()).or_insert_with(|| self.lost.clone()).insert(operator);
-        }
-        (!rivals.values().any(|rival| self.rule.is_met(rival))).then_some(tally)
+        (!self.has_rival_cas(bytes, tally)).then_some(tally)
     }
 
     /// Every version of the bytes that has counted votes, the one closest to a quorum first.
@@ -139,6 +134,11 @@ impl<'a> Verdict<'a> {
         &self.uncounted
     }
 
+    /// How many more builds would count, had they not been pruned.
+    pub fn pruned(&self) -> usize {
+        self.absent.len()
+    }
+
     /// The signatures of trusted caches in order of priority, whether or not the rule has a seat for them.
     pub fn signatures(&self) -> &[(&'a CacheVoter, CacheSignature)] {
         &self.signatures
@@ -155,17 +155,5 @@ impl<'a> Verdict<'a> {
             |result: &Agreement| self.rule.is_met(&result.operators().union(awaited).copied().collect());
         let could_win = |result: &Agreement| with_awaited(result) && self.is_unopposed(Some(&result.info));
         self.results.iter().any(could_win) || (self.rule.is_met(awaited) && self.is_unopposed(None))
-    }
-
-    /// Whether other bytes than these have no quorum, and no more votes than `max_dissent` allows.
-    fn is_unopposed(&self, bytes: Option<&PathInfo>) -> bool {
-        let other = |result: &&Agreement| !bytes.is_some_and(|bytes| bytes.same_bytes(&result.info));
-        self.rule.tolerates(self.opposing().iter().filter(other).map(Agreement::operators), &self.lost)
-    }
-
-    /// The results as they oppose each other. A vote that is set aside does that too, or a peer could
-    /// silence it by withholding a page.
-    fn opposing(&self) -> &[Agreement<'a>] {
-        self.with_set_aside.as_ref().unwrap_or(&self.results)
     }
 }

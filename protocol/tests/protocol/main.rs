@@ -14,6 +14,7 @@ mod nar;
 mod own_bytes;
 mod policy;
 mod proof;
+mod pruned;
 mod published;
 mod revocation;
 mod set_aside;

@@ -5,17 +5,22 @@ use std::{
     collections::{BTreeMap, BTreeSet},
 };
 
-use super::{Agreement, Status, Tally, Verdict};
+use super::{
+    Agreement, Status, Tally, Verdict,
+    opposition::{Absent, by_bytes},
+};
 use crate::{
     ReadError,
     nix::{Digest, PathInfo, StorePath},
-    trust::{CacheSignature, CacheVoter, Discount, Evidence, Rule, Trust, Vote},
+    trust::{CacheSignature, CacheVoter, Discount, Evidence, Rule, Trust, Vote, pruned},
 };
 
 impl Trust {
     /// The verdict on an output.
     pub fn verdict(&self, out: &StorePath, evidence: &impl Evidence) -> Result<Verdict<'_>, ReadError> {
-        self.count(out, evidence.votes(out.digest())?, &self.signatures(out.digest(), evidence)?, evidence)
+        let votes = evidence.votes(out.digest())?;
+        let absent = self.absent_beside(out.digest(), &votes, evidence)?;
+        self.count(out, (votes, &absent), &self.signatures(out.digest(), evidence)?, evidence)
     }
 
     /// The output with this hash part, if it is accepted and a quorum agrees on its `$cas` too.
@@ -46,6 +51,7 @@ impl Trust {
         evidence: &impl Evidence,
     ) -> Result<Option<Verdict<'_>>, ReadError> {
         let signatures = self.signatures(out, evidence)?;
+        let mut absent = self.absent_beside(out, &votes, evidence)?;
         let signed = |key| signatures.iter().find(|signature| signature.key() == key);
         let cached = self.caches().find_map(|cache| signed(cache.key.id())).map(|it| &it.info().path);
         let mut by_path: BTreeMap<StorePath, Vec<Vote>> = BTreeMap::new();
@@ -55,23 +61,49 @@ impl Trust {
         }
         let mut ranked = [Vec::new(), Vec::new(), Vec::new()];
         for (path, votes) in by_path {
-            let verdict = self.count(&path, votes, &signatures, evidence)?;
-            // A quorum that is set aside keeps its rank, so that no other path takes its place.
+            let verdict = self.count(&path, (votes, &absent), &signatures, evidence)?;
+            absent.retain(|vote| vote.result.path() != pruned::of_path(&path));
+            // A quorum that is set aside or pruned keeps its rank, so that no other path takes its place.
             let has_quorum = verdict.status == Status::Accepted
-                || verdict
-                    .with_set_aside
-                    .iter()
-                    .flatten()
-                    .any(|result| verdict.rule.is_met(&result.operators()));
+                || ((verdict.with_set_aside.is_some() || !verdict.absent.is_empty())
+                    && verdict.rivals(None).iter().any(|rival| verdict.rule.is_met(&rival.operators)));
             match has_quorum {
-                true if verdict.rule.package().is_none() => ranked[0].push(verdict),
-                _ if cached == Some(&path) => ranked[1].push(verdict),
-                true => ranked[2].push(verdict),
+                true if verdict.rule.package().is_none() => ranked[0].push(Some(verdict)),
+                _ if cached == Some(&path) => ranked[1].push(Some(verdict)),
+                true => ranked[2].push(Some(verdict)),
                 false => {}
             }
         }
+        // The names of the remaining paths are gone, so each has the best rank that any name would give it.
+        for rival in by_bytes(absent).into_values() {
+            if let Some(rule) = self.policy().rules().find(|rule| rule.is_met(&rival.operators)) {
+                ranked[if rule.package().is_none() { 0 } else { 2 }].push(None);
+            }
+        }
+        // Nor may a package rule take the hash part of a pruned `$cas` or source.
+        if !ranked[2].is_empty() {
+            let behind = by_bytes(self.absent(evidence.pruned_behind(out)?, evidence)?);
+            let main = self.policy().rules().next();
+            let has_quorum = behind.values().any(|it| main.is_some_and(|rule| rule.is_met(&it.operators)));
+            ranked[2].extend(has_quorum.then_some(None));
+        }
         let mut first = ranked.into_iter().find(|found| !found.is_empty()).unwrap_or_default();
-        Ok(first.pop().filter(|_| first.is_empty()))
+        Ok(first.pop().filter(|_| first.is_empty()).flatten())
+    }
+
+    /// The pruned votes on a hash part that are not among those held. They are read after these, and a
+    /// holder records them before it lets them go, so that no vote is missed between the two readings.
+    fn absent_beside(
+        &self,
+        out: Digest,
+        held: &[Vote],
+        evidence: &impl Evidence,
+    ) -> Result<Vec<Absent<'_>>, ReadError> {
+        let mut pruned = evidence.pruned(out)?;
+        pruned.retain(|it| {
+            !held.iter().any(|vote| (vote.signer(), vote.position()) == (it.signer, it.position))
+        });
+        self.absent(pruned, evidence)
     }
 
     /// A policy without caches does not pay for the look-up.
@@ -79,13 +111,13 @@ impl Trust {
         if self.policy().caches().is_empty() { Ok(Vec::new()) } else { evidence.signatures(out) }
     }
 
-    fn count(
-        &self,
+    fn count<'a>(
+        &'a self,
         out: &StorePath,
-        mut votes: Vec<Vote>,
+        (mut votes, absent): (Vec<Vote>, &[Absent<'a>]),
         signatures: &[CacheSignature],
         evidence: &impl Evidence,
-    ) -> Result<Verdict<'_>, ReadError> {
+    ) -> Result<Verdict<'a>, ReadError> {
         let policy = self.policy();
         let rule = policy.rule_for(out.name());
         let seats = rule.operators();
@@ -144,6 +176,8 @@ impl Trust {
             && !policy.deep()
             && !signatures.first().is_some_and(|(cache, _)| is_aside(cache));
         let (status, lost) = (Status::Unknown, self.lost_among(&seats));
+        let is_on_it = |it: &Absent| seats.contains(&it.operator) && it.result.path() == pruned::of_path(out);
+        let absent = absent.iter().copied().filter(is_on_it).collect();
         let mut verdict = Verdict {
             status,
             rule,
@@ -154,12 +188,13 @@ impl Trust {
             serves_unconfirmed,
             with_set_aside,
             lost,
+            absent,
         };
         let wins = |first: &Agreement| verdict.missing() == 0 && verdict.is_unopposed(Some(&first.info));
         verdict.status = match verdict.opposing().len() {
             _ if verdict.results.first().is_some_and(wins) => Status::Accepted,
             0 => Status::Unknown,
-            1 => Status::Pending,
+            1 if verdict.absent.is_empty() || verdict.rivals(None).len() == 1 => Status::Pending,
             _ => Status::Disputed,
         };
         Ok(verdict)

@@ -51,11 +51,14 @@ impl Verdict<'_> {
 
     fn confirm(&self, bytes: &PathInfo) -> Confirmation {
         let gave = |result: &Agreement| result.info.same_bytes(bytes) && !result.built.is_empty();
-        let built = || self.opposing().iter().filter(|result| !result.built.is_empty() && !gave(result));
-        match built().count() {
-            _ if self.results.iter().any(gave) => Confirmation::Reproduced,
+        if self.results.iter().any(gave) || self.absent_for(bytes).any(|vote| !vote.is_set_aside) {
+            return Confirmation::Reproduced;
+        }
+        let mut built = self.rivals(Some(bytes));
+        built.retain(|rival| rival.builds > 0);
+        match built.len() {
             0 => Confirmation::Unconfirmed,
-            _ if built().any(|result| result.built.len() > 1) => Confirmation::Contradicted,
+            _ if built.iter().any(|rival| rival.builds > 1) => Confirmation::Contradicted,
             1 => Confirmation::Differing,
             _ => Confirmation::Unreproducible,
         }
