@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use attest_node::fuzz::{CACHE, CALLS, HOME, MACHINE, NIX, PUBLISHED, WEB};
+use attest_node::fuzz::{CACHE, CALLS, HOME, MACHINE, NIX, PUBLISHED, RUNS, WEB};
 use attest_protocol::{
     Signed, encode,
     flake::{Attribute, Reference},
@@ -25,7 +25,7 @@ use crate::{KEYS, SEPARATOR, log, path, policy_text};
 
 /// Each target's name, with its seeds.
 pub fn all() -> impl Iterator<Item = (&'static str, Vec<Vec<u8>>)> {
-    let of_node = [NIX, HOME, WEB, CACHE, CALLS, MACHINE, PUBLISHED].map(|target| (target.name, (target.seeds)()));
+    let of_node = [NIX, HOME, WEB, CACHE, CALLS, MACHINE, PUBLISHED, RUNS].map(|target| (target.name, (target.seeds)()));
     [("entries", entries()), ("messages", messages()), ("nar", nar()), ("text", text())]
         .into_iter()
         .chain(of_node)

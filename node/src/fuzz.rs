@@ -26,6 +26,8 @@ pub const CACHE: Target = crate::serve::binary_cache::fuzz::TARGET;
 pub const CALLS: Target = crate::calls::fuzz::TARGET;
 /// The files of a published log.
 pub const PUBLISHED: Target = crate::published::fuzz::TARGET;
+/// The packed entries in the database.
+pub const RUNS: Target = crate::db::fuzz::TARGET;
 /// What `attest setup` and `attest check` keep on the machine, and `nix.conf`.
 pub const MACHINE: Target = Target {
     name: "machine",
@@ -45,6 +47,7 @@ mod tests {
             super::CALLS,
             super::MACHINE,
             super::PUBLISHED,
+            super::RUNS,
         ] {
             assert!(!(target.run)(b"\xff \0"), "{} understands anything", target.name);
             for seed in (target.seeds)() {

@@ -21,7 +21,7 @@ use crate::{
     },
     db::{self, Db},
     home::{Config, Home, Keys, Settings},
-    logs::{self, Logs, OwnLog},
+    logs::{self, Keeper, Logs, OwnLog},
     nars::{self, BuildArchive, Nars},
     network::Network,
     nix::{About, Nix},
@@ -31,7 +31,7 @@ use crate::{
         BinaryCache, Reloader, StatusReader, binary_cache,
         control::{self, Control},
         http,
-        peers::{self, Admission, Hosts, HostsHeard, Listener, Sync},
+        peers::{self, Admission, FetchBack, Hosts, HostsHeard, Listener, Sync},
         starting, web,
     },
     upstream::Http,
@@ -227,6 +227,10 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
     let hosts =
         Arc::new(Hosts::new(logs.clone(), sync.clone(), nars.clone(), upstream, settings.clone(), &metrics)?);
     tokio::spawn(hosts.clone().run(hosts_heard));
+    FetchBack::start(logs.clone(), sync.clone(), hosts.clone());
+    let (store, pins) = (nix.clone(), binary_cache.clone());
+    let kept = move || Ok([store.hash_parts()?, pins.pinned()?].concat());
+    Keeper::start(logs.clone(), settings.clone(), Box::new(kept))?;
     let publisher = Arc::new(Publisher {
         logs: logs.clone(),
         own: own.clone(),

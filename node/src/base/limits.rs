@@ -59,6 +59,8 @@ pub(crate) const SETTINGS_BYTES: u64 = 4 << 20;
 pub(crate) const CALL_BYTES: u64 = 32 << 20;
 /// Entries of each signer that one look-up by derivation, `$cas` or source reads.
 pub(crate) const LOOKUP_ROWS: usize = 4096;
+/// Paths whose votes are kept from pruning: those in the store, and all their inputs. With more, nothing is pruned.
+pub(crate) const KEPT_PATHS: usize = 1 << 22;
 /// Revocations read of one log. A key that has more keeps none of its entries.
 pub(crate) const REVOCATIONS: usize = 1024;
 

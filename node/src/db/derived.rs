@@ -5,13 +5,13 @@ use std::{collections::BTreeMap, ops::Bound};
 
 use anyhow::Result;
 use attest_protocol::{ReadError, decode, encode};
-use fjall::{Database, Keyspace};
+use fjall::Keyspace;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Db, damaged, read_error, write_error};
 
 pub(crate) struct Derived<'a> {
-    fjall: &'a Database,
+    db: &'a Db,
     rows: &'a Keyspace,
 }
 
@@ -24,6 +24,11 @@ impl Changes {
         self.0.insert(key, Some(encode(value)));
     }
 
+    /// For a row whose key says all.
+    pub(crate) fn put_key(&mut self, key: Vec<u8>) {
+        self.0.insert(key, Some(Vec::new()));
+    }
+
     pub(crate) fn remove(&mut self, key: Vec<u8>) {
         self.0.insert(key, None);
     }
@@ -31,7 +36,7 @@ impl Changes {
 
 impl Db {
     pub(crate) fn derived(&self) -> Derived<'_> {
-        Derived { fjall: &self.fjall, rows: &self.derived }
+        Derived { db: self, rows: &self.derived }
     }
 }
 
@@ -46,6 +51,19 @@ impl Derived<'_> {
         prefix: &[u8],
         after: &[u8],
     ) -> impl Iterator<Item = Result<T, ReadError>> + use<T> {
+        self.range(prefix, after).map(|row| value(&row.value().map_err(read_error)?))
+    }
+
+    /// The same for the keys.
+    pub(crate) fn keys_after(
+        &self,
+        prefix: &[u8],
+        after: &[u8],
+    ) -> impl Iterator<Item = Result<Vec<u8>, ReadError>> + use<> {
+        self.range(prefix, after).map(|row| Ok(row.key().map_err(read_error)?.to_vec()))
+    }
+
+    fn range(&self, prefix: &[u8], after: &[u8]) -> impl Iterator<Item = fjall::Guard> + use<> {
         let start = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
         // Without an end, the scan would wade through the deleted rows of the next prefix.
         let last = prefix.iter().rposition(|byte| *byte < u8::MAX);
@@ -53,11 +71,11 @@ impl Derived<'_> {
         let empty = end.as_deref().is_some_and(|end| end <= after);
         let end = end.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
         let rows = (!empty).then(|| self.rows.range::<&[u8], _>((start, end)));
-        rows.into_iter().flatten().map(|row| value(&row.value().map_err(read_error)?))
+        rows.into_iter().flatten()
     }
 
     pub(crate) fn write(&self, changes: Changes) -> Result<()> {
-        let mut batch = self.fjall.batch();
+        let mut batch = self.db.fjall.batch();
         for (key, value) in changes.0 {
             match value {
                 Some(value) => batch.insert(self.rows, key, value),
@@ -65,6 +83,11 @@ impl Derived<'_> {
             }
         }
         batch.commit().map_err(write_error)
+    }
+
+    /// Gives back the space of removed rows.
+    pub(crate) fn compact(&self) -> Result<()> {
+        self.db.compact_table(self.rows)
     }
 
     pub(crate) fn clear(&self) -> Result<()> {

@@ -4,33 +4,22 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use anyhow::{Result, ensure};
 use attest_protocol::{
-    KeyId, ReadError, encode,
-    log::{Extension, Fork, Hash, Head, Log, Node},
+    KeyId, ReadError,
+    log::{self, Extension, Fork, Hash, Head, Log, Node},
 };
-use serde::{Deserialize, Serialize};
 
-use super::{Db, Row, damaged, read_error};
-
-/// What an entry costs on disk beyond its bytes and its index rows.
-const ROW_BYTES: u64 = 32;
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(super) struct State {
-    pub slot: u32,
-    pub head: Option<Head>,
-    pub bytes: u64,
-    pub fork: Option<Fork>,
-}
+use super::{Db, State, damaged, entries::entry_key, read_error, run::Cell, writes::Writes};
 
 /// One log as it was when it was asked for.
 pub(crate) struct StoredLog<'a> {
-    pub(super) db: &'a Db,
-    pub(super) state: Option<Arc<State>>,
+    db: &'a Db,
+    signer: KeyId,
+    pub(super) state: Arc<State>,
 }
 
 impl Db {
     pub(crate) fn log(&self, signer: KeyId) -> StoredLog<'_> {
-        StoredLog { db: self, state: self.state(signer) }
+        StoredLog { db: self, signer, state: self.state(signer).unwrap_or_default() }
     }
 
     /// The signers of all stored logs, in order.
@@ -44,24 +33,23 @@ impl Db {
     pub(crate) fn append(&self, extension: &Extension) -> Result<()> {
         let head = extension.head();
         let signer = head.checkpoint().signer();
-        ensure!(self.log(signer).size() == extension.start(), "the log moved while it was being extended");
-        let mut state = self.state_to_change(signer);
-        let rows = self.index_rows(state.slot, extension.entries())?;
-        state.bytes += extension.entries().map(|(_, entry)| entry.len() as u64 + ROW_BYTES).sum::<u64>();
-        state.bytes += rows.len() as u64 * ROW_BYTES;
-        state.head = Some(head);
-        self.save(signer, state, extension.entries(), extension.nodes(), rows)
+        let mut writes = self.writes(signer);
+        ensure!(writes.state.size() == extension.start(), "the log moved while it was being extended");
+        writes
+            .put_entries(extension.start(), &Vec::from_iter(extension.entries().map(|(_, entry)| entry)))?;
+        extension.nodes().for_each(|node| writes.put_node(node));
+        writes.index(extension.entries())?;
+        writes.state.head = Some(head);
+        writes.save(signer)
     }
 
     /// Keeps the proof that a signer forked. The caller keeps writers of logs apart.
     pub(crate) fn convict(&self, fork: &Fork) -> Result<()> {
-        let state = State { fork: Some(fork.clone()), ..self.state_to_change(fork.signer()) };
-        let counts = self.counts_with(&[], self.state(fork.signer()).is_none().into())?;
-        let saved =
-            self.commit_counted(counts, |batch| batch.insert(&self.logs, fork.signer().0, encode(&state)));
+        let mut writes = self.writes(fork.signer());
+        writes.state.fork = Some(fork.clone());
+        let state = writes.state.clone();
         // A full disk must not keep a cheat's votes alive.
-        self.remember(fork.signer(), state);
-        saved
+        writes.save(fork.signer()).inspect_err(|_| self.remember(fork.signer(), state))
     }
 
     /// Keeps retractions and revocations that lie beyond the end of a log that was cut back. They
@@ -70,100 +58,114 @@ impl Db {
         if entries.is_empty() {
             return Ok(());
         }
-        let state = self.state_to_change(signer);
-        let entries = || entries.iter().map(|(at, entry)| (*at, entry.as_slice()));
-        let rows = self.index_rows(state.slot, entries())?;
-        self.save(signer, state, entries(), [], rows)
+        let mut writes = self.writes(signer);
+        entries.iter().for_each(|(position, entry)| writes.keep_withdrawal(*position, entry));
+        writes.index(entries.iter().map(|(at, entry)| (*at, entry.as_slice())))?;
+        writes.save(signer)
+    }
+}
+
+impl Writes<'_> {
+    /// Its row is not counted, since the log will grow over it.
+    pub(super) fn keep_withdrawal(&mut self, position: u64, entry: &[u8]) {
+        self.entries.insert(entry_key(self.state.slot, position).into(), Some(entry.into()));
     }
 
-    /// Writes a log's new state and what it rests on, all or nothing.
-    fn save<'a>(
-        &self,
-        signer: KeyId,
-        state: State,
-        entries: impl Iterator<Item = (u64, &'a [u8])>,
-        nodes: impl IntoIterator<Item = &'a Node>,
-        rows: Vec<Row>,
-    ) -> Result<()> {
-        // A reader that meets an index row must be able to name its slot.
-        self.states.write().by_slot.insert(state.slot, signer);
-        let counts = self.counts_with(&rows, self.state(signer).is_none().into())?;
-        self.commit_counted(counts, |batch| {
-            for (position, entry) in entries {
-                batch.insert(&self.entries, entry_key(state.slot, position), entry);
-            }
-            for node in nodes {
-                batch.insert(&self.nodes, node_key(state.slot, node.level, node.index), node.hash.0);
-            }
-            rows.into_iter().for_each(|(keyspace, key, value)| batch.insert(keyspace, key, value));
-            batch.insert(&self.logs, signer.0, encode(&state));
-        })?;
-        self.remember(signer, state);
-        Ok(())
+    pub(super) fn put_node(&mut self, node: &Node) {
+        self.charge(size_of::<Hash>());
+        let key = node_key(self.state.slot, node.level, node.index);
+        self.rows.push((&self.db.nodes, key.into(), Some(node.hash.0.into())));
     }
 
-    pub(super) fn state(&self, signer: KeyId) -> Option<Arc<State>> {
-        self.states.read().by_signer.get(&signer).cloned()
-    }
-
-    fn state_to_change(&self, signer: KeyId) -> State {
-        self.state(signer).map(Arc::unwrap_or_clone).unwrap_or_else(|| {
-            let slot = self.states.read().by_slot.keys().max().map_or(0, |last| last + 1);
-            State { slot, head: None, bytes: 0, fork: None }
-        })
+    pub(super) fn remove_node(&mut self, level: u8, index: u64) {
+        self.refund(size_of::<Hash>());
+        self.rows.push((&self.db.nodes, node_key(self.state.slot, level, index).into(), None));
     }
 }
 
 impl StoredLog<'_> {
-    /// How many entries are held.
+    /// How many entries have been checked. Some of those before [`Self::whole_from`] are no longer held.
     pub(crate) fn size(&self) -> u64 {
-        self.head().map_or(0, Head::size)
+        self.state.size()
+    }
+
+    /// The position from which every entry is held.
+    pub(crate) fn whole_from(&self) -> u64 {
+        self.state.pruned
+    }
+
+    /// The position from which every pruned entry has left its leaf of the tree.
+    pub(crate) fn leaves_from(&self) -> u64 {
+        self.state.thinned
     }
 
     /// About how much disk it takes.
     pub(crate) fn bytes(&self) -> u64 {
-        self.state.as_ref().map_or(0, |state| state.bytes)
+        self.state.bytes
     }
 
     /// The proof that its signer forked, if there is one.
     pub(crate) fn fork(&self) -> Option<&Fork> {
-        self.state.as_ref()?.fork.as_ref()
+        self.state.fork.as_ref()
+    }
+
+    /// An entry, unless it has been pruned or lies past the end.
+    pub(crate) fn entry(&self, position: u64) -> Result<Option<Vec<u8>>, ReadError> {
+        Ok(if let Cell::Entry(entry) = self.cell(position)? { Some(entry) } else { None })
+    }
+
+    fn cell(&self, position: u64) -> Result<Cell, ReadError> {
+        if position >= self.size() {
+            return Ok(Cell::Gone);
+        }
+        let cell = self.db.cell(self.state.slot, position)?;
+        // The log may have been pruned or cut since it was asked for.
+        let is_due = |from: fn(&State) -> u64| {
+            let now = self.db.state(self.signer).unwrap_or_default();
+            (from(&now)..now.size()).contains(&position)
+        };
+        match cell {
+            Cell::Gone if is_due(|now| now.thinned) => Err(damaged("an entry is missing")),
+            Cell::Leaf(_) if is_due(|now| now.pruned) => Err(damaged("an entry is missing")),
+            cell => Ok(cell),
+        }
     }
 }
 
 impl Log for StoredLog<'_> {
     fn head(&self) -> Option<&Head> {
-        self.state.as_ref()?.head.as_ref()
+        self.state.head.as_ref()
     }
 
+    /// It also stops before an entry that was pruned.
     fn entries(&self, range: Range<u64>, mut bytes: usize) -> Result<Vec<Vec<u8>>, ReadError> {
-        let Some(state) = self.state.as_ref().filter(|_| !range.is_empty()) else { return Ok(Vec::new()) };
-        let keys = entry_key(state.slot, range.start)..entry_key(state.slot, range.end);
         let mut entries = Vec::new();
-        for (position, row) in range.zip(self.db.entries.range(keys)) {
-            let (key, entry) = row.into_inner().map_err(read_error)?;
-            if *key != entry_key(state.slot, position) {
-                return Err(damaged("an entry is missing"));
-            }
-            let Some(left) = bytes.checked_sub(entry.len()) else { break };
-            bytes = left;
-            entries.push(entry.to_vec());
+        for position in range {
+            let Some(entry) = self.entry(position)?.filter(|entry| entry.len() <= bytes) else { break };
+            bytes -= entry.len();
+            entries.push(entry);
         }
         Ok(entries)
     }
 
+    fn leaves(&self, range: Range<u64>) -> Result<Vec<Hash>, ReadError> {
+        let leaf = |position| match self.cell(position) {
+            Ok(Cell::Entry(entry)) => Some(Ok(log::leaf(&entry))),
+            Ok(Cell::Leaf(hash)) => Some(Ok(hash)),
+            other => other.err().map(Err),
+        };
+        range.map_while(leaf).collect()
+    }
+
+    fn lacks_leaves(&self, position: u64) -> Result<bool, ReadError> {
+        Ok(position < self.state.thinned && self.cell(position)? == Cell::Gone)
+    }
+
     fn node(&self, level: u8, index: u64) -> Result<Option<Hash>, ReadError> {
-        let Some(state) = &self.state else { return Ok(None) };
-        let found = self.db.nodes.get(node_key(state.slot, level, index)).map_err(read_error)?;
+        let Some(_) = self.head() else { return Ok(None) };
+        let found = self.db.nodes.get(node_key(self.state.slot, level, index)).map_err(read_error)?;
         found.map(|hash| (*hash).try_into().map(Hash).map_err(|_| damaged("a tree hash"))).transpose()
     }
-}
-
-pub(super) fn entry_key(slot: u32, position: u64) -> [u8; 12] {
-    let mut key = [0; 12];
-    key[..4].copy_from_slice(&slot.to_be_bytes());
-    key[4..].copy_from_slice(&position.to_be_bytes());
-    key
 }
 
 fn node_key(slot: u32, level: u8, index: u64) -> Vec<u8> {

@@ -3,39 +3,52 @@
 //! | Keyspace | Key | Value |
 //! |---|---|---|
 //! | `meta` | `format`, `index` | version |
-//! | `meta` | `indexing`, `rows` | see `reindex` and `row_counts` |
-//! | `logs` | signer | its slot, head, size in bytes and fork |
-//! | `entries` | slot, position | the original bytes |
+//! | `meta` | `indexing`, `packing`, `rows`, `flushed` | see `reindex`, `migrate`, `row_counts` and `compact` |
+//! | `logs` | signer | its [`State`] |
+//! | `entries`, `runs` | see `entries` | the entries that are held |
 //! | `nodes` | slot, level, index | a tree hash |
+//! | `markers` | see `markers` | what stays of pruned votes |
 //! | `records` | table, key | see [`Record`] |
-//! | `names`, `recalls` | see `index` | made from `entries` alone |
-//! | `evaluations` | see `evaluations` | made from `entries` alone |
+//! | `names`, `recalls` | see `index` | made from the entries alone |
+//! | `evaluations` | see `evaluations` | made from the entries alone |
 //! | `derived` | see `derived` | the web page's survey of outputs |
 //!
-//! A slot is a signer's number in this database: 4 bytes in every key instead of 32. Numbers are
+//! A slot is a signer's number in this database, which is shorter in every key than its 32 bytes. Numbers are
 //! big-endian and values are DAG-CBOR. An append is one synced batch.
 
+mod compact;
 mod computed;
 mod damage;
 pub(crate) mod derived;
+mod entries;
 mod evaluations;
 mod index;
+mod keys;
 mod logs;
 mod manifests;
+mod markers;
+mod migrate;
+mod prune;
 mod records;
 mod reindex;
 mod repair;
 mod row_counts;
+mod run;
 pub(crate) mod signatures;
+mod states;
+#[cfg(test)]
+mod tests;
+mod verify;
+mod votes;
+mod writes;
 
 use std::{
-    collections::HashMap,
     fmt::Display,
     fs::{self, File},
     io::ErrorKind,
     panic::catch_unwind,
     path::Path,
-    sync::{Arc, OnceLock},
+    sync::{OnceLock, atomic::AtomicBool},
     thread,
     time::{Duration, Instant},
 };
@@ -43,29 +56,38 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail};
 use attest_protocol::{KeyId, decode};
 use fjall::{
-    Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, OwnedWriteBatch, PersistMode,
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, OwnedWriteBatch,
+    PersistMode,
     config::{CompressionPolicy, FilterPolicy, PartitioningPolicy, RestartIntervalPolicy},
 };
 use parking_lot::{Mutex, RwLock};
 
-pub use self::repair::{DatabaseReport, LogReport};
-use self::{damage::read_error, logs::State, row_counts::RowCounts};
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) use self::run::fuzz;
+pub use self::verify::{DatabaseReport, LogReport};
+use self::{
+    damage::read_error,
+    entries::Unpacked,
+    row_counts::RowCounts,
+    states::{State, States},
+};
 pub(crate) use self::{
     damage::{clear_suspicion, damaged, suspicion},
-    evaluations::{search_text, searchable},
-    index::{Found, Name},
+    index::{Found, search_text, searchable},
+    keys::{Name, Short, short},
+    prune::Terms,
     records::Record,
     repair::repair,
+    run::RUN,
 };
 
-type Row<'a> = (&'a Keyspace, Vec<u8>, Vec<u8>);
 /// Hears how long work on the database is going, and stops that work by returning an error.
 pub(crate) type Watch<'a> = &'a dyn Fn(String) -> Result<()>;
 
 /// The layout of all but the indexes. A change needs a migration.
-const FORMAT: u8 = 1;
+const FORMAT: u8 = 2;
 /// The layout of the indexes. A change makes them anew at the next start.
-const INDEX: u8 = 3;
+const INDEX: u8 = 4;
 /// The kernel caches the files too, so more than the indexes' blocks gains little.
 const CACHE_BYTES: u64 = 48 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
@@ -73,7 +95,20 @@ const MEMTABLE_BYTES: u64 = 16 << 20;
 const JOURNAL_BYTES: u64 = 100 << 20;
 /// fjall's first worker spins while a compaction waits for one of the others, so there must be enough.
 const WORKERS: usize = 4;
-const KEYSPACES: usize = 9;
+/// Those that format 1 had come first.
+const KEYSPACES: [&str; 11] = [
+    "meta",
+    "logs",
+    "entries",
+    "nodes",
+    "records",
+    "names",
+    "recalls",
+    "evaluations",
+    "derived",
+    "runs",
+    "markers",
+];
 /// Before a repair, the last thread of the node that ran may still be closing the database.
 const CLOSES_WITHIN: Duration = Duration::from_secs(10);
 
@@ -82,24 +117,23 @@ pub(crate) struct Db {
     meta: Keyspace,
     logs: Keyspace,
     entries: Keyspace,
+    runs: Keyspace,
     nodes: Keyspace,
+    markers: Keyspace,
     records: Keyspace,
     names: Keyspace,
     recalls: Keyspace,
     evaluations: Keyspace,
     derived: Keyspace,
+    /// The format that it had when it was opened.
+    format: u8,
     states: RwLock<States>,
+    unpacked: Unpacked,
+    has_markers: AtomicBool,
     row_counts: Mutex<RowCounts>,
     /// fjall deletes a keyspace that it cannot make out, and says nothing.
     lacked_keyspace: bool,
     failure: OnceLock<String>,
-}
-
-/// The `logs` keyspace, in memory.
-#[derive(Default)]
-struct States {
-    by_signer: HashMap<KeyId, Arc<State>>,
-    by_slot: HashMap<u32, KeyId>,
 }
 
 impl Db {
@@ -115,8 +149,9 @@ impl Db {
         if let Some(loss) = db.losses()?.first() {
             bail!(damaged(loss));
         }
-        db.reindex(watch)?;
         db.count_rows_once()?;
+        db.migrate(watch)?;
+        db.reindex(watch)?;
         Ok(db)
     }
 
@@ -157,14 +192,14 @@ impl Db {
         let fjall = loop {
             let builder =
                 Database::builder(folder).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
-            match builder.worker_threads(WORKERS).open() {
+            match builder.journal_compression(CompressionType::None).worker_threads(WORKERS).open() {
                 Err(fjall::Error::Locked) if start.elapsed() < CLOSES_WITHIN => {
                     thread::sleep(Duration::from_millis(50))
                 }
                 opened => break opened.map_err(explain)?,
             }
         };
-        let found = fjall.keyspace_count();
+        let found = KEYSPACES.map(|name| fjall.keyspace_exists(name));
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
         let keyspace = |name| fjall.keyspace(name, options).map_err(explain);
         // The large keyspaces are only scanned, or read where a row is known to be, so filters would
@@ -177,29 +212,37 @@ impl Db {
                 .data_block_compression_policy(CompressionPolicy::disabled())
         };
         // Entries never change, so they are written once, apart from the keys that compaction moves.
-        let apart = KvSeparationOptions::default().separation_threshold(128);
-        let entries =
-            fjall.keyspace("entries", || large().with_kv_separation(Some(apart))).map_err(explain)?;
+        let apart = |name, least, compression| {
+            let apart = KvSeparationOptions::default().separation_threshold(least).compression(compression);
+            let apart = apart.file_target_size(MEMTABLE_BYTES).staleness_threshold(0.1).age_cutoff(1.0);
+            fjall.keyspace(name, || large().with_kv_separation(Some(apart))).map_err(explain)
+        };
         let names =
             fjall.keyspace("names", || large().max_memtable_size(2 * MEMTABLE_BYTES)).map_err(explain)?;
         let mut db = Self {
             meta: keyspace("meta")?,
             logs: keyspace("logs")?,
-            entries,
+            entries: apart("entries", 128, CompressionType::Lz4)?,
+            runs: apart("runs", 1024, CompressionType::None)?,
+            markers: fjall.keyspace("markers", large).map_err(explain)?,
             nodes: keyspace("nodes")?,
             records: keyspace("records")?,
             names,
             recalls: keyspace("recalls")?,
             evaluations: keyspace("evaluations")?,
             derived: keyspace("derived")?,
+            format: FORMAT,
             states: RwLock::default(),
+            unpacked: Unpacked::new(),
+            has_markers: AtomicBool::new(false),
             row_counts: Mutex::default(),
             lacked_keyspace: false,
             failure: OnceLock::new(),
             fjall,
         };
         match db.meta.get("format").map_err(read_error)?.as_deref() {
-            Some([FORMAT]) => db.lacked_keyspace = found < KEYSPACES,
+            Some([1]) => (db.format, db.lacked_keyspace) = (1, found[..9].contains(&false)),
+            Some([FORMAT]) => db.lacked_keyspace = found.contains(&false),
             Some(_) => {
                 bail!(Unavailable("the database was written by a later release; upgrade attest".into()))
             }
@@ -221,12 +264,6 @@ impl Db {
     /// Whether a write has failed, so that no retraction could be saved.
     pub(crate) fn has_failed(&self) -> bool {
         self.failure.get().is_some()
-    }
-
-    fn remember(&self, signer: KeyId, state: State) {
-        let mut states = self.states.write();
-        states.by_slot.insert(state.slot, signer);
-        states.by_signer.insert(signer, Arc::new(state));
     }
 
     /// Writes all of a batch to disk, or none of it.

@@ -1,19 +1,22 @@
 //! Making the indexes again, when their layout has changed. Each batch says in `meta/indexing` how far
 //! that has come, so a node that is stopped meanwhile goes on from there.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use attest_protocol::{
     ReadError, decode, encode,
     limits::{PAGE_BYTES, PAGE_ENTRIES},
-    log::Log,
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Db, INDEX, Watch, damaged, index::place, logs::entry_key, read_error, write_error};
+use super::{
+    Db, INDEX, Watch,
+    entries::{entry_key, position_in},
+    read_error, write_error,
+};
 
 const KEY: &str = "indexing";
 /// So many entries are indexed before anyone would look for the node, so nobody is told.
-const BRIEF: u64 = 4 * PAGE_ENTRIES as u64;
+pub(super) const BRIEF: u64 = 4 * PAGE_ENTRIES as u64;
 
 /// The first entry that has no rows of this layout. Logs go in the order of their slots.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -45,12 +48,17 @@ impl Db {
                 if total > BRIEF {
                     watch(format!("indexing the stored logs: {done} of {total} entries"))?;
                 }
-                let entries =
-                    log.entries(position..log.size().min(position + PAGE_ENTRIES as u64), PAGE_BYTES)?;
-                ensure!(!entries.is_empty(), damaged("an entry is missing"));
-                let rows = self.index_rows(slot, (position..).zip(entries.iter().map(Vec::as_slice)))?;
-                (position, done) = (position + entries.len() as u64, done + entries.len() as u64);
-                self.commit_counted(self.counts_with(&rows, 0)?, |batch| {
+                let (start, mut entries, mut bytes) = (position, Vec::new(), 0);
+                while position < log.size().min(start + PAGE_ENTRIES as u64) && bytes < PAGE_BYTES {
+                    let held = log.entry(position)?.inspect(|entry| bytes += entry.len());
+                    entries.extend(held.map(|entry| (position, entry)));
+                    position += 1;
+                }
+                done += position - start;
+                let rows = self.index_rows(slot, entries.iter().map(|(at, entry)| (*at, &entry[..])))?;
+                let mut counts = *self.row_counts.lock();
+                rows.iter().try_for_each(|row| counts.add(row))?;
+                self.commit_counted(counts, |batch| {
                     rows.into_iter().for_each(|(to, key, value)| batch.insert(to, key, value));
                     batch.insert(&self.meta, KEY, encode(&Next { layout: INDEX, slot, position }));
                 })?;
@@ -58,7 +66,7 @@ impl Db {
             let beyond =
                 self.entries.range(entry_key(slot, position)..=entry_key(slot, u64::MAX)).map(|row| {
                     let (key, bytes) = row.into_inner().map_err(read_error)?;
-                    Ok((place(&key)?.1, bytes.to_vec()))
+                    Ok((position_in(&key), bytes.to_vec()))
                 });
             self.keep_withdrawals(signer, &beyond.collect::<Result<_, ReadError>>()?)?;
         }
@@ -86,9 +94,10 @@ impl Db {
 mod tests {
     use std::cell::RefCell;
 
+    use anyhow::ensure;
     use attest_protocol::{
         SecretKey,
-        log::Extension,
+        log::{Extension, Log},
         record::{Entry, Retraction},
         trust::Evidence,
     };

@@ -1,8 +1,9 @@
-//! Checking the database, and saving what is sound of a damaged one.
+//! Saving what is sound of a damaged database.
 //!
 //! A damaged table cannot be mended in place, because compaction would trip on it for ever. So
 //! repair copies all that verifies into a new database, and sync fetches the rest. Retractions and
-//! revocations from beyond the damage are kept too, so that no vote comes back meanwhile.
+//! revocations from beyond the damage are kept too, so that no vote comes back meanwhile. The pruned
+//! part of a log is copied whole with its markers, or else the whole log is fetched again.
 
 use std::{collections::BTreeMap, fs, path::Path};
 
@@ -10,95 +11,33 @@ use anyhow::{Context, Result};
 use attest_protocol::{
     KeyId, decode,
     limits::PAGE_ENTRIES,
-    log::{Admission, Log, VerifiedPage},
+    log::{Admission, Log, Node, STORED_LEVEL},
     record::{Entry, Retraction, Revocation},
 };
-use serde::{Deserialize, Serialize};
 
 use super::{
-    Db, Unavailable, Watch, damage,
-    index::{place, recall_key},
-    logs::{StoredLog, entry_key},
+    Db, Unavailable, Watch,
+    index::{recall_key, recalled},
+    logs::StoredLog,
+    markers, read_error,
+    run::{Cell, GROUP},
+    verify::{DatabaseReport, sound_pages},
 };
 use crate::base::{clock, files};
 
-/// What checking a database found.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct DatabaseReport {
-    /// Every stored log.
-    pub logs: Vec<LogReport>,
-    /// Damage to anything else.
-    pub problems: Vec<String>,
-}
-
-/// What checking one log found.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct LogReport {
-    /// Whose log.
-    pub signer: KeyId,
-    /// How many entries it should hold.
-    pub size: u64,
-    /// How many of its first entries lead to its checkpoint.
-    pub sound: u64,
-}
-
-impl DatabaseReport {
-    /// Notes that a log should hold at least so many entries.
-    pub(crate) fn expect(&mut self, signer: KeyId, size: u64) {
-        match self.logs.iter_mut().find(|log| log.signer == signer) {
-            Some(log) => log.size = size.max(log.size),
-            None => self.logs.extend((size > 0).then_some(LogReport { signer, size, sound: 0 })),
-        }
-    }
-
-    /// Whether anything needs repair.
-    pub fn is_damaged(&self) -> bool {
-        !self.problems.is_empty() || self.logs.iter().any(|log| log.sound < log.size)
-    }
-}
+/// Markers that are copied in one batch.
+const MARKERS: usize = 16_384;
 
 impl Db {
-    /// Checks every log against its checkpoint and its index rows, and reads all other rows.
-    pub(crate) fn verify(&self) -> DatabaseReport {
-        let mut report = DatabaseReport::default();
-        for signer in self.signers() {
-            let (log, mut indexed) = (self.log(signer), true);
-            let slot = log.state.as_ref().map_or(0, |state| state.slot);
-            let mut sound = 0;
-            for page in sound_pages(&log) {
-                sound = page.range().end;
-                indexed &= self.index_rows(slot, page.entries()).is_ok_and(|rows| {
-                    rows.iter().all(|(index, key, _)| index.contains_key(key).unwrap_or(false))
-                });
-            }
-            report.problems.extend((!indexed).then(|| format!("the index of {signer} lacks rows")));
-            report.logs.push(LogReport { signer, size: log.size(), sound });
-        }
-        let indexes = [&self.names, &self.recalls, &self.evaluations, &self.derived];
-        for keyspace in [&self.meta, &self.logs, &self.nodes, &self.records].into_iter().chain(indexes) {
-            // A scan reads no filters. The largest table has none.
-            let is_found = |key| keyspace.name() == self.names.name() || keyspace.contains_key(key).is_ok();
-            if keyspace.iter().any(|row| !row.key().is_ok_and(is_found)) {
-                report.problems.push(format!("the table `{}` is unreadable", keyspace.name()));
-            }
-        }
-        if !report.is_damaged() && damage::is_certain() {
-            report.problems.push("a block of a table fails its checksum".to_owned());
-        }
-        report
-    }
-
     /// The entries from `start` on that take trust away. Where only an index row is left of one, an
     /// entry that takes at least as much stands in.
     fn withdrawals(&self, log: &StoredLog, start: u64) -> BTreeMap<u64, Vec<u8>> {
-        let (slot, mut found) = (log.state.as_ref().map_or(0, |state| state.slot), BTreeMap::new());
+        let (slot, mut found) = (log.state.slot, BTreeMap::new());
         let reason = || "its entry was damaged".to_owned();
         let rows = |tag| {
             let rows =
                 self.recalls.prefix(&recall_key(tag, slot, 0)[..5]).map_while(|row| row.into_inner().ok());
-            rows.filter_map(|(key, value)| Some((place(&key).ok()?.1, value)))
+            rows.filter_map(|(key, value)| Some((recalled(&key).ok()?, value)))
         };
         let retractions = rows(b'r').filter_map(|(position, at)| {
             let at = u64::from_be_bytes((*at).try_into().ok()?);
@@ -111,19 +50,23 @@ impl Db {
         found.extend(lost.filter_map(|(at, entry)| Some((at, entry.to_bytes().ok()?))));
         for at in (start..log.size()).chain(found.range(log.size()..).map(|(at, _)| *at).collect::<Vec<_>>())
         {
-            if let Ok(Some(bytes)) = self.entries.get(entry_key(slot, at))
+            if let Ok(Cell::Entry(bytes)) = self.cell(slot, at)
                 && let Ok(Entry::Retraction(_) | Entry::Revocation(_)) = Entry::parse(&bytes)
             {
-                found.insert(at, bytes.to_vec());
+                found.insert(at, bytes);
             }
         }
         found
     }
 
-    fn copy_sound_parts(&self, to: &Self, watch: Watch) -> Result<()> {
+    fn copy_sound_parts(&self, to: &Self, report: &DatabaseReport, watch: Watch) -> Result<()> {
         for signer in self.signers() {
             let log = self.log(signer);
-            for page in sound_pages(&log) {
+            let is_sound = report.logs.iter().any(|it| it.signer == signer && it.sound >= log.whole_from());
+            if is_sound {
+                self.copy_pruned_part(signer, to, watch)?;
+            }
+            for page in sound_pages(&log).take_while(|_| is_sound) {
                 if page.range().start > 4 * PAGE_ENTRIES as u64 {
                     watch(format!(
                         "repairing the database: {} of {} entries of a log",
@@ -138,10 +81,72 @@ impl Db {
             to.keep_withdrawals(signer, &self.withdrawals(&log, to.log(signer).size()))?;
             log.fork().map_or(Ok(()), |fork| to.convict(fork))?;
         }
+        self.copy_markers(to)?;
         for (key, value) in self.records.iter().map_while(|row| row.into_inner().ok()) {
             to.records.insert(key, value).map_err(super::write_error)?;
         }
         to.fjall.persist(fjall::PersistMode::SyncAll).map_err(super::write_error)
+    }
+
+    fn copy_pruned_part(&self, signer: KeyId, to: &Self, watch: Watch) -> Result<()> {
+        let log = self.log(signer);
+        for start in (0..log.whole_from()).step_by(GROUP as usize) {
+            if start > 0 && start.is_multiple_of(4 * PAGE_ENTRIES as u64) {
+                watch(format!("repairing the database: {start} of {} entries of a log", log.size()))?;
+            }
+            let (end, mut writes, mut cells) =
+                (log.whole_from().min(start + GROUP), to.writes(signer), Vec::new());
+            let mut held = Vec::new();
+            for position in start..end {
+                cells.push(match log.entry(position)? {
+                    Some(entry) => {
+                        let cell = writes.cell_for(position, &entry);
+                        held.push((position, entry));
+                        cell
+                    }
+                    None if log.lacks_leaves(position)? => Cell::Gone,
+                    None => self.cell(log.state.slot, position)?,
+                });
+            }
+            for level in STORED_LEVEL..64 {
+                for index in start >> level..end >> level {
+                    let hash = log.node(level, index)?.context("a tree hash is missing")?;
+                    writes.put_node(&Node { level, index, hash });
+                }
+            }
+            writes.index(held.iter().map(|(position, entry)| (*position, &entry[..])))?;
+            writes.put_group(start, &cells)?;
+            let state = &mut writes.state;
+            (state.packed, state.pruned, state.thinned) =
+                (end / GROUP * GROUP, end, end.min(log.state.thinned));
+            state.head = log.head_at(end)?;
+            writes.save(signer)?;
+        }
+        Ok(())
+    }
+
+    /// Copies what stands for pruned entries of the new database. Other logs count as lost until they are whole.
+    fn copy_markers(&self, to: &Self) -> Result<()> {
+        let Some(any) = to.signers().into_iter().find(|signer| to.log(*signer).whole_from() > 0) else {
+            return Ok(());
+        };
+        let mut rows = self.markers.iter().peekable();
+        while rows.peek().is_some() {
+            let mut writes = to.writes(any);
+            for row in rows.by_ref().take(MARKERS) {
+                let (key, value) = row.into_inner().map_err(read_error)?;
+                match markers::read_key(&key).context("a marker is unreadable")? {
+                    (path, Some(out)) => writes.put_pointer(path, out)?,
+                    (out, None) => {
+                        let mut marker = self.read_marker(&value)?;
+                        marker.0.retain(|it| it.vote.position < to.log(it.vote.signer).size());
+                        writes.put_marker(out, &marker)?;
+                    }
+                }
+            }
+            writes.save(any)?;
+        }
+        Ok(())
     }
 }
 
@@ -174,7 +179,7 @@ pub(crate) fn repair(folder: &Path, held: &[(KeyId, u64)], watch: Watch) -> Resu
         let fresh = folder.with_extension("new");
         files::remove_tree(&fresh)?;
         let new = Db::open(&fresh, watch)?;
-        old.map_or(Ok(()), |old| old.copy_sound_parts(&new, watch))?;
+        old.map_or(Ok(()), |old| old.copy_sound_parts(&new, &report, watch))?;
         drop(new);
         let mut names = (clock::now()..).map(|time| folder.with_extension(format!("damaged-{time}")));
         fs::rename(folder, names.find(|name| !name.exists()).unwrap_or_default())
@@ -182,16 +187,4 @@ pub(crate) fn repair(folder: &Path, held: &[(KeyId, u64)], watch: Watch) -> Resu
             .with_context(|| format!("cannot replace {}", folder.display()))?;
     }
     Ok(report)
-}
-
-/// A log's pages, up to the first entry that is damaged.
-fn sound_pages(log: &StoredLog) -> impl Iterator<Item = VerifiedPage> {
-    let mut start = 0;
-    std::iter::from_fn(move || {
-        let counts = (0..=PAGE_ENTRIES.ilog2()).rev().map(|bits| 1 << bits);
-        let read = |count| log.page(start, count).ok()??.verify().ok();
-        let page = counts.take_while(|_| start < log.size()).find_map(read)?;
-        start = page.range().end;
-        Some(page)
-    })
 }

@@ -1,26 +1,53 @@
 //! Noticing rows that are gone. fjall has checksums on its tables and none on the lists of them, so it
-//! can drop a table without an error, and a retraction with it. Logs and indexes only grow, so each
-//! batch says in `meta/rows` how many rows there are at least.
+//! can drop a table without an error, and a retraction with it. So each batch says in `meta/rows` how many
+//! rows there are at least.
+
+use std::sync::atomic::Ordering;
 
 use anyhow::Result;
-use attest_protocol::{
-    ReadError, decode, encode,
-    log::{Head, STORED_LEVEL},
-};
-use fjall::{Keyspace, OwnedWriteBatch};
+use attest_protocol::{ReadError, decode, encode, log::STORED_LEVEL};
+use fjall::{Keyspace, OwnedWriteBatch, Slice};
 use serde::{Deserialize, Serialize};
 
-use super::{Db, Row, damaged, read_error};
+use super::{Db, damaged, read_error};
 
 const KEY: &str = "rows";
 
-/// The rows of entries and tree hashes follow from the logs' sizes.
+/// The rows of tree hashes follow from the logs' sizes. In format 1, so do those of entries.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(super) struct RowCounts {
-    logs: u64,
+    pub logs: u64,
+    pub entries: u64,
+    pub runs: u64,
+    pub markers: u64,
+    pub marker_bytes: u64,
+    pub prunings: u64,
     names: u64,
     recalls: u64,
     evaluations: u64,
+}
+
+impl RowCounts {
+    /// Counts a row of an index.
+    pub(super) fn add(&mut self, (index, key, _): &(&Keyspace, Slice, Slice)) -> Result<(), ReadError> {
+        // Only withdrawals are written twice, when a log grows over those that were kept.
+        let is_new = &**index.name() != "recalls" || !index.contains_key(key).map_err(read_error)?;
+        *self.of(index) += u64::from(is_new);
+        Ok(())
+    }
+
+    pub(super) fn remove(&mut self, (index, ..): &(&Keyspace, Slice, Slice)) {
+        *self.of(index) = self.of(index).saturating_sub(1);
+    }
+
+    fn of(&mut self, index: &Keyspace) -> &mut u64 {
+        match &**index.name() {
+            "names" => &mut self.names,
+            "recalls" => &mut self.recalls,
+            _ => &mut self.evaluations,
+        }
+    }
 }
 
 impl Db {
@@ -28,12 +55,15 @@ impl Db {
     pub(super) fn losses(&self) -> Result<Vec<String>, ReadError> {
         let counts = self.saved_row_counts()?.unwrap_or_default();
         *self.row_counts.lock() = counts;
+        self.has_markers.store(counts.markers > 0, Ordering::SeqCst);
         let states = self.states.read();
-        let sizes = || states.by_signer.values().filter_map(|state| state.head.as_ref()).map(Head::size);
+        let sizes = || states.by_signer.values().map(|state| state.size());
         let nodes = sizes().flat_map(|size| (STORED_LEVEL..64).map(move |level| size >> level));
         let expected = [
             (&self.logs, counts.logs),
-            (&self.entries, sizes().sum()),
+            (&self.entries, if self.format == 1 { sizes().sum() } else { counts.entries }),
+            (&self.runs, counts.runs),
+            (&self.markers, counts.markers),
             (&self.nodes, nodes.sum()),
             (&self.names, counts.names),
             (&self.recalls, counts.recalls),
@@ -61,28 +91,14 @@ impl Db {
             names: rows(&self.names)?,
             recalls: rows(&self.recalls)?,
             evaluations: rows(&self.evaluations)?,
+            ..RowCounts::default()
         };
         self.commit_counted(counts, |_| {})
     }
 
-    /// The counts once these index rows, and this many more logs, have been written.
-    pub(super) fn counts_with(&self, rows: &[Row], new_logs: u64) -> Result<RowCounts, ReadError> {
-        let mut counts = *self.row_counts.lock();
-        counts.logs += new_logs;
-        for (table, key, _) in rows {
-            // Only withdrawals are written twice, when a log grows over those that a repair kept.
-            match &**table.name() {
-                "names" => counts.names += 1,
-                "recalls" => counts.recalls += u64::from(!table.contains_key(key).map_err(read_error)?),
-                _ => counts.evaluations += 1,
-            }
-        }
-        Ok(counts)
-    }
-
     /// The counts of a database whose indexes are empty.
     pub(super) fn counts_unindexed(&self) -> RowCounts {
-        RowCounts { logs: self.states.read().by_signer.len() as u64, ..RowCounts::default() }
+        RowCounts { names: 0, recalls: 0, evaluations: 0, ..*self.row_counts.lock() }
     }
 
     /// Writes a batch with the counts that hold after it. The caller keeps writers of logs apart.

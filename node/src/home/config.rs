@@ -22,7 +22,7 @@ use super::{
     hours::Hours,
     machines::Machine,
     peer_list::PeerList,
-    values::{duration, host_and_port, memory, patterns, size, some_size},
+    values::{Keep, duration, host_and_port, memory, patterns, size, some_size},
 };
 
 pub(super) const DEFAULT_LISTEN: [&str; 4] = [
@@ -48,6 +48,7 @@ pub(crate) struct Config {
     pub publish: Publish,
     pub keys: KeyFiles,
     pub limits: Limits,
+    pub logs: Logs,
     pub cache: Cache,
     pub flakes: Flakes,
     pub users: Users,
@@ -160,6 +161,12 @@ pub(crate) struct Cache {
     pub signature_budget: ByteSize,
     /// 0 is off.
     pub submit_after: u32,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Logs {
+    pub keep: Keep,
 }
 
 /// Where the node keeps its log published.

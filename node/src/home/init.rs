@@ -43,6 +43,8 @@ pub struct Init {
     pub http: Option<String>,
     /// Whether to take build requests.
     pub builder: bool,
+    /// Whether to prune the followed logs, as suits a machine that `setup` prepares.
+    pub(crate) prunes: bool,
 }
 
 impl Home {
@@ -132,6 +134,7 @@ fn config(init: &Init) -> Result<String> {
         Some(uri) => store_folder(uri).map(|_| format!("store = {}", Value::from(uri)))?,
         None => "# store = \"daemon\"".to_owned(),
     };
+    let logs = if init.prunes { "[logs]\n# An age, a size or \"all\".\nkeep = \"2 GiB\"\n\n" } else { "" };
     // A comment at the very end would move below each table that a command adds.
     Ok(format!(
         "\
@@ -152,7 +155,7 @@ share = \"attested\"
 [http]
 listen = \"{http}\"
 
-[builder]
+{logs}[builder]
 # jobs = 1
 # timeout = \"10h\"
 enabled = {}

@@ -48,6 +48,7 @@ pub(crate) use self::{
     settings::Settings,
     sign_mark::SignMark,
     store_uri::{is_relative_folder, rootless_store, store_folder},
+    values::Keep,
 };
 pub use self::{edit::Edit, init::Init};
 use crate::base::files;

@@ -10,6 +10,32 @@ pub(super) const DEFAULT_HTTP: &str = "127.0.0.1:7340";
 /// Below this, Nix cannot even start.
 const LEAST_MEMORY: ByteSize = ByteSize::mib(256);
 
+/// How much of the followed logs a node keeps.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) enum Keep {
+    #[default]
+    All,
+    Age(Duration),
+    Size(ByteSize),
+}
+
+impl<'de> Deserialize<'de> for Keep {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(from).unwrap_or_default();
+        let text = text.trim();
+        let written = || de::value::StrDeserializer::<D::Error>::new(text);
+        let keep = match (duration(written()), size(written())) {
+            _ if text == "all" => Some(Self::All),
+            // A bare number names no unit, and "6M" may be months or megabytes.
+            _ if text.ends_with(|last: char| last.is_ascii_digit()) => None,
+            (Ok(age), Err(_)) => Some(Self::Age(age)),
+            (Err(_), Ok(size)) if size.0 > 0 => Some(Self::Size(size)),
+            _ => None,
+        };
+        keep.ok_or_else(|| de::Error::custom("not an age like \"90d\", a size like \"2 GiB\", or \"all\""))
+    }
+}
+
 /// Reads `HOST:PORT`, where the host is an IP address or `localhost`.
 pub(super) fn parse_host_and_port(text: &str) -> Result<SocketAddr, String> {
     let address = text.trim().replacen("localhost:", "127.0.0.1:", 1).parse();

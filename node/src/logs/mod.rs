@@ -2,7 +2,9 @@
 //! and every verdict is read here.
 
 mod export;
+mod fetch_back;
 mod guard;
+mod keep;
 mod lengths;
 pub(crate) mod marks;
 mod own;
@@ -20,15 +22,15 @@ use anyhow::Result;
 use attest_protocol::{
     KeyId, PublicKey,
     log::{Admission, Extension, Fork, Hash, Head, Log, VerifiedPage},
-    record::Entry,
+    record::{Attestation, Entry},
     sync::{Holdings, Tip},
     trust::{Evidence, Policy, Trust},
 };
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-pub(crate) use self::{guard::Checked, own::OwnLog, repair::repair};
-use self::{marks::Marks, set_aside::Doubts, waking::Waking};
+use self::{fetch_back::Asked, marks::Marks, set_aside::Doubts, waking::Waking};
+pub(crate) use self::{fetch_back::Wish, guard::Checked, keep::Keeper, own::OwnLog, repair::repair};
 use crate::{
     base::{Metrics, clock},
     db::{Db, signatures::Barred},
@@ -44,7 +46,16 @@ pub(crate) struct Logs {
     own: RwLock<Vec<PublicKey>>,
     /// Keeps writers apart.
     writing: Mutex<()>,
+    /// Keeps pruning apart from a check of the database. It is locked before `writing`.
+    pruning: Mutex<()>,
     signer_disk: AtomicU64,
+    /// The logs are over `logs.keep`, and are being pruned.
+    is_full: AtomicBool,
+    /// It is false while the database cannot say which keys are revoked.
+    knows_whom_to_trust: AtomicBool,
+    asked: Asked,
+    /// Why the logs are not within `logs.keep`.
+    pub keeping_problem: Mutex<Option<String>>,
     /// Counts changes to anything that a verdict depends on.
     changes: AtomicU64,
     /// Tells of changes to the set of followed logs.
@@ -86,7 +97,12 @@ impl Logs {
             trust: RwLock::new(trust_under(policy, &db)?),
             own: RwLock::new(own),
             writing: Mutex::default(),
+            pruning: Mutex::default(),
             signer_disk: AtomicU64::new(u64::MAX),
+            is_full: AtomicBool::new(false),
+            knows_whom_to_trust: AtomicBool::new(true),
+            asked: Asked::new(&metrics)?,
+            keeping_problem: Mutex::default(),
             changes: AtomicU64::new(0),
             followed: watch::Sender::new(()),
             marks: Marks::open(home)?,
@@ -143,6 +159,11 @@ impl Logs {
         if self.signer_disk.swap(bytes, Ordering::Relaxed) != bytes {
             self.followed.send_replace(());
         }
+    }
+
+    /// Whether a log has reached `limits.signer_disk`.
+    pub(crate) fn is_at_limit(&self, signer: KeyId) -> bool {
+        !self.is_own(signer) && self.db.log(signer).bytes() >= self.signer_disk.load(Ordering::Relaxed)
     }
 
     /// Every followed log.
@@ -228,14 +249,17 @@ impl Logs {
         }
         for (_, entry) in extension.entries() {
             let Ok(Entry::Attestation(attestation)) = Entry::parse(entry) else { continue };
-            for contents in attestation.outputs.iter().map(|output| &output.contents) {
-                let signatures = self.db.signatures(contents.out().digest())?;
-                if signatures
-                    .iter()
-                    .any(|it| it.info().path == *contents.out() && !contents.has_bytes(it.info()))
-                {
-                    self.db.note_differing(contents.out())?;
-                }
+            self.note_differing_from_caches(&attestation)?;
+        }
+        Ok(())
+    }
+
+    fn note_differing_from_caches(&self, attestation: &Attestation) -> Result<()> {
+        for contents in attestation.outputs.iter().map(|output| &output.contents) {
+            let signatures = self.db.signatures(contents.out().digest())?;
+            if signatures.iter().any(|it| it.info().path == *contents.out() && !contents.has_bytes(it.info()))
+            {
+                self.db.note_differing(contents.out())?;
             }
         }
         Ok(())
@@ -254,6 +278,7 @@ impl Logs {
         let (mut doubts, mut trust) = (self.doubts.lock(), self.trust.write());
         let written = write();
         let remade = trust_under(policy.unwrap_or_else(|| trust.policy().clone()), &self.db);
+        self.knows_whom_to_trust.store(remade.is_ok(), Ordering::SeqCst);
         let (new, read) = match remade {
             Ok(new) => (new, Ok(())),
             // If we cannot tell whom to trust, it is nobody.
@@ -291,7 +316,11 @@ impl Holdings for Logs {
     }
 
     fn has_room(&self, signer: KeyId) -> bool {
-        self.is_own(signer) || self.db.log(signer).bytes() < self.signer_disk.load(Ordering::Relaxed)
+        let log = self.db.log(signer);
+        // A log that is this far behind is set aside anyway, so it can wait for pruning to catch up.
+        let waits = self.is_full.load(Ordering::SeqCst)
+            && self.extent(signer).known() > log.size() + attest_protocol::limits::PAGE_ENTRIES as u64;
+        self.is_own(signer) || !(waits || self.is_at_limit(signer))
     }
 
     fn wants_checkpoint(&self, signer: KeyId) -> bool {

@@ -56,6 +56,7 @@ impl Logs {
 
     /// Checks the open database. Returns whether it needs a repair, and does not only wait for peers. Blocks.
     pub(crate) fn verify(&self) -> (DatabaseReport, bool) {
+        let _pruning = self.pruning.lock();
         let mut report = self.db.verify();
         let needs_repair = report.is_damaged();
         for signer in self.followed() {

@@ -2,11 +2,13 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    fs,
+    io::ErrorKind,
     path::Path,
 };
 
 use anyhow::{Context, Result};
-use attest_protocol::nix::{PathInfo, StorePath};
+use attest_protocol::nix::{Digest, PathInfo, StorePath};
 
 use super::{
     Nix,
@@ -25,6 +27,21 @@ impl Nix {
         let missing = self.missing(&paths)?;
         paths.retain(|path| !missing.contains(path));
         Ok(paths)
+    }
+
+    /// The hash parts of all that lies in the store's folder, valid or not, derivations left out.
+    pub(crate) fn hash_parts(&self) -> Result<Vec<Digest>> {
+        let mut all = Vec::new();
+        let listed = match fs::read_dir(&self.folder) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(all),
+            listed => listed.with_context(|| format!("cannot list {}", self.folder.display()))?,
+        };
+        for file in listed {
+            let name = file?.file_name();
+            let name = name.to_str().filter(|name| !name.ends_with(".drv"));
+            all.extend(name.and_then(|name| name.split_once('-')?.0.parse::<Digest>().ok()));
+        }
+        Ok(all)
     }
 
     /// Makes the store if it is new, which two Nix processes at once can fail to do.

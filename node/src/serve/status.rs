@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use attest_protocol::{nix::StorePath, sync::Holdings};
+use attest_protocol::nix::StorePath;
 
 use super::{binary_cache::BinaryCache, peers::Hosts};
 use crate::{
@@ -79,7 +79,8 @@ impl StatusReader {
         problems.extend(over.filter(|(_, cache)| cache.pinned > cache.budget).map(|(name, _)| {
             format!("pinned items pass `cache.{name}_budget`; raise it, or run `attest cache unpin`")
         }));
-        let full = trust.signers.iter().filter(|signer| !logs.has_room(signer.key.id()));
+        problems.extend(logs.keeping_problem.lock().clone());
+        let full = trust.signers.iter().filter(|signer| logs.is_at_limit(signer.key.id()));
         problems.extend(full.map(|signer| {
             format!(
                 "the log of {} is at the limit `limits.signer_disk`, so no more of it is stored",

@@ -129,7 +129,7 @@ fn scan(
     })?;
     let mut attributes = BTreeSet::new();
     for (signer, position) in places.into_values() {
-        if let Entry::Evaluation(evaluation) = db.entry(signer, position)? {
+        if let Some(Entry::Evaluation(evaluation)) = db.entry(signer, position)? {
             attributes.insert(evaluation.attribute);
         }
     }

@@ -25,6 +25,7 @@ pub(super) fn choose(choices: &Choices, settings: &Settings) -> Result<(Init, So
         listen: listen::on_loopback(peers),
         http: Some(http.to_string()),
         builder: true,
+        prunes: true,
     };
     init.check().map(|()| (init, http))
 }

@@ -6,7 +6,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use attest_protocol::{log::Hash, nix::StorePath};
+use attest_protocol::{
+    log::Hash,
+    nix::{Digest, StorePath},
+};
 use serde::{Deserialize, Serialize};
 
 use super::{BinaryCache, upkeep::ROUND};
@@ -69,6 +72,11 @@ impl BinaryCache {
         ensure!(db.get::<Pin>(&path.digest().0)?.is_some(), "{path} is not pinned");
         db.remove::<Pin>(&path.digest().0)?;
         self.load_pins()
+    }
+
+    /// The hash parts of the pinned paths. Blocks.
+    pub(crate) fn pinned(&self) -> Result<Vec<Digest>> {
+        self.parts.logs.db().list(&[]).map(|pin| Ok(pin.map(|pin: Pin| pin.path.digest())?)).collect()
     }
 
     pub(super) fn load_pins(&self) -> Result<()> {

@@ -66,6 +66,8 @@ pub(crate) struct HostState {
     /// The number of the wake after which it was read.
     wake: u64,
     has_nars: bool,
+    /// How long its logs are.
+    sizes: Vec<(KeyId, u64)>,
 }
 
 /// The last head that a host gave.
@@ -96,6 +98,15 @@ impl Hosts {
     pub(crate) fn states(&self) -> Vec<(CacheUrl, Option<HostState>)> {
         let with_state = |url: CacheUrl| (url.clone(), self.states.borrow().get(&url.to_string()).cloned());
         self.settings.config().network.peers.hosts().into_iter().map(with_state).collect()
+    }
+
+    /// The hosts that have an entry, each with the file that holds it.
+    pub(super) fn files_with(&self, signer: KeyId, position: u64) -> Vec<(CacheUrl, std::ops::Range<u64>)> {
+        let file = |(url, state): (CacheUrl, Option<HostState>)| {
+            let (_, size) = state?.sizes.into_iter().find(|(key, _)| *key == signer)?;
+            Some((url, published::files(position, size).next()?))
+        };
+        self.states().into_iter().filter_map(file).collect()
     }
 
     /// Keeps a reader going for each host, and tells `heard` once all have been read.
@@ -131,6 +142,7 @@ impl Hosts {
             let read = self.read(&url, &mut last, &mut state).await;
             state.problem = read.err().map(|error| format!("{error:#}"));
             state.has_nars = last.index.nars;
+            state.sizes = last.index.logs.iter().map(|log| (log.signer(), log.head.size())).collect();
             self.states.send_modify(|all| drop(all.insert(url.to_string(), state)));
             let start = Instant::now();
             while start.elapsed() < self.settings.config().network.read_every
@@ -208,7 +220,7 @@ impl Hosts {
     }
 
     /// Begins to read a file. It stops when nobody takes its pages.
-    fn fetch(
+    pub(super) fn fetch(
         self: &Arc<Self>,
         url: CacheUrl,
         signer: KeyId,

@@ -4,6 +4,7 @@
 mod admission;
 mod answer;
 mod catch_up;
+mod fetch_back;
 mod gossip;
 mod heard;
 mod hosts;
@@ -28,8 +29,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::answer::Allowance;
 pub(crate) use self::{
-    admission::Admission, answer::Answerer, gossip::Listener, heard::HostsHeard, hosts::Hosts,
-    pairing::hand_in_codes, sync::Sync,
+    admission::Admission, answer::Answerer, fetch_back::FetchBack, gossip::Listener, heard::HostsHeard,
+    hosts::Hosts, pairing::hand_in_codes, sync::Sync,
 };
 use crate::network::{Incoming, Network};
 

@@ -80,6 +80,30 @@ impl Sync {
         let catch_up = self.catch_up.clone();
         blocking(move || catch_up.store(page)).await
     }
+
+    pub(super) fn holders(
+        &self,
+        _signer: attest_protocol::KeyId,
+        _range: std::ops::Range<u64>,
+    ) -> Vec<PeerId> {
+        self.catch_up.network.peers().borrow().connected.keys().copied().collect()
+    }
+
+    pub(super) async fn page(
+        &self,
+        peer: PeerId,
+        signer: attest_protocol::KeyId,
+        start: u64,
+        bytes: u64,
+    ) -> Result<VerifiedPage> {
+        let ask = attest_protocol::wire::Detailed::Page { signer, start, bytes: Some(bytes) };
+        let mut exchange = self.catch_up.network.ask_detailed(peer, &ask).await?;
+        let message = exchange.message().await?;
+        let attest_protocol::wire::Reply::Page(page) = exchange.read_reply(&message)? else {
+            anyhow::bail!("x")
+        };
+        Ok(page.verify()?)
+    }
 }
 
 impl Task {

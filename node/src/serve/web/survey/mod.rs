@@ -109,7 +109,7 @@ impl Survey {
     }
 
     pub(super) fn row(&self, out: &StorePath) -> Result<Option<Row>, ReadError> {
-        self.logs.db().derived().get(&row::place(row::ROWS, out))
+        Row::read(self.logs.db(), out)
     }
 
     /// The reproduced and the differing outputs of each of so many days.
@@ -149,7 +149,7 @@ impl Survey {
         for row in db.derived().after(&row::descriptions(out.digest()), &[]).take(DESCRIBERS) {
             let (signer, position): (KeyId, u64) = row?;
             if let Ok(operator) = trust.weigh(signer, position, db)?
-                && let Entry::Evaluation(evaluation) = db.entry(signer, position)?
+                && let Some(Entry::Evaluation(evaluation)) = db.entry(signer, position)?
                 && let Some(words) = evaluation.outcome.package().and_then(|it| it.description.as_ref())
             {
                 return Ok(Some((text::one_line(words), operator.to_owned())));

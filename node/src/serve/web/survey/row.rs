@@ -3,15 +3,16 @@
 //! | Key | Value |
 //! |---|---|
 //! | `m` | the walker's `State` |
-//! | `o`, place | [`Row`] |
-//! | `l`, [`Filter`], place | the output |
+//! | `o`, place | the rest of its [`Row`] |
+//! | `l`, [`Filter`], place | |
 //! | `n`, name in lower case | that name |
 //! | `c`, [`Counter`] | the counter and its count |
 //! | `e`, hash part, signer | the signer, and the position of its last description of the output |
 //! | `f`, place | a derivation of which a failure is signed |
 //! | `x`, hash of both | a flake and an attribute whose evaluations differ, counted or not |
 //!
-//! A place is an output's name in lower case, a NUL and a hash of its path, so lists sort by name.
+//! A place is a path's name in lower case, a NUL, its hash part, and its name again if that has capitals. So
+//! lists sort by name, and a key gives its path.
 
 use std::collections::BTreeMap;
 
@@ -22,7 +23,10 @@ use attest_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::logs::Logs;
+use crate::{
+    db::{Db, damaged},
+    logs::Logs,
+};
 
 pub(super) const STATE: &[u8] = b"m";
 pub(super) const ROWS: &[u8] = b"o";
@@ -34,7 +38,7 @@ pub(in crate::serve::web) const DAY: u64 = 24 * 3600;
 const PAIRED: usize = 32;
 
 /// What the lists and counts need of one output's plain verdict.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq)]
 pub(in crate::serve::web) struct Row {
     pub out: StorePath,
     pub status: Status,
@@ -46,6 +50,10 @@ pub(in crate::serve::web) struct Row {
     /// or none if it got several.
     signers: Vec<(KeyId, Option<u32>)>,
 }
+
+/// A row's status, tallies and time, and two numbers for each signer: its slot, and its result plus one.
+pub(super) type Stored = (u8, Vec<u64>, u64, Vec<u32>);
+const STATUSES: [Status; 4] = [Status::Accepted, Status::Disputed, Status::Pending, Status::Unknown];
 
 /// A list of some of the outputs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -74,9 +82,37 @@ pub(in crate::serve::web) enum Counter {
 }
 
 impl Row {
-    pub(super) fn judge(logs: &Logs, trust: &Trust, out: &StorePath) -> Result<Self, ReadError> {
+    pub(super) fn read(db: &Db, out: &StorePath) -> Result<Option<Self>, ReadError> {
+        let Some((status, tallies, time, numbers)): Option<Stored> = db.derived().get(&place(ROWS, out))?
+        else {
+            return Ok(None);
+        };
+        let status = STATUSES.get(usize::from(status)).copied().unwrap_or(Status::Unknown);
+        let signers =
+            numbers.as_chunks().0.iter().map(|[slot, it]| Ok((db.signer_in(*slot)?, it.checked_sub(1))));
+        Ok(Some(Self {
+            out: out.clone(),
+            status,
+            tallies,
+            time,
+            signers: signers.collect::<Result<_, _>>()?,
+        }))
+    }
+
+    pub(super) fn stored(&self, db: &Db) -> Stored {
+        let status = STATUSES.iter().take_while(|status| **status != self.status).count() as u8;
+        let signers =
+            self.signers.iter().filter_map(|(key, it)| Some([db.slot(*key)?, it.map_or(0, |it| it + 1)]));
+        (status, self.tallies.clone(), self.time, signers.flatten().collect())
+    }
+
+    /// There is none for an output whose votes are all gone.
+    pub(super) fn judge(logs: &Logs, trust: &Trust, out: &StorePath) -> Result<Option<Self>, ReadError> {
         let db = logs.db();
         let verdict = trust.verdict(out, db)?;
+        if verdict.tallies().is_empty() && verdict.uncounted().is_empty() {
+            return Ok(None);
+        }
         let counted = verdict.tallies().iter().flat_map(|tally| tally.votes()).map(|(_, vote)| vote);
         let mut standing: Vec<&Vote> = counted.collect();
         // Comparing a follow-only signer with the others shows whether it deserves a vote.
@@ -100,13 +136,13 @@ impl Row {
             tally.votes().iter().map(|(_, vote)| vote.attestation().build.time).max()
         };
         let any_time = || standing.iter().map(|vote| vote.attestation().build.time).max();
-        Ok(Self {
+        Ok(Some(Self {
             out: out.clone(),
             status: verdict.status(),
             tallies: verdict.results().iter().map(|result| result.operators().len() as u64).collect(),
             time: verdict.tallies().iter().filter_map(dated).max().or_else(any_time).unwrap_or(0),
             signers: signers.into_iter().collect(),
-        })
+        }))
     }
 
     pub(in crate::serve::web) fn filters(&self) -> impl Iterator<Item = Filter> + use<> {
@@ -177,8 +213,24 @@ impl Counter {
 }
 
 pub(super) fn place(prefix: &[u8], out: &StorePath) -> Vec<u8> {
-    let hash = blake3::Hasher::new().update(&out.digest().0).update(out.name().as_bytes()).finalize();
-    [&named(prefix, &out.name().to_ascii_lowercase()), &hash.as_bytes()[..16]].concat()
+    let lower = out.name().to_ascii_lowercase();
+    let name = if lower == out.name() { "" } else { out.name() };
+    [&named(prefix, &lower), &out.digest().0[..], name.as_bytes()].concat()
+}
+
+/// The paths under a prefix of keys whose own prefix has so many bytes, from after a key on.
+pub(super) fn paths(
+    db: &Db,
+    (prefix, own): (&[u8], usize),
+    after: &[u8],
+) -> impl Iterator<Item = Result<StorePath, ReadError>> + use<> {
+    let path = move |key: &[u8]| {
+        let place = key.get(own..)?;
+        let (lower, rest) = place.split_at(place.iter().position(|byte| *byte == 0)?);
+        let (digest, name) = rest[1..].split_first_chunk()?;
+        StorePath::new(Digest(*digest), str::from_utf8(if name.is_empty() { lower } else { name }).ok()?).ok()
+    };
+    db.derived().keys_after(prefix, after).map(move |key| path(&key?).ok_or_else(|| damaged("a derived row")))
 }
 
 /// The start of the places of one name.

@@ -6,7 +6,7 @@ use attest_protocol::{ReadError, nix::StorePath};
 
 use super::{
     Survey,
-    row::{FAILED, Filter, NAMES, ROWS, Row, named, place},
+    row::{FAILED, Filter, NAMES, ROWS, named, paths, place},
 };
 
 /// Names that one request may read: about all of nixpkgs. The next page goes on from there.
@@ -63,12 +63,9 @@ impl Survey {
         // One more than asked for shows whether there is a next page.
         let mut found = Vec::new();
         let derived = self.logs.db().derived();
+        let own = prefix.len();
         let mut fill = |prefix: &[u8]| {
-            let outs: Box<dyn Iterator<Item = _>> = match filter {
-                Some(_) => Box::new(derived.after(prefix, &start)),
-                None => Box::new(derived.after(prefix, &start).map(|row| row.map(|row: Row| row.out))),
-            };
-            for out in outs.take(limit + 1 - found.len()) {
+            for out in paths(self.logs.db(), (prefix, own), &start).take(limit + 1 - found.len()) {
                 found.push(out?);
             }
             Ok::<_, ReadError>(found.len() > limit)

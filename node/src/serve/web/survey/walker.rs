@@ -1,7 +1,7 @@
 //! Keeping the survey up with the logs and the policy.
 //!
 //! The walker reads each log from a saved position, and judges again every output that a new entry
-//! bears on. When the trust changes, it judges all rows again, in order of their keys. Either way
+//! bears on. When the trust changes or entries are pruned, it judges all rows again, in order of their keys. Either way
 //! a changed row takes back what it added to lists and counters, so these are never summed anew.
 //! A step is one atomic batch, with the positions in it, so a crash loses only work.
 
@@ -10,11 +10,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use attest_protocol::{
     KeyId, encode,
-    limits::ENTRY_BYTES,
-    log::{Hash, Log},
+    log::Hash,
     nix::StorePath,
     record::Entry,
     trust::{Evaluations, Trust},
@@ -29,10 +28,10 @@ use crate::{
 };
 
 /// The layout and meaning of the rows. A change makes them anew at the next start.
-const VERSION: u8 = 3;
+const VERSION: u8 = 4;
 /// How long a step goes on taking up more work.
 const STEP: Duration = Duration::from_millis(50);
-/// Entries read from a log at once.
+/// Outputs whose signatures have changed that one step judges.
 const CHUNK: u64 = 64;
 /// How many of the latest outputs and failures are remembered.
 const LATEST: usize = 10;
@@ -44,6 +43,8 @@ pub(in crate::serve::web) struct State {
     trust: Option<Hash>,
     /// The last row that has been judged by it, until all have.
     judged: Option<Judged>,
+    /// The database's count of prunings when judging them all last began.
+    prunings: u64,
     logs: Vec<Cursor>,
     /// The outputs whose rows a new entry changed last, the newest first.
     pub latest: Vec<StorePath>,
@@ -54,6 +55,8 @@ pub(in crate::serve::web) struct State {
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 struct Judged {
     last: Option<StorePath>,
+    /// Whether rows may have gone, whose space is then given back.
+    frees: bool,
 }
 
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
@@ -69,15 +72,17 @@ impl State {
     /// The saved state, unless it is of another layout or of logs that have since lost entries.
     pub(super) fn load(logs: &Logs) -> Result<Self> {
         let db = logs.db();
-        let fits = |state: &Self| {
-            state.version == VERSION && state.logs.iter().all(|log| log.next <= db.log(log.signer).size())
-        };
-        match db.derived().get(STATE) {
-            Ok(Some(state)) if fits(&state) => return Ok(state),
+        match db.derived().get::<Self>(STATE) {
+            Ok(Some(state)) if state.version == VERSION && !state.is_ahead(logs) => return Ok(state),
             Ok(None) => {}
             _ => db.derived().clear()?,
         }
         Ok(Self { version: VERSION, ..Self::default() })
+    }
+
+    /// Whether it has read entries that a log no longer has.
+    fn is_ahead(&self, logs: &Logs) -> bool {
+        self.logs.iter().any(|log| log.next > logs.db().log(log.signer).size())
     }
 
     pub(in crate::serve::web) fn cursor(&self, signer: KeyId) -> Cursor {
@@ -100,6 +105,7 @@ pub(super) struct Step<'a> {
     judged: HashSet<StorePath>,
     counts: BTreeMap<Counter, i64>,
     changes: Changes,
+    compacts: bool,
 }
 
 impl<'a> Step<'a> {
@@ -116,13 +122,17 @@ impl<'a> Step<'a> {
             judged: HashSet::new(),
             counts: BTreeMap::new(),
             changes: Changes::default(),
+            compacts: false,
         };
+        let is_pruned = step.state.prunings != logs.db().prunings();
+        // A dropped log is read from its start if it is ever followed again.
+        step.state.logs.retain(|log| log.next <= logs.db().log(log.signer).size());
         // Sizes are noted before any output is judged, so its verdict covers every entry read.
         let ends = logs.followed().into_iter().map(|signer| (signer, logs.db().log(signer).size()));
         let mut behind: Vec<_> =
             ends.filter(|(signer, end)| step.state.cursor(*signer).next < *end).collect();
         let signed = step.take_signed()?;
-        if behind.is_empty() && signed.is_empty() && !step.state.is_stale(&step.trust) {
+        if behind.is_empty() && signed.is_empty() && !is_pruned && !step.state.is_stale(&step.trust) {
             return Ok(None);
         }
         signed.iter().try_for_each(|out| step.judge(out).map(drop))?;
@@ -146,35 +156,41 @@ impl<'a> Step<'a> {
     }
 
     fn judge_again(&mut self) -> Result<()> {
-        let trust = Some(fingerprint(&self.trust));
+        let (db, trust, frees) = (self.logs.db(), Some(fingerprint(&self.trust)), self.frees());
         if std::mem::replace(&mut self.state.trust, trust) != trust {
-            self.state.judged = Some(Judged::default());
+            self.state.judged = Some(Judged { last: None, frees });
         }
-        let Some(Judged { last }) = self.state.judged.take() else { return Ok(()) };
+        // It waits for a pass that has begun, or frequent pruning would keep it from the last rows.
+        if self.state.judged.is_none() && self.state.prunings != db.prunings() {
+            self.state.prunings = db.prunings();
+            self.state.judged = Some(Judged { last: None, frees: true });
+        }
+        let Some(Judged { last, frees }) = self.state.judged.take() else { return Ok(()) };
         let after = last.map(|out| place(ROWS, &out)).unwrap_or_default();
-        for row in self.logs.db().derived().after::<Row>(ROWS, &after) {
-            let out = row?.out;
+        for out in row::paths(db, (ROWS, ROWS.len()), &after) {
+            let out = out?;
             self.judge(&out)?;
             if self.started.elapsed() > STEP {
-                self.state.judged = Some(Judged { last: Some(out) });
-                break;
+                self.state.judged = Some(Judged { last: Some(out), frees });
+                return Ok(());
             }
         }
+        self.compacts = frees;
         Ok(())
+    }
+
+    fn frees(&self) -> bool {
+        self.state.judged.as_ref().is_some_and(|judged| judged.frees)
     }
 
     fn read_log(&mut self, signer: KeyId, end: u64) -> Result<()> {
         let (log, mut cursor) = (self.logs.db().log(signer), self.state.cursor(signer));
         while cursor.next < end && self.started.elapsed() < STEP {
-            let entries = log.entries(cursor.next..end.min(cursor.next + CHUNK), ENTRY_BYTES)?;
-            ensure!(!entries.is_empty(), "an entry is missing from the database; run `attest db verify`");
-            for bytes in entries {
-                if let Ok(entry) = Entry::parse(&bytes) {
-                    let time = self.read_entry(signer, cursor.next, entry)?;
-                    cursor.time = cursor.time.max(time.min(clock::now()));
-                }
-                cursor.next += 1;
+            if let Some(Ok(entry)) = log.entry(cursor.next)?.map(|bytes| Entry::parse(&bytes)) {
+                let time = self.read_entry(signer, cursor.next, entry)?;
+                cursor.time = cursor.time.max(time.min(clock::now()));
             }
+            cursor.next += 1;
         }
         match self.state.logs.binary_search_by_key(&signer, |log| log.signer) {
             Ok(index) => self.state.logs[index] = cursor,
@@ -188,8 +204,7 @@ impl<'a> Step<'a> {
         let attestation = match entry {
             Entry::Attestation(attestation) => attestation,
             Entry::Retraction(retraction) if retraction.position < position => {
-                let range = retraction.position..retraction.position + 1;
-                let bytes = self.logs.db().log(signer).entries(range, ENTRY_BYTES)?.concat();
+                let bytes = self.logs.db().log(signer).entry(retraction.position)?.unwrap_or_default();
                 let Ok(Entry::Attestation(attestation)) = Entry::parse(&bytes) else { return Ok(0) };
                 attestation
             }
@@ -227,9 +242,9 @@ impl<'a> Step<'a> {
         if !self.judged.insert(out.clone()) {
             return Ok(false);
         }
-        let (key, new) = (place(ROWS, out), Row::judge(self.logs, &self.trust, out)?);
-        match self.logs.db().derived().get::<Row>(&key)? {
-            Some(old) if old == new => return Ok(false),
+        let (db, new) = (self.logs.db(), Row::judge(self.logs, &self.trust, out)?);
+        match Row::read(db, out)? {
+            old if old == new => return Ok(false),
             Some(old) => {
                 old.filters().for_each(|filter| self.changes.remove(place(&filter.prefix(), out)));
                 self.count(&old, -1);
@@ -239,9 +254,14 @@ impl<'a> Step<'a> {
                 self.changes.put(row::named(NAMES, &name), &name);
             }
         }
-        new.filters().for_each(|filter| self.changes.put(place(&filter.prefix(), out), out));
+        let Some(new) = new else {
+            self.changes.remove(place(ROWS, out));
+            self.state.latest.retain(|latest| latest != out);
+            return Ok(false);
+        };
+        new.filters().for_each(|filter| self.changes.put_key(place(&filter.prefix(), out)));
         self.count(&new, 1);
-        self.changes.put(key, &new);
+        self.changes.put(place(ROWS, out), &new.stored(db));
         Ok(true)
     }
 
@@ -257,7 +277,12 @@ impl<'a> Step<'a> {
             }
         }
         self.changes.put(STATE.to_vec(), &self.state);
-        self.logs.db().derived().write(self.changes).map(|()| self.state)
+        let derived = self.logs.db().derived();
+        derived.write(self.changes)?;
+        if self.compacts {
+            drop(derived.compact().inspect_err(|error| tracing::warn!("{error:#}")));
+        }
+        Ok(self.state)
     }
 }
 

@@ -75,7 +75,7 @@ impl Web {
         let mut failures = Vec::new();
         for (signer, position) in state.failures.iter().filter(|(signer, _)| self.parts.logs.follows(*signer))
         {
-            if let attest_protocol::record::Entry::Failure(it) =
+            if let Some(attest_protocol::record::Entry::Failure(it)) =
                 self.parts.logs.db().entry(*signer, *position)?
             {
                 failures.push(self.failure(*signer, it));
