@@ -20,6 +20,7 @@ pub trait Statement: Serialize + DeserializeOwned {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Signed<T> {
     bytes: Vec<u8>,
+    id: Hash,
     signer: KeyId,
     body: T,
 }
@@ -30,7 +31,7 @@ impl<T: Statement> Signed<T> {
         let (signer, encoded) = (key.id(), codec::encode(&body));
         let signature = key.sign(&message::<T>(&signer.0, &encoded));
         let bytes = [&[VERSION][..], &signer.0, &signature, &encoded].concat();
-        Self { bytes, signer, body }
+        Self { id: Hash(blake3::hash(&bytes).into()), bytes, signer, body }
     }
 
     /// Checks and decodes an envelope.
@@ -48,7 +49,8 @@ impl<T: Statement> Signed<T> {
         if !KeyId(*signer).verifies(&message::<T>(signer, body), signature) {
             return Err(refuse("has a wrong signature"));
         }
-        Ok(Self { bytes: bytes.to_vec(), signer: KeyId(*signer), body: codec::decode(body)? })
+        let id = Hash(blake3::hash(bytes).into());
+        Ok(Self { bytes: bytes.to_vec(), id, signer: KeyId(*signer), body: codec::decode(body)? })
     }
 
     /// Who signed it.
@@ -62,7 +64,7 @@ impl<T: Statement> Signed<T> {
 
     /// The hash of the whole envelope.
     pub fn id(&self) -> Hash {
-        Hash(blake3::hash(&self.bytes).into())
+        self.id
     }
 }
 
