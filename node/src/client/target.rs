@@ -1,7 +1,7 @@
 //! From what a user typed to store paths.
 
 use std::{
-    collections::HashSet,
+    collections::{HashMap, HashSet},
     fs,
     hash::Hash,
     path::{Path, PathBuf},
@@ -156,21 +156,21 @@ pub(super) fn paths_of(choices: &[Choice]) -> Vec<StorePath> {
 /// Leaves out the outputs that the user has passed over by choosing others of their derivation.
 pub(super) fn narrow(choices: &[Choice], mut results: Vec<OutputReport>) -> Result<Vec<OutputReport>> {
     let is_narrow = |choice: &&Choice| choice.is_typed && !choice.outputs.is_empty();
+    let (mut by_path, mut known) = (HashMap::<_, Vec<_>>::new(), HashMap::<_, Vec<_>>::new());
+    choices.iter().for_each(|choice| by_path.entry(&choice.path).or_default().push(choice));
+    results.iter().for_each(|it| known.entry(it.drv.clone()).or_default().extend(it.output.clone()));
     for Choice { path, outputs, .. } in choices.iter().filter(is_narrow) {
-        let is_its = |result: &OutputReport| result.drv.as_ref() == Some(path);
-        let known = Vec::from_iter(results.iter().filter(|it| is_its(it)).filter_map(|it| it.output.clone()));
-        let is_wanted = |result: &OutputReport| {
-            choices.iter().any(|other| {
-                let is_named = result.output.as_ref().is_none_or(|name| other.outputs.contains(name));
-                (other.path == *path && (is_named || !is_narrow(&other)))
-                    || result.out.as_ref() == Some(&other.path)
-            })
-        };
+        let known = known.get(&Some(path.clone())).map_or(&[][..], Vec::as_slice);
         if let Some(name) = outputs.iter().find(|name| !known.is_empty() && !known.contains(name)) {
             bail!("{path} has no output `{}`; choose from {}", text::one_line(name), known.join(", "));
         }
-        results.retain(|result| !is_its(result) || is_wanted(result));
     }
+    results.retain(|result| {
+        let is_named = |it: &Choice| result.output.as_ref().is_none_or(|name| it.outputs.contains(name));
+        let its = result.drv.as_ref().and_then(|drv| by_path.get(drv));
+        its.is_none_or(|its| its.iter().any(|it| !is_narrow(it) || is_named(it)))
+            || result.out.as_ref().is_some_and(|out| by_path.contains_key(out))
+    });
     Ok(results)
 }
 

@@ -4,7 +4,12 @@
 //! this machine, have private inputs, or import from a derivation. So it is then evaluated here, and a second
 //! request has its derivations.
 
-use std::{collections::BTreeMap, path::Path, time::Duration};
+use std::{
+    collections::{BTreeMap, HashSet},
+    path::Path,
+    sync::OnceLock,
+    time::Duration,
+};
 
 use anyhow::{Result, ensure};
 use attest_protocol::{limits::QUESTIONS, log::Hash, nix::StorePath, request::Job};
@@ -40,6 +45,8 @@ pub struct Submitted {
     evaluated: Vec<Target>,
     /// What the other targets mean.
     choices: Vec<Choice>,
+    /// Their paths.
+    named: OnceLock<HashSet<StorePath>>,
     closure: bool,
     lifetime: Duration,
     is_runtime: bool,
@@ -48,10 +55,8 @@ pub struct Submitted {
 impl Submitted {
     /// Whether a result is of something that the user named, and not only of what that needs.
     pub fn names(&self, result: &OutputReport) -> bool {
-        let is_it = |choice: &Choice| {
-            [&result.drv, &result.out].into_iter().flatten().any(|path| *path == choice.path)
-        };
-        result.evaluation.is_some() || self.choices.iter().any(is_it)
+        let named = self.named.get_or_init(|| self.choices.iter().map(|it| it.path.clone()).collect());
+        result.evaluation.is_some() || result.drv.iter().chain(&result.out).any(|path| named.contains(path))
     }
 
     /// The name of a builder that could not or would not evaluate a flake, with its reason.
@@ -74,6 +79,7 @@ impl Submitted {
             targets,
             evaluated,
             choices,
+            named: OnceLock::new(),
             closure,
             lifetime,
             is_runtime,
@@ -180,7 +186,7 @@ impl Client {
         if submitted.is_runtime {
             return self.call(calls::RuntimeResults(submitted.request));
         }
-        let (mut of_flakes, mut named) = (Vec::new(), std::collections::HashSet::new());
+        let (mut of_flakes, mut named) = (Vec::new(), HashSet::new());
         for target in &submitted.targets {
             of_flakes.extend(self.judge(target, &self.packages(target, self.attested(target)?)?, false)?);
         }
