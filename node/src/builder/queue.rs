@@ -4,8 +4,8 @@
 mod open;
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
-    ops::Bound,
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    ops::{Bound, Range},
     sync::Arc,
 };
 
@@ -61,8 +61,9 @@ struct Slot {
     /// The size of the request, which may have fields that we do not know.
     bytes: usize,
     stages: BTreeMap<StorePath, (u64, Stage)>,
+    /// The same derivations by their last change, so that a watcher need not look at the others.
+    by_change: BTreeMap<u64, StorePath>,
     unfinished: usize,
-    last_change: u64,
 }
 
 /// One peer's view of the queue.
@@ -168,13 +169,15 @@ impl Queue {
     }
 
     fn insert(&self, requests: &mut HashMap<Hash, Slot>, request: &Signed<Request>) {
-        let last_change = self.next_change();
+        let drvs = BTreeSet::from_iter(&request.derivations);
+        let by_change: BTreeMap<_, _> =
+            self.next_changes(drvs.len()).zip(drvs.into_iter().cloned()).collect();
         let stages: BTreeMap<_, _> =
-            request.derivations.iter().map(|drv| (drv.clone(), (last_change, Stage::Fetching))).collect();
+            by_change.iter().map(|(change, drv)| (drv.clone(), (*change, Stage::Fetching))).collect();
         self.metrics.queue.add(stages.len() as i64);
         let (peer, expires, unfinished) = (request.peer.clone(), request.expires, stages.len());
         let bytes = encode(request).len();
-        requests.insert(request.id(), Slot { peer, expires, bytes, stages, unfinished, last_change });
+        requests.insert(request.id(), Slot { peer, expires, bytes, stages, by_change, unfinished });
     }
 
     fn note(&self, request: Hash, drv: &StorePath, stage: Stage) {
@@ -187,14 +190,17 @@ impl Queue {
             slot.unfinished -= 1;
             self.metrics.queue.dec();
         }
-        slot.last_change = self.next_change();
-        *old = (slot.last_change, stage);
+        let change = self.next_changes(1).start;
+        slot.by_change.remove(&old.0);
+        slot.by_change.insert(change, drv.clone());
+        *old = (change, stage);
     }
 
     /// The caller holds the lock on `requests`.
-    fn next_change(&self) -> u64 {
-        self.changes.send_modify(|count| *count += 1);
-        *self.changes.borrow()
+    fn next_changes(&self, count: usize) -> Range<u64> {
+        let first = *self.changes.borrow() + 1;
+        self.changes.send_modify(|last| *last += count as u64);
+        first..first + count as u64
     }
 }
 
@@ -238,11 +244,8 @@ impl Watch {
         let requests = self.queue.requests.lock();
         if self.unsent.is_empty() {
             let seen = std::mem::replace(&mut self.seen, *self.changes.borrow_and_update());
-            for (id, slot) in
-                requests.iter().filter(|(_, slot)| slot.last_change > seen && slot.peer == self.peer)
-            {
-                let changed = slot.stages.iter().filter(|(_, (change, _))| *change > seen);
-                self.unsent.extend(changed.map(|(drv, _)| (*id, drv.clone())));
+            for (id, slot) in requests.iter().filter(|(_, slot)| slot.peer == self.peer) {
+                self.unsent.extend(slot.by_change.range(seen + 1..).map(|(_, drv)| (*id, drv.clone())));
             }
         }
         std::iter::from_fn(|| self.unsent.pop_front()).find_map(|(request, drv)| {
