@@ -2,12 +2,16 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use attest_protocol::{nix::StorePath, request::Stage, text};
 use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 
-use super::{Builder, backlog::Backlog, patterns::is_named};
+use super::{
+    Builder,
+    backlog::Backlog,
+    patterns::{is_named, names_of},
+};
 
 /// A derivation that a builder has yet to attest.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -110,13 +114,29 @@ pub(crate) fn cancel(
     let mut drvs: BTreeSet<_> =
         open.iter().map(|job| job.drv.clone()).chain(waiting.into_iter().map(|item| item.drv)).collect();
     if let Some(names) = names {
-        let fits = |name: &String, drv: &StorePath| name.trim() == drv.to_string() || is_named(name, drv);
-        if let Some(stray) = names.iter().find(|name| !drvs.iter().any(|drv| fits(name, drv))) {
-            bail!("no job is named `{}`; see `attest jobs`", text::one_line(stray));
-        }
-        drvs.retain(|drv| names.iter().any(|name| fits(name, drv)));
+        drvs = named(&drvs, names)?;
     }
     drvs.iter().try_for_each(|drv| backlog.remove(drv))?;
     open.iter().filter(|job| drvs.contains(&job.drv)).for_each(|job| builder.cancel(job));
     Ok(drvs)
+}
+
+/// Those that a path, a package's name or a pattern fits. Only a pattern takes a pass over them all.
+fn named(drvs: &BTreeSet<StorePath>, names: &[String]) -> Result<BTreeSet<StorePath>> {
+    let mut by_name = HashMap::<String, Vec<&StorePath>>::new();
+    for drv in drvs {
+        for name in names_of(drv).map(str::to_owned).into_iter().chain([drv.to_string()]) {
+            by_name.entry(name).or_default().push(drv);
+        }
+    }
+    let mut chosen = BTreeSet::new();
+    for name in names {
+        let mut fitting = by_name.get(name.trim()).cloned().unwrap_or_default();
+        if name.contains(['*', '?']) {
+            fitting.extend(drvs.iter().filter(|drv| is_named(name, drv)));
+        }
+        ensure!(!fitting.is_empty(), "no job is named `{}`; see `attest jobs`", text::one_line(name));
+        chosen.extend(fitting.into_iter().cloned());
+    }
+    Ok(chosen)
 }

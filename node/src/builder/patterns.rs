@@ -31,8 +31,12 @@ pub(super) fn fits(patterns: &[String], path: &StorePath) -> bool {
 /// Whether a pattern fits a store path's name, with or without its version and `.drv`.
 pub(super) fn is_named(pattern: &str, path: &StorePath) -> bool {
     let pattern = wildmatch::WildMatch::new(pattern.trim());
-    pattern.matches(path.name().strip_suffix(".drv").unwrap_or(path.name()))
-        || pattern.matches(package_name(path))
+    names_of(path).iter().any(|name| pattern.matches(name))
+}
+
+/// A store path's name without `.drv`, with its version and without.
+pub(super) fn names_of(path: &StorePath) -> [&str; 2] {
+    [path.name().strip_suffix(".drv").unwrap_or(path.name()), package_name(path)]
 }
 
 /// A store path's name without its version and `.drv`.
