@@ -22,12 +22,14 @@ use crate::{
     aliases,
     contents::{self, InDatabase},
     db::Name,
+    nix::Nix,
 };
 
 impl Builder {
     /// The entries to sign, and the stage that the derivation has once they are signed.
     pub(super) fn attempt(
         self: &Arc<Self>,
+        nix: &Nix,
         request: &Signed<Request>,
         drv: &StorePath,
         is_target: bool,
@@ -37,7 +39,7 @@ impl Builder {
         let (parts, config) = (&self.parts, self.parts.settings.config());
         let (derivation, link) = (parts.nix.derivation(drv)?, self.output_root(drv));
         if derivation.fixed_address().is_some()
-            && self.needs_no_build(request, &derivation, is_target, &link)?
+            && self.needs_no_build(nix, request, &derivation, is_target, &link)?
         {
             let log_size = parts.logs.db().log(parts.own.key().id()).size();
             let held = Stage::Ended { log_size, problem: None, log_tail: String::new() };
@@ -45,8 +47,7 @@ impl Builder {
         }
         let (transcripts, id) = (self.transcripts.clone(), request.id());
         let context = Context {
-            nix: &parts
-                .nix
+            nix: &nix
                 .tapped(move |name, line| transcripts.push(id, name, line))
                 .with_cores(config.builder.cores)
                 .beside_log(config.publish.to.as_ref()),
@@ -83,7 +84,7 @@ impl Builder {
         aliases::refuse_derived(&self.parts.roots, &job.closure)?;
         let (mut builds, mut entries) = (self.standing(derivation.path())?, Vec::new());
         builds.retain(|earlier| (&earlier.inputs, &earlier.floating) == (&job.inputs, &job.floating));
-        if !self.holds_any(&builds)? {
+        if !self.holds_any(context.nix, &builds)? {
             let ending = self.build_anywhere(&mut job, link, tell)?;
             match job.conclude(ending)? {
                 Ok(attestation) => {
@@ -128,9 +129,9 @@ impl Builder {
     }
 
     /// Whether the outputs of one of these builds are still here, so that another would add nothing.
-    fn holds_any(&self, builds: &[Attestation]) -> Result<bool> {
+    fn holds_any(&self, nix: &Nix, builds: &[Attestation]) -> Result<bool> {
         for build in builds {
-            let missing = self.parts.nix.missing(&outs(build))?;
+            let missing = nix.missing(&outs(build))?;
             let mut absent =
                 build.outputs.iter().map(|it| &it.contents).filter(|it| missing.contains(it.out()));
             if absent.all(|contents| self.parts.archive.nar(contents.nar_hash).is_some()) {

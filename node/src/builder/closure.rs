@@ -3,11 +3,21 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Result, ensure};
-use attest_protocol::{Signed, nix::PathInfo, request::Request, wire::Ask};
+use attest_protocol::{
+    Signed,
+    nix::{PathInfo, StorePath},
+    request::Request,
+    wire::Ask,
+};
 use libp2p::PeerId;
 
 use super::{Builder, plan::Plan};
-use crate::{base::blocking, nars::Fetcher, network::Refusal, nix::Spool};
+use crate::{
+    base::blocking,
+    nars::Fetcher,
+    network::Refusal,
+    nix::{Nix, Spool},
+};
 
 /// Tries at a closure while its requester stays connected.
 const ATTEMPTS: u32 = 3;
@@ -49,20 +59,21 @@ impl Builder {
     /// One try at making the closure valid and rooted. Nothing roots the paths that the store had at
     /// the start, so a garbage collection can spoil it.
     async fn hold(&self, request: &Signed<Request>, peer: PeerId) -> Result<Vec<PathInfo>> {
-        let (nix, drvs) = (self.parts.nix.clone(), request.plain());
-        let whole = blocking(move || nix.missing(&drvs)).await?.is_empty();
-        let spool = Spool::for_checked(&self.parts.scratch)?;
-        let fetched = if whole { None } else { Some(self.fetch(request, peer, &spool).await?) };
-        let (nix, drvs, root) = (self.parts.nix.clone(), request.plain(), self.root(request.id()));
-        blocking(move || {
-            fetched.as_ref().map_or(Ok(()), |closure| nix.import(&spool, closure, &root))?;
-            let closure = nix.closure(&drvs)?;
-            if fetched.is_none() {
-                nix.import(&spool, &closure, &root)?;
+        let (nix, drvs, root) = (self.parts.nix.in_sessions(), request.plain(), self.root(request.id()));
+        let scratch = self.parts.scratch.clone();
+        let held = blocking(move || {
+            if !nix.missing(&drvs)?.is_empty() {
+                return Ok(None);
             }
-            Ok(closure)
-        })
-        .await
+            nix.hold(&drvs, &root, &scratch).and_then(|()| in_order(&nix, &drvs)).map(Some)
+        });
+        if let Some(order) = held.await? {
+            return Ok(order);
+        }
+        let spool = Spool::for_checked(&self.parts.scratch)?;
+        let closure = self.fetch(request, peer, &spool).await?;
+        let (nix, drvs, root) = (self.parts.nix.in_sessions(), request.plain(), self.root(request.id()));
+        blocking(move || nix.import(&spool, &closure, &root).and_then(|()| in_order(&nix, &drvs))).await
     }
 
     /// Fills the spool. An error of type [`Refusal`] is final.
@@ -71,5 +82,13 @@ impl Builder {
             Fetcher { network: &self.parts.network, nix: &self.parts.nix, settings: &self.parts.settings };
         let closure = fetcher.listing(&Ask::Closure(request.id()), peer).await?;
         fetcher.fill(&closure, peer, spool).await.map(|()| closure)
+    }
+}
+
+/// A list with these derivations, dependencies first. The backlog asks for one at a time, whose closure may be large.
+fn in_order(nix: &Nix, drvs: &[StorePath]) -> Result<Vec<PathInfo>> {
+    match drvs {
+        [_] => Ok(nix.infos(drvs)?.into_values().collect()),
+        _ => nix.closure(drvs),
     }
 }

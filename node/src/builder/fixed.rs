@@ -11,6 +11,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use attest_protocol::{
     KeyId, Signed,
+    log::Hash,
     nix::{AddressCheck, ContentAddress, Derivation, PathInfo, StorePath},
     request::Request,
     trust::Evidence,
@@ -24,7 +25,7 @@ use crate::{
     contents,
     nars::{self, Fetcher, check_size},
     network::{Refusal, UNKNOWN_ASK},
-    nix::Spool,
+    nix::{Nix, Spool},
 };
 
 /// Descriptions from votes that are tried. Honest voters all give the same one.
@@ -33,7 +34,8 @@ const DESCRIPTIONS: usize = 4;
 /// One fixed output of one request.
 #[derive(Clone)]
 struct Wanted {
-    request: Signed<Request>,
+    request: Hash,
+    requester: Vec<u8>,
     drv: StorePath,
     path: StorePath,
     address: ContentAddress,
@@ -44,14 +46,13 @@ impl Builder {
     /// requester can do without a vote on it. Blocks.
     pub(super) fn needs_no_build(
         self: &Arc<Self>,
+        nix: &Nix,
         request: &Signed<Request>,
         derivation: &Derivation,
         is_target: bool,
         link: &Path,
     ) -> Result<bool> {
-        let (nix, Some(wanted)) = (&self.parts.nix, Wanted::new(request, derivation)) else {
-            return Ok(false);
-        };
+        let Some(wanted) = Wanted::new(request, derivation) else { return Ok(false) };
         let path = std::slice::from_ref(&wanted.path);
         if !nix.try_substitute(path)?.is_empty() && !self.fetch_fixed(request, derivation, link) {
             return Ok(false);
@@ -128,16 +129,13 @@ impl Builder {
 
     /// The requester's description, if it is another node, connected, and holds the path.
     async fn ask_requester(&self, wanted: &Wanted) -> Result<Option<(PeerId, PathInfo)>> {
-        let (parts, peer) = (&self.parts, PeerId::from_bytes(&wanted.request.peer)?);
+        let (parts, peer) = (&self.parts, PeerId::from_bytes(&wanted.requester)?);
         if !parts.network.peers().borrow().connected.contains_key(&peer) {
             return Ok(None);
         }
         let fetcher = Fetcher { network: &parts.network, nix: &parts.nix, settings: &parts.settings };
-        let ask = Ask::FixedOutput {
-            request: wanted.request.id(),
-            drv: wanted.drv.clone(),
-            path: wanted.path.clone(),
-        };
+        let ask =
+            Ask::FixedOutput { request: wanted.request, drv: wanted.drv.clone(), path: wanted.path.clone() };
         Ok(fetcher.listing(&ask, peer).await?.pop().map(|info| (peer, info)))
     }
 
@@ -153,7 +151,13 @@ impl Builder {
 impl Wanted {
     fn new(request: &Signed<Request>, derivation: &Derivation) -> Option<Self> {
         let (path, address) = (derivation.outputs().next()?.1?, derivation.fixed_address()?);
-        Some(Self { request: request.clone(), drv: derivation.path().clone(), path, address })
+        Some(Self {
+            request: request.id(),
+            requester: request.peer.clone(),
+            drv: derivation.path().clone(),
+            path,
+            address,
+        })
     }
 }
 

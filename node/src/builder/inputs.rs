@@ -60,6 +60,9 @@ pub(super) fn obtain(
         return Ok(Obtained::default());
     }
     let mut built = find(context, supply, derivation, work)?;
+    if built.is_empty() && root_present(context, &needed, &work.join("input"))? {
+        return Ok(Obtained::default());
+    }
     let outs = |input: &Derivation| Vec::from_iter(input.outputs().filter_map(|(_, out)| out));
     built.retain(|input| context.witness.is_some() && !floats(input) && input.fixed_address().is_none());
     // Nix keeps the outputs of a split package that it has, and throws their rebuilds away.
@@ -85,6 +88,18 @@ pub(super) fn obtain(
     }
     built.retain(|input| ran.built.contains(input.path()));
     Ok(Obtained { any_floats: needed.iter().any(|(_, outputs)| outputs.is_empty()), built })
+}
+
+/// Roots inputs that are all in the store, which takes no run of Nix's builder. Returns whether they were.
+fn root_present(context: &Context, needed: &[(StorePath, Vec<&str>)], link: &Path) -> Result<bool> {
+    let mut outs = Vec::new();
+    for (drv, names) in needed {
+        let input = context.nix.derivation(drv)?;
+        outs.extend(input.outputs().filter(|(name, _)| names.contains(name)).map(|(_, out)| out));
+    }
+    // Rooting an output that is named like a derivation would build that.
+    let outs = outs.into_iter().map(|out| out.filter(|out| !out.is_derivation())).collect::<Option<Vec<_>>>();
+    Ok(outs.is_some_and(|outs| context.nix.root(link, &outs).is_ok()))
 }
 
 /// The reason for a build that counts for nothing. The cause is often only in the log.

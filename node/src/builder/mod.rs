@@ -71,7 +71,7 @@ use crate::{
     logs::{Logs, OwnLog},
     nars::{BuildArchive, Nars},
     network::Network,
-    nix::{About, Nix},
+    nix::{About, Nix, SESSION_LIFE},
     verdicts::Voters,
 };
 
@@ -157,6 +157,7 @@ impl Builder {
         // Its own task, so that a requester who leaves cannot strand a request that is queued.
         tokio::spawn(blocking(move || {
             this.permit(&request)?;
+            request.check(clock::now())?;
             if this.queue.add(
                 &request,
                 this.parts.settings.config().builder.queue.get(),
@@ -190,7 +191,9 @@ impl Builder {
         let standing = logs.db().standing(key)?;
         ensure!(!standing.convicted && standing.revocations.is_empty(), "the key of this request is revoked");
         self.parts.own.ended().map_or(Ok(()), |reason| Err(anyhow::anyhow!(reason)))?;
-        Ok(request.check(clock::now())?)
+        // All else that this checks stays as it was on arrival, and takes a pass over every derivation.
+        let now = clock::now();
+        Ok(if request.expires <= now { request.check(now) } else { Ok(()) }?)
     }
 
     async fn work(self: Arc<Self>, request: Signed<Request>) {
@@ -237,7 +240,8 @@ impl Builder {
         ticket: Option<&StorePath>,
         mut ended: impl FnMut(&StorePath, Stage),
     ) {
-        let failed = &self.failures_for(request);
+        let (request, failed) = (&Arc::new(request.clone()), &self.failures_for(request));
+        let nix = &self.nix_for_builds();
         let (mut running, mut busy) = (FuturesUnordered::new(), BTreeMap::<Lane, usize>::new());
         loop {
             while let Some(mut ready) =
@@ -247,16 +251,31 @@ impl Builder {
                 running.push(async move {
                     let stage = match ready.known.take() {
                         Some(stage) => Ok(stage),
-                        None => self.build(request, &ready, ticket.unwrap_or(&ready.drv), failed).await,
+                        None => self.build(nix, request, &ready, ticket.unwrap_or(&ready.drv), failed).await,
                     };
                     (ready, stage.unwrap_or_else(|error| Stage::Refused(format!("{error:#}"))))
                 });
             }
-            let Some((ready, stage)) = running.next().await else { return };
+            let Ok(next) = tokio::time::timeout(SESSION_LIFE, running.next()).await else {
+                end_idle_sessions(nix).await;
+                continue;
+            };
+            let Some((ready, stage)) = next else { return };
             busy.entry(ready.lane).and_modify(|count| *count -= 1);
             plan.done(&ready.drv);
+            // Before the end is told, since a session keeps what it has touched from the garbage collector.
+            if plan.is_done() {
+                end_idle_sessions(nix).await;
+            }
             ended(&ready.drv, stage);
         }
+    }
+
+    /// Each request has sessions of its own, which start after its check of the sandbox.
+    fn nix_for_builds(&self) -> Nix {
+        let (parts, config) = (&self.parts, self.parts.settings.config());
+        let nix = parts.nix.clone().with_cores(config.builder.cores).beside_log(config.publish.to.as_ref());
+        nix.building_in_sessions(&parts.about, config.builder.timeout, &parts.scratch)
     }
 
     fn is_of_backlog(&self, request: &Signed<Request>) -> bool {
@@ -281,7 +300,8 @@ impl Builder {
 
     async fn build(
         self: &Arc<Self>,
-        request: &Signed<Request>,
+        nix: &Nix,
+        request: &Arc<Signed<Request>>,
         ready: &Ready,
         shown: &StorePath,
         failed: &Arc<Failed>,
@@ -290,12 +310,15 @@ impl Builder {
         let lock = self.lock_of(drv);
         // A job that has its turn may wait for the lock of an input, so none may hold a lock and wait for a turn.
         let turns = if ready.lane.is_some() { &self.farm_jobs } else { &self.jobs };
+        if turns.available_permits() == 0 {
+            end_idle_sessions(nix).await;
+        }
         let (_job, _alone) = (turns.acquire().await?, lock.lock().await);
         self.permit(request)?;
         let held = |reason: &str| self.queue.set(request.id(), shown, Stage::Held(reason.to_owned()));
         self.queue.set(request.id(), shown, Stage::Building);
         let (this, asked, path, failed) = (self.clone(), request.clone(), drv.clone(), failed.clone());
-        let under = shown.clone();
+        let (nix, under) = (nix.clone(), shown.clone());
         let attempt = self.unless_cancelled(request.id(), shown, move || {
             let tell = |stage| {
                 if matches!(stage, Stage::Held(_)) && !this.is_of_backlog(&asked) {
@@ -303,7 +326,7 @@ impl Builder {
                 }
                 this.expect_wanted(asked.id(), &under).map(|()| this.queue.set(asked.id(), &under, stage))
             };
-            this.attempt(&asked, &path, is_target, &failed, &tell)
+            this.attempt(&nix, &asked, &path, is_target, &failed, &tell)
         });
         let (entries, stage) = attempt.await?;
         if !entries.is_empty() {
@@ -358,5 +381,12 @@ impl Builder {
     /// The garbage collector root of a request's closure.
     fn root(&self, request: Hash) -> PathBuf {
         self.parts.roots.join("queue").join(request.to_string())
+    }
+}
+
+async fn end_idle_sessions(nix: &Nix) {
+    let idle = nix.take_idle_sessions();
+    if !idle.is_empty() {
+        blocking(move || drop(idle)).await;
     }
 }

@@ -88,6 +88,10 @@ impl Plan {
         })
     }
 
+    pub(super) fn is_done(&self) -> bool {
+        self.steps.is_empty()
+    }
+
     /// However it ended, its dependents get their turn: its outputs may come from elsewhere.
     pub(super) fn done(&mut self, drv: &StorePath) {
         for dependent in self.steps.remove(drv).into_iter().flat_map(|step| step.dependents) {

@@ -25,7 +25,7 @@ use crate::base::limits;
 const BUILD_ACTIVITY: u64 = 105;
 const BUILD_LOG_LINE: u64 = 101;
 /// Longer lines of that log are cut.
-const LINE_BYTES: u64 = 1 << 20;
+pub(super) const LINE_BYTES: u64 = 1 << 20;
 
 /// Bytes in a list of what Nix would download: some 200,000 paths.
 const LISTING_BYTES: usize = 16 << 20;
@@ -65,8 +65,9 @@ impl fmt::Debug for Tap {
     }
 }
 
+/// One line of Nix's log.
 #[derive(Deserialize)]
-struct Line {
+pub(super) struct Line {
     action: String,
     id: Option<u64>,
     #[serde(rename = "type")]
@@ -75,6 +76,24 @@ struct Line {
     #[serde(default)]
     fields: Vec<Value>,
     msg: Option<String>,
+}
+
+impl Line {
+    /// A daemon sends no level with a message, and Nix's own client takes each for an error.
+    pub(super) fn message(text: String) -> Self {
+        Self {
+            action: "msg".into(),
+            id: None,
+            kind: None,
+            level: Some(0),
+            fields: Vec::new(),
+            msg: Some(text),
+        }
+    }
+
+    pub(super) fn of_activity(action: &str, id: u64, kind: u64, fields: Vec<Value>) -> Self {
+        Self { action: action.into(), id: Some(id), kind: Some(kind), level: None, fields, msg: None }
+    }
 }
 
 impl Nix {
@@ -93,6 +112,12 @@ impl Nix {
         work: &Path,
         timeout: Duration,
     ) -> Result<Ran> {
+        if let ([(drv, outputs)], Mode::Build) = (wanted, mode)
+            && outputs.is_empty()
+            && let Some(ran) = self.build_in_session(drv, link, timeout)
+        {
+            return ran;
+        }
         self.watch(self.to_realise(wanted, mode, link, timeout).env("TMPDIR", work).stdin(Stdio::null()))
     }
 
@@ -105,23 +130,7 @@ impl Nix {
     ) -> Command {
         let mut command = self.command("nix-store");
         command.args(["--realise", "--log-format", "internal-json", "--indirect", "--add-root"]).arg(link);
-        let timeout = timeout.as_secs().to_string();
-        set(&mut command, &[("sandbox", "true"), ("sandbox-fallback", "false"), ("timeout", &timeout)]);
-        // What a daemon keeps of a failed build belongs to root, and nothing ever removes it.
-        set(&mut command, &[("keep-failed", "false")]);
-        // `timeout` is the one limit, so that a result does not depend on what root has set for other builds.
-        set(&mut command, &[("max-silent-time", "0")]);
-        if matches!(mode, Mode::Obtain) {
-            // A substituter that is down must not fail what can be built.
-            set(&mut command, &[("fallback", "true")]);
-        } else {
-            set(&mut command, &[("builders", ""), ("substitute", "false")]);
-        }
-        // Inputs that are built side by side would each take so many cores.
-        if self.cores.is_some() || !matches!(mode, Mode::Obtain) {
-            command.args(["--max-jobs", "1"]);
-        }
-        command.args(self.cores.iter().flat_map(|cores| ["--cores".to_owned(), cores.to_string()]));
+        self.set_terms(&mut command, mode, timeout);
         if matches!(mode, Mode::Check) {
             command.arg("--check");
         }
@@ -132,10 +141,31 @@ impl Nix {
         command
     }
 
+    /// Gives a command the settings under which it may build.
+    pub(super) fn set_terms(&self, command: &mut Command, mode: Mode, timeout: Duration) {
+        let timeout = timeout.as_secs().to_string();
+        set(command, &[("sandbox", "true"), ("sandbox-fallback", "false"), ("timeout", &timeout)]);
+        // What a daemon keeps of a failed build belongs to root, and nothing ever removes it.
+        set(command, &[("keep-failed", "false")]);
+        // `timeout` is the one limit, so that a result does not depend on what root has set for other builds.
+        set(command, &[("max-silent-time", "0")]);
+        if matches!(mode, Mode::Obtain) {
+            // A substituter that is down must not fail what can be built.
+            set(command, &[("fallback", "true")]);
+        } else {
+            set(command, &[("builders", ""), ("substitute", "false")]);
+        }
+        // Inputs that are built side by side would each take so many cores.
+        if self.cores.is_some() || !matches!(mode, Mode::Obtain) {
+            command.args(["--max-jobs", "1"]);
+        }
+        command.args(self.cores.iter().flat_map(|cores| ["--cores".to_owned(), cores.to_string()]));
+    }
+
     /// Runs a command that builds, and reads its log.
     pub(super) fn watch(&self, command: &mut Command) -> Result<Ran> {
         let mut child = self.spawn(command.stdout(Stdio::null()).stderr(Stdio::piped()))?;
-        let mut watcher = Watcher { tap: self.tap.clone(), ..Watcher::new() };
+        let mut watcher = Watcher::new(self.tap.clone());
         child.stderr.take().into_iter().for_each(|log| watcher.follow(log));
         Ok(watcher.ended(self.wait(child)?))
     }
@@ -220,14 +250,14 @@ pub(super) struct Watcher {
 }
 
 impl Watcher {
-    fn new() -> Self {
+    pub(super) fn new(tap: Option<Tap>) -> Self {
         let (log, said) = (Tail::new(limits::BUILD_LOG_BYTES), Tail::new(4096));
-        Self { built: Vec::new(), log, first_error: None, said, tap: None, activities: HashMap::new() }
+        Self { built: Vec::new(), log, first_error: None, said, tap, activities: HashMap::new() }
     }
 
     #[cfg(any(test, feature = "fuzz"))]
     pub(super) fn of(log: impl Read) -> Self {
-        let mut watcher = Self::new();
+        let mut watcher = Self::new(None);
         watcher.follow(log);
         watcher
     }
@@ -248,10 +278,13 @@ impl Watcher {
     }
 
     fn read(&mut self, text: &str) {
-        let Some(line) = text.strip_prefix("@nix ").and_then(|json| serde_json::from_str::<Line>(json).ok())
-        else {
-            return self.said.push(text.as_bytes());
-        };
+        match text.strip_prefix("@nix ").and_then(|json| serde_json::from_str(json).ok()) {
+            Some(line) => self.hear(line),
+            None => self.said.push(text.as_bytes()),
+        }
+    }
+
+    pub(super) fn hear(&mut self, line: Line) {
         let field = |index: usize| line.fields.get(index).and_then(Value::as_str);
         match (line.action.as_str(), line.kind) {
             // The second field names the machine, if it is another.

@@ -48,8 +48,8 @@ struct State {
 
 #[derive(Debug)]
 struct Running {
-    /// The thread whose work it is.
-    owner: ThreadId,
+    /// The thread whose work it is, unless it waits for some.
+    owner: Option<ThreadId>,
     ending: Ending,
     /// When it was first asked to end.
     asked: Option<Instant>,
@@ -81,8 +81,16 @@ impl Children {
                 _ => anyhow!("cannot start `{program}`: {error}"),
             }
         })?;
-        state.running.insert(Pid::from_child(&child), Running { owner, ending, asked: None });
+        state.running.insert(Pid::from_child(&child), Running { owner: Some(owner), ending, asked: None });
         Ok(child)
+    }
+
+    /// Makes a process part of another thread's work, or of none. Returns whether nobody has asked it to end.
+    pub(super) fn hand_to(&self, pid: Pid, owner: Option<ThreadId>) -> bool {
+        let mut state = self.0.lock();
+        let is_stopped = state.is_stopped;
+        let running = state.running.get_mut(&pid).filter(|running| !is_stopped && running.asked.is_none());
+        running.map(|running| running.owner = owner).is_some()
     }
 
     /// Forgets a process that is about to be reaped. Fails after a stop, which may be what ended it.
@@ -107,7 +115,7 @@ impl Children {
     /// Ends those of one thread.
     pub(super) fn interrupt(&self, owner: ThreadId) {
         let mut state = self.0.lock();
-        let theirs = state.running.iter_mut().filter(|(_, running)| running.owner == owner);
+        let theirs = state.running.iter_mut().filter(|(_, running)| running.owner == Some(owner));
         theirs.for_each(|(pid, running)| self.end(*pid, running));
     }
 

@@ -10,6 +10,7 @@ use super::{
     evaluate::{Locked, locked, walk},
     is_machine_fault, printed,
     process::cause,
+    session::wire::{self, Wire},
 };
 use crate::{fuzz::Target, home::store_folder};
 
@@ -39,11 +40,23 @@ fn run(data: &[u8]) -> bool {
         printed::paths::<Vec<StorePath>>(&text).is_ok(),
         printed::registrations(&text).is_some(),
         closure(&text).is_some(),
+        session(data).is_ok(),
         locked.is_ok_and(|locked| locked.pin.is_ok()),
         serde_json::from_str::<Vec<(Attribute, Outcome)>>(&text).is_ok(),
         text.contains('?') && store_folder(&text).is_ok(),
     ]
     .contains(&true)
+}
+
+fn session(said: &[u8]) -> anyhow::Result<()> {
+    let drv = [format!("/nix/store/{}-p.drv", "0".repeat(32)).parse()?];
+    let (mut wire, mut watcher) = (Wire::greet(said, std::io::sink())?, Watcher::new(None));
+    let built = wire.build(&drv[0], &["out"], &mut |line| watcher.hear(line));
+    assert!(!watcher.ended(ExitStatus::default()).log.contains('\x1b'));
+    built?;
+    assert!(wire.missing(&drv)?.len() <= 1);
+    assert!(wire.closure(&drv)?.len() <= said.len());
+    wire.add_text("p", b"text", &drv).map(drop)
 }
 
 fn closure(json: &str) -> Option<()> {
@@ -89,5 +102,5 @@ fn seeds() -> Vec<Vec<u8>> {
         "extra-platforms = i686-linux x86_64-linux\nstore =\n".into(),
         "local://?root=/r&real=/r/s&store=/nix/store".into(),
     ];
-    seeds.map(String::into_bytes).into()
+    seeds.map(String::into_bytes).into_iter().chain([wire::sample(&a)]).collect()
 }

@@ -19,6 +19,8 @@ use sha2::{Digest, Sha256};
 use super::{Nix, process::PATHS_PER_CALL};
 use crate::base::{files::Scratch, random};
 
+const HOLDER: &str = "attest-holder";
+
 /// Checked NARs on their way into the store, laid out as a binary cache in a folder.
 ///
 /// Nix takes a content-addressed path from anyone, so this works through a daemon too.
@@ -54,11 +56,7 @@ impl Spool {
     /// Adds an empty file that refers to all of a closure. Nix versions differ on what a `.drv`
     /// means on a command line, and none can root one without building it; this path stands in.
     fn add_holder(&self, closure: &[PathInfo]) -> Result<StorePath> {
-        let inner: BTreeSet<_> = closure.iter().flat_map(PathInfo::dependencies).collect();
-        let tops: BTreeSet<_> =
-            closure.iter().map(|info| &info.path).filter(|path| !inner.contains(path)).collect();
-        let references: Vec<_> = tops.into_iter().cloned().collect();
-        let holder = self.add_text("attest-holder", b"", references)?;
+        let holder = self.add_text(HOLDER, b"", tops(closure))?;
         self.describe(&holder).map(|()| holder.path)
     }
 
@@ -85,7 +83,31 @@ impl Spool {
     }
 }
 
+/// The paths of a closure that no other one refers to, sorted.
+fn tops(closure: &[PathInfo]) -> Vec<StorePath> {
+    let inner: BTreeSet<_> = closure.iter().flat_map(PathInfo::dependencies).collect();
+    let tops: BTreeSet<_> =
+        closure.iter().map(|info| &info.path).filter(|path| !inner.contains(path)).collect();
+    tops.into_iter().cloned().collect()
+}
+
 impl Nix {
+    /// Keeps the closure of valid paths from garbage collection while `link` exists. They may be derivations.
+    pub(crate) fn hold(&self, paths: &[StorePath], link: &Path, scratch: &Path) -> Result<()> {
+        if self.add_text_in_session(HOLDER, b"", paths, link) {
+            return Ok(());
+        }
+        self.import(&Spool::for_checked(scratch)?, &self.closure(paths)?, link)
+    }
+
+    /// The same for a closure that has been listed.
+    pub(crate) fn hold_closure(&self, closure: &[PathInfo], link: &Path, scratch: &Path) -> Result<()> {
+        if self.add_text_in_session(HOLDER, b"", &tops(closure), link) {
+            return Ok(());
+        }
+        self.import(&Spool::for_checked(scratch)?, closure, link)
+    }
+
     /// Copies what the store lacks of a closure from a spool, and keeps all of the closure from
     /// garbage collection while `link` exists. Nix checks each NAR against its description.
     pub(crate) fn import(&self, spool: &Spool, closure: &[PathInfo], link: &Path) -> Result<()> {
@@ -122,9 +144,12 @@ impl Nix {
         link: &Path,
         scratch: &Path,
     ) -> Result<()> {
+        let (name, sources) = (derivation.path().name(), Vec::from_iter(derivation.sources()));
+        if self.add_text_in_session(name, derivation.bytes(), &sources, link) {
+            return Ok(());
+        }
         let spool = Spool::for_checked(scratch)?;
-        let file =
-            spool.add_text(derivation.path().name(), derivation.bytes(), derivation.sources().collect())?;
+        let file = spool.add_text(name, derivation.bytes(), sources)?;
         self.import(&spool, &[closure, &[file]].concat(), link)
     }
 

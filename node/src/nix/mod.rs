@@ -1,6 +1,7 @@
 //! The Nix driver: the only module that starts Nix. All calls block.
 //!
-//! It leans on `nix-store`, whose flags and output are alike from 2.8 to today.
+//! It leans on `nix-store`, whose flags and output are alike from 2.8 to today. Work that calls Nix often
+//! keeps it running, in a [`session`].
 
 mod build;
 pub(crate) mod changes;
@@ -18,6 +19,7 @@ mod probe;
 mod process;
 mod query;
 mod remote;
+mod session;
 pub(crate) mod tree;
 
 use std::{
@@ -25,13 +27,14 @@ use std::{
     num::NonZeroU16,
     path::{Path, PathBuf},
     process::Command,
+    sync::Arc,
 };
 
 use anyhow::Result;
 use attest_protocol::nix::{Derivation, STORE_DIR, StorePath};
 
 pub use self::evaluate::EvalOptions;
-use self::{build::Tap, children::Children};
+use self::{build::Tap, children::Children, session::Sessions};
 pub(crate) use self::{
     build::{Mode, Ran},
     evaluate::{Choice, Evaluator, Label, Locked, Member, Nesting, Source, Walk, Walked, is_nixs_error},
@@ -41,6 +44,7 @@ pub(crate) use self::{
     printed::Registered,
     probe::PROBE,
     remote::Remote,
+    session::SESSION_LIFE,
 };
 use crate::{
     base::{files, limits},
@@ -69,6 +73,7 @@ pub(crate) struct Nix {
     /// Settings that every command gets, over those of `nix.conf`.
     options: Vec<(&'static str, String)>,
     children: Children,
+    sessions: Option<Arc<Sessions>>,
     tap: Option<Tap>,
     hides_credentials: bool,
     /// The cores that each build may use, where that is not left to `nix.conf`.
@@ -94,6 +99,7 @@ impl Nix {
             folder: STORE_DIR.into(),
             options: Vec::new(),
             children: Children::default(),
+            sessions: None,
             tap: None,
             hides_credentials: false,
             cores: None,

@@ -9,21 +9,21 @@ use attest_protocol::{
 };
 use serde::Deserialize;
 
-/// One path of `nix path-info --json`.
+/// One path of `nix path-info --json`, or of a session.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Listed {
-    path: Option<StorePath>,
-    nar_hash: NarHash,
-    nar_size: u64,
-    references: Vec<StorePath>,
+    pub path: Option<StorePath>,
+    pub nar_hash: NarHash,
+    pub nar_size: u64,
+    pub references: Vec<StorePath>,
     /// Whether the store built it itself.
     #[serde(default)]
     pub ultimate: bool,
     #[serde(default)]
-    signatures: Vec<String>,
-    deriver: Option<String>,
-    ca: Option<serde_json::Value>,
+    pub signatures: Vec<String>,
+    pub deriver: Option<String>,
+    pub ca: Option<serde_json::Value>,
 }
 
 /// What a store has registered for a path. None of it is checked.

@@ -12,13 +12,16 @@ use attest_protocol::nix::{Digest, PathInfo, StorePath};
 
 use super::{
     Nix,
-    printed::{self, Registered},
+    printed::{self, Listed, Registered},
     process::PATHS_PER_CALL,
 };
 
 impl Nix {
     /// Those of `paths` that are not in the store.
     pub(crate) fn missing(&self, paths: &[StorePath]) -> Result<BTreeSet<StorePath>> {
+        if let Some(missing) = (!paths.is_empty()).then(|| self.ask(|nix| nix.missing(paths))).flatten() {
+            return Ok(missing);
+        }
         printed::paths(&self.over_paths(&["--check-validity", "--print-invalid"], paths)?)
     }
 
@@ -53,6 +56,10 @@ impl Nix {
 
     /// Everything that `paths` refer to, themselves included, dependencies first.
     pub(crate) fn closure(&self, paths: &[StorePath]) -> Result<Vec<PathInfo>> {
+        let listed = (!paths.is_empty()).then(|| self.ask(|nix| nix.closure(paths))).flatten();
+        if let Some(closure) = listed.and_then(|listed| printed::dependencies_first(listed, paths)) {
+            return Ok(closure);
+        }
         // One process is quicker than two, but `nix path-info` is experimental, and Nix 2.8 takes a
         // derivation there for its outputs.
         let is_plain =
@@ -84,8 +91,20 @@ impl Nix {
 
     /// What the store has registered for each path, but for its content address.
     pub(crate) fn infos(&self, paths: &[StorePath]) -> Result<BTreeMap<StorePath, PathInfo>> {
+        if let Some(listed) = self.all_listed(paths) {
+            let info = |(path, listed): (StorePath, Listed)| {
+                (path.clone(), PathInfo { ca: None, ..listed.registered(path).info })
+            };
+            return Ok(listed.into_iter().map(info).collect());
+        }
         let text = self.over_paths(&["--dump-db"], paths)?;
         printed::registrations(&text).context("cannot read what `nix-store --dump-db` gave")
+    }
+
+    /// What a session says of these paths, if the store has them all.
+    fn all_listed(&self, paths: &[StorePath]) -> Option<BTreeMap<StorePath, Listed>> {
+        let listed = (!paths.is_empty()).then(|| self.ask(|nix| nix.listed(paths))).flatten();
+        listed.filter(|listed| paths.iter().all(|path| listed.contains_key(path)))
     }
 
     /// What the store has registered for those of `paths` that it holds, derivations left out.
@@ -114,13 +133,19 @@ impl Nix {
     /// Whether the store built every one of these paths itself.
     pub(crate) fn built_here(&self, paths: &[StorePath]) -> Result<bool> {
         // A list that cannot be read shows nothing, and the caller then builds again.
-        let listed = printed::listed(&self.path_info(&[], paths)?).unwrap_or_default();
+        let listed = match self.all_listed(paths) {
+            Some(listed) => listed,
+            None => printed::listed(&self.path_info(&[], paths)?).unwrap_or_default(),
+        };
         Ok(paths.iter().all(|path| listed.get(path).is_some_and(|it| it.ultimate)))
     }
 
     /// Keeps valid paths from garbage collection while `link`, and links named after it, exist.
     /// For a derivation, that would build it: see [`Self::import`].
     pub(crate) fn root(&self, link: &Path, paths: &[StorePath]) -> Result<()> {
+        if paths.is_empty() || self.root_in_session(link, paths) {
+            return Ok(());
+        }
         for (index, paths) in paths.chunks(PATHS_PER_CALL).enumerate() {
             let mut link = link.as_os_str().to_owned();
             link.push(if index == 0 { String::new() } else { format!(".{index}") });

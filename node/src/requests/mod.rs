@@ -53,7 +53,7 @@ use crate::{
     home::{Settings, dialable},
     logs::{Logs, OwnLog},
     network::Network,
-    nix::{Nix, Spool},
+    nix::Nix,
     verdicts::Voters,
 };
 
@@ -228,8 +228,8 @@ impl Requests {
         self.make(drvs, Vec::new(), whole_closure, lifetime, None, Some(first))
     }
 
-    fn expect_present(&self, drvs: &[StorePath]) -> Result<()> {
-        match self.parts.nix.missing(drvs)?.first() {
+    fn expect_present(nix: &Nix, drvs: &[StorePath]) -> Result<()> {
+        match nix.missing(drvs)?.first() {
             Some(missing) => bail!(
                 "{missing} is not in this node's Nix store; instantiate it there, or name it with -f FILE ATTR"
             ),
@@ -246,14 +246,14 @@ impl Requests {
         runtime: Option<Runtime>,
         reserve_for: Option<Hash>,
     ) -> Result<Hash> {
-        let Parts { nix, logs, .. } = &self.parts;
-        self.expect_present(drvs)?;
+        let (nix, logs) = (&self.parts.nix.in_sessions(), &self.parts.logs);
+        Self::expect_present(nix, drvs)?;
         let mut closure = nix.closure(drvs)?;
         aliases::refuse_derived(&self.parts.roots.with_file_name(""), closure.iter().map(|info| &info.path))?;
         let mut derivations: Vec<StorePath> = closure.iter().map(|info| info.path.clone()).collect();
         let named = HashSet::<_>::from_iter(drvs);
         derivations.retain(|path| path.is_derivation() && (whole_closure || named.contains(path)));
-        let tickets = flakes.iter().map(Job::ticket).collect::<Result<Vec<_>, _>>()?;
+        let tickets = flakes.iter().map(Job::ticket).collect::<Result<HashSet<_>, _>>()?;
         derivations.extend(tickets.iter().cloned());
         derivations.sort();
         ensure!(
@@ -280,8 +280,7 @@ impl Requests {
 
         let id = request.id();
         if !closure.is_empty() {
-            let spool = Spool::for_checked(&self.parts.scratch)?;
-            nix.import(&spool, &closure, &self.parts.roots.join(id.to_string()))?;
+            nix.hold_closure(&closure, &self.parts.roots.join(id.to_string()), &self.parts.scratch)?;
         }
         for info in &mut closure {
             info.ca = contents::own_address(info, &nix.real(&info.path));

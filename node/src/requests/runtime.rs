@@ -50,17 +50,18 @@ impl Requests {
         whole_closure: bool,
         lifetime: Duration,
     ) -> Result<Hash> {
-        let (mut drvs, mut roots) = (Vec::new(), Vec::new());
+        let (mut drvs, mut roots) = (Vec::from_iter(targets.iter().map(|(drv, _)| drv.clone())), Vec::new());
+        let nix = self.parts.nix.in_sessions();
+        Self::expect_present(&nix, &drvs)?;
         for (drv, chosen) in targets {
-            drvs.push(drv.clone());
-            self.expect_present(std::slice::from_ref(drv))?;
             let all = self.parts.nix.derivation(drv)?;
             let all = Vec::from_iter(all.outputs().map(|(_, out)| out.unwrap_or_else(|| drv.clone())));
             let is_chosen =
                 |out: &StorePath| chosen.is_empty() || out.is_derivation() || chosen.contains(out);
             roots.extend(all.into_iter().filter(is_chosen));
         }
-        let derivers = self.derivers_among(self.parts.nix.closure(&drvs)?)?;
+        let derivers = self.derivers_among(nix.closure(&drvs)?)?;
+        drop(nix);
         drvs.extend(
             self.walk(&roots, &derivers, &Consulted::default())?
                 .iter()
@@ -177,6 +178,7 @@ impl Requests {
                 self.parts.nix.registered(&unspoken)?.iter().flat_map(|it| it.info.dependencies()).cloned(),
             );
         }
+        let roots = HashSet::<_>::from_iter(roots);
         seen.retain(|path| roots.contains(path) || derivers.get(path).is_some_and(|(_, is_fixed)| !is_fixed));
         Ok(seen)
     }

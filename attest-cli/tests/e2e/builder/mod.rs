@@ -6,6 +6,7 @@ mod fixed_outputs;
 mod flake_fallback;
 mod flake_requests;
 mod own_machine;
+mod processes;
 mod requests;
 mod sandbox;
 mod shared_store;

@@ -49,6 +49,7 @@ pub(crate) async fn work(backlog: Arc<Backlog>, builder: Arc<Builder>) {
         }
         tokio::select! {
             Some(Ok(drv)) = builds.join_next() => drop(turns.running.remove(&drv)),
+            () = backlog.added.notified() => {}
             () = tokio::time::sleep(LOOK_EVERY) => {}
         }
     }

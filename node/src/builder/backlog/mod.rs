@@ -17,6 +17,7 @@ use attest_protocol::{
 };
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
 
 use super::Builder;
 use crate::{
@@ -63,6 +64,8 @@ pub(crate) struct Backlog {
     pub(super) parts: Parts,
     /// Keeps changes apart, so that a job that is cancelled is not written back.
     writing: Mutex<()>,
+    /// Wakes the task that hands out its work.
+    added: Notify,
     pause: Mutex<Option<Pause>>,
     /// The derivations whose outputs the report of a watched flake has yet to look at.
     pub(super) unexamined: Mutex<HashSet<Digest>>,
@@ -83,7 +86,13 @@ pub(super) struct Items<'a> {
 
 impl Backlog {
     pub(crate) fn new(parts: Parts) -> Self {
-        Self { parts, writing: Mutex::default(), pause: Mutex::default(), unexamined: Mutex::default() }
+        Self {
+            parts,
+            writing: Mutex::default(),
+            added: Notify::new(),
+            pause: Mutex::default(),
+            unexamined: Mutex::default(),
+        }
     }
 
     /// Why its derivations wait, if it has any.

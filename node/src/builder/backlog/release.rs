@@ -6,14 +6,11 @@ use anyhow::{Result, bail};
 use attest_protocol::nix::StorePath;
 
 use super::{Backlog, Deferred, Items};
-use crate::{
-    base::{clock, files, random},
-    nix::Spool,
-};
+use crate::base::{clock, files, random};
 
 /// Returns how many derivations were added, and how many are attested already. Blocks.
 pub(crate) fn add(backlog: &Backlog, drvs: &[StorePath], whole_closure: bool) -> Result<(usize, usize)> {
-    let nix = &backlog.parts.nix;
+    let nix = &backlog.parts.nix.in_sessions();
     if let Some(missing) = nix.missing(drvs)?.first() {
         bail!(
             "{missing} is not in this node's Nix store; instantiate it there, or name it with -f FILE ATTR"
@@ -30,9 +27,9 @@ pub(crate) fn add(backlog: &Backlog, drvs: &[StorePath], whole_closure: bool) ->
     // Held from here, so that a sweep cannot take the root before its derivations are in.
     let held = backlog.lock();
     files::make_private(&roots(backlog))?;
-    let spool = Spool::for_checked(&backlog.parts.home.data("tmp"))?;
-    nix.import(&spool, &closure, &roots(backlog).join(release))?;
+    nix.hold_closure(&closure, &roots(backlog).join(release), &backlog.parts.home.data("tmp"))?;
     let added = held.add(&items);
+    backlog.added.notify_one();
     sweep(backlog, &held).and(added).map(|()| (items.len(), attested))
 }
 

@@ -127,7 +127,7 @@ impl Client {
             !options.assume_agnostic || own.path() == self.home.path(),
             "only the node's owner can use --assume-agnostic"
         );
-        let (nix, online) = (self.nix()?, self.reload()?);
+        let (nix, online) = (self.nix()?.in_sessions(), self.reload()?);
         let drv = match target.is_derivation() {
             true => Some(target.clone()),
             false => Aliases::open(&own)?.maker_of(target),
@@ -148,7 +148,7 @@ impl Client {
             nix.closure(std::slice::from_ref(&drv))?.into_iter().partition(|info| info.path.is_derivation());
         let order = files.iter().map(|info| nix.derivation(&info.path)).collect::<Result<Vec<_>>>()?;
 
-        let nix = if online { nix } else { nix.without_substituter(&self.identity()?.http)? };
+        let nix = if online { nix } else { nix.without_substituter(&self.identity()?.http)?.in_sessions() };
         let outs: Vec<StorePath> = order.iter().flat_map(step::outs).collect();
         let accepted = if online { self.accepted(&outs)? } else { HashMap::new() };
         let work = self.scratch()?;

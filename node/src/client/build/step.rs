@@ -300,15 +300,13 @@ impl Run<'_> {
         let old: Vec<_> = earlier.outputs.values().map(|made| made.cas.clone()).collect();
         let (old_closure, mut swap) = (self.nix.closure(&old)?, HashMap::new());
         let own = old_closure.iter().filter(|info| old.contains(&info.path));
+        let (paths, mut by_name) = (closure.iter().map(|info| &info.path), HashMap::<_, BTreeSet<_>>::new());
+        paths.for_each(|path| _ = by_name.entry(path.name()).or_default().insert(path));
         for reference in own.flat_map(PathInfo::dependencies).filter(|path| !old.contains(path)) {
-            let namesakes: Vec<_> = closure
-                .iter()
-                .map(|info| &info.path)
-                .filter(|path| path.name() == reference.name())
-                .collect();
-            match namesakes[..] {
-                _ if namesakes.contains(&reference) => swap.insert(reference.clone(), reference.clone()),
-                [only] => swap.insert(reference.clone(), only.clone()),
+            let Some(namesakes) = by_name.get(reference.name()) else { return Ok(None) };
+            match namesakes.first() {
+                _ if namesakes.contains(reference) => swap.insert(reference.clone(), reference.clone()),
+                Some(&only) if namesakes.len() == 1 => swap.insert(reference.clone(), only.clone()),
                 _ => return Ok(None),
             };
         }
