@@ -95,11 +95,13 @@ fn root_present(context: &Context, needed: &[(StorePath, Vec<&str>)], link: &Pat
     let mut outs = Vec::new();
     for (drv, names) in needed {
         let input = context.nix.derivation(drv)?;
-        outs.extend(input.outputs().filter(|(name, _)| names.contains(name)).map(|(_, out)| out));
+        if floats(&input) || names.is_empty() {
+            return Ok(false);
+        }
+        outs.extend(input.outputs().filter(|(name, _)| names.contains(name)).filter_map(|(_, out)| out));
     }
     // Rooting an output that is named like a derivation would build that.
-    let outs = outs.into_iter().map(|out| out.filter(|out| !out.is_derivation())).collect::<Option<Vec<_>>>();
-    Ok(outs.is_some_and(|outs| context.nix.root(link, &outs).is_ok()))
+    Ok(!outs.iter().any(StorePath::is_derivation) && context.nix.root(link, &outs).is_ok())
 }
 
 /// The reason for a build that counts for nothing. The cause is often only in the log.

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use attest_testnet::{Net, NixVersion, Node, Package, run};
+use attest_testnet::{Net, NixVersion, Node, Package, Running, run, wait_until};
 
 use crate::{install_program, net};
 
@@ -13,10 +13,27 @@ fn a_chain_takes_fewer_nix_processes_than_it_has_derivations_and_its_outputs_are
     let net = net();
     let top = chain(&net);
     for version in [NixVersion::Reference, NixVersion::Older, NixVersion::Current] {
-        let node = spied_on(&net, version, "");
-        let calls = attest(&node, &top);
-        // A session lasts some seconds, so on a slow machine there are more than three.
-        assert!(calls.lines().all(|call| call == "nix-daemon") && calls.lines().count() < LINKS, "{calls}");
+        let mut node = spied_on(&net, version, "");
+        assert_eq!(attest(&mut node, &top), 0, "with {version:?}");
+        assert_eq!(collected(&node), 0);
+    }
+}
+
+#[test]
+fn through_a_daemon_only_an_old_nix_is_started_for_each_build() {
+    let net = net();
+    let top = chain(&net);
+    for (version, builds) in
+        [(NixVersion::Reference, LINKS), (NixVersion::Older, 0), (NixVersion::Current, 0)]
+    {
+        let mut node = spied_on(&net, version, "");
+        let (socket, mut daemon) = (node.store.folder().join("socket"), node.store.command("nix-daemon"));
+        daemon.env("NIX_STATE_DIR", node.store.folder().join("state")).env("NIX_REMOTE", node.store.uri());
+        let _daemon = Running::start(daemon.env("NIX_DAEMON_SOCKET_PATH", &socket));
+        wait_until("the daemon listens", || socket.exists());
+        node.set("nix.store", format!("unix://{}?root={}", socket.display(), node.store.uri()));
+        // The probe of the sandbox takes two.
+        assert_eq!(attest(&mut node, &top), builds + 2, "with {version:?}");
         assert_eq!(collected(&node), 0);
     }
 }
@@ -24,8 +41,8 @@ fn a_chain_takes_fewer_nix_processes_than_it_has_derivations_and_its_outputs_are
 #[test]
 fn a_builder_whose_nix_gives_no_session_starts_it_for_each_step() {
     let net = net();
-    let node = spied_on(&net, NixVersion::Current, "nix-daemon");
-    assert!(attest(&node, &chain(&net)).lines().filter(|call| *call == "nix-store").count() > LINKS);
+    let mut node = spied_on(&net, NixVersion::Current, "nix-daemon");
+    assert!(attest(&mut node, &chain(&net)) > LINKS);
     assert_eq!(collected(&node), 0);
 }
 
@@ -53,17 +70,21 @@ fn spied_on(net: &Net, version: NixVersion, broken: &str) -> Node {
     node.set_variables(&[("PATH", &format!("{}:{path}", spies.display()))]);
     node.trust(node.key());
     node.quorum(1);
-    node.start();
     node
 }
 
-/// The programs that ran meanwhile, one to a line.
-fn attest(node: &Node, top: &Package) -> String {
+/// Returns how many Nix processes it took that were no sessions.
+fn attest(node: &mut Node, top: &Package) -> usize {
     let calls = node.store.folder().join("calls");
     node.store.instantiate(top);
+    node.start();
     fs::write(&calls, "").unwrap();
     node.attest(&["submit", &top.drv, "--closure", "--wait"]).ok();
-    fs::read_to_string(calls).unwrap()
+    let calls = fs::read_to_string(calls).unwrap();
+    let sessions = calls.matches("nix-daemon").count();
+    // There are three, and on a slow machine one more every few seconds.
+    assert!(sessions < LINKS, "{calls}");
+    calls.lines().count() - sessions
 }
 
 /// How many of the chain's outputs a garbage collection takes.

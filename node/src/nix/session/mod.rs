@@ -1,6 +1,6 @@
 //! Nix processes that stay for many calls.
 //!
-//! Starting Nix takes longer than a small build, and a hundred times as long as a question to the store. So work
+//! Starting Nix takes longer than a small build, and far longer than a question to the store. So work
 //! that calls it often keeps a `nix-daemon --stdio`, which is what Nix itself talks to over `ssh-ng://`. That has
 //! the caller's rights and settings, and remembers nothing of the store between calls.
 //!
@@ -75,13 +75,13 @@ impl Nix {
     /// on to one, and an older `nix-daemon --stdio` may just relay our bytes.
     pub(crate) fn building_in_sessions(&self, about: &About, timeout: Duration, scratch: &Path) -> Self {
         let is_recent = about.release() >= Some((2, 22)) && !about.version.contains("Lix");
-        let is_local =
-            self.uri.as_deref().is_some_and(|uri| uri.starts_with('/') || uri.starts_with("local"));
-        self.with_sessions((is_recent || is_local).then(|| Builds {
-            timeout,
-            scratch: scratch.into(),
-            is_recent,
-        }))
+        let builds = Builds { timeout, scratch: scratch.into(), is_recent };
+        self.with_sessions((is_recent || self.has_no_daemon()).then_some(builds))
+    }
+
+    /// Whether the store's name shows that. One that Nix chooses by itself may have a daemon.
+    fn has_no_daemon(&self) -> bool {
+        self.uri.as_deref().is_some_and(|uri| uri.starts_with('/') || uri.starts_with("local"))
     }
 
     fn with_sessions(&self, builds: Option<Builds>) -> Self {
@@ -204,7 +204,10 @@ impl Sessions {
             if builds.is_recent {
                 // With this it is a client of the machine's daemon, like `nix-store`.
                 command.args(["--extra-experimental-features", "mounted-ssh-store", "--process-ops"]);
-                // The hook is another Nix for each build, which would only say that there are no remote builders.
+            }
+            // The hook is another Nix for each build, which only says that there are no remote builders. An older
+            // Nix, as a daemon may be, cannot do without it.
+            if builds.is_recent && nix.has_no_daemon() {
                 command.args(["--option", "build-hook", ""]);
             }
         }
