@@ -15,6 +15,8 @@ pub(crate) const LARGE_ASKS: (usize, usize) = (1, 8);
 pub(crate) const UPLOADS: (usize, usize) = (8, 32);
 /// NARs being fetched. It equals what one peer will send at once, so none waits there.
 pub(crate) const DOWNLOADS: usize = UPLOADS.0;
+/// Small NARs being fetched from mirrors, beside those. They spend their time on round trips. More wait.
+pub(crate) const SMALL_DOWNLOADS: usize = 32;
 /// NARs being sent over HTTP. More wait. Nix opens 25 connections.
 pub(crate) const HTTP_NARS: usize = 32;
 /// Paths that caches are being asked about, for Nix and for each command. More wait.
