@@ -7,11 +7,19 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use attest_protocol::text;
+use liblzma::{
+    bufread::XzDecoder,
+    stream::{CONCATENATED, Stream},
+};
 
 use crate::base::CHUNK;
 
 /// The largest window of a decoder, as a power of two: 128 MiB. `xz -9` needs half of it.
 const WINDOW_LOG: u32 = 27;
+/// The largest window that the header of lzip can name.
+const LZIP_WINDOW_LOG: u32 = 29;
+/// What liblzma counts beside the window is under this.
+const LZMA_STATE: u64 = 1 << 20;
 /// How the formats begin that Nix tells by their first bytes, whatever they are called.
 const MAGIC: [(&str, &[u8]); 8] = [
     ("xz", b"\xfd7zXZ\0"),
@@ -24,7 +32,7 @@ const MAGIC: [(&str, &[u8]); 8] = [
     ("lzop", b"\x89LZO"),
 ];
 
-pub(crate) type Bytes<'a> = Box<dyn Read + 'a>;
+pub(crate) type Bytes<'a> = Box<dyn Read + Send + 'a>;
 
 /// The most that so many bytes take once they are compressed. Only `compress` adds more than a tenth.
 pub(crate) fn most_packed(compression: &str, size: u64) -> u64 {
@@ -38,14 +46,14 @@ pub(crate) fn decompress<'a>(compression: &str, mut packed: Bytes<'a>) -> Result
     let shown =
         MAGIC.iter().find(|(_, magic)| start.starts_with(magic) && !matches!(compression, "none" | "br"));
     let format = shown.map_or(compression, |(format, _)| format);
-    let (packed, kibibytes) =
-        (BufReader::with_capacity(CHUNK, Cursor::new(start).chain(packed)), 1 << (WINDOW_LOG - 10));
+    let packed = BufReader::with_capacity(CHUNK, Cursor::new(start).chain(packed));
+    let memory = |window_log: u32| (1 << window_log) + LZMA_STATE;
+    let lzma = |packed, stream| Box::new(XzDecoder::new_stream(packed, stream));
     Ok(match format {
         "none" => Box::new(packed),
-        "xz" => Box::new(lzma_rust2::XzReader::new_mem_limit(packed, true, kibibytes)),
-        "lzma" => Box::new(lzma_rust2::LzmaReader::new_mem_limit(packed, kibibytes, None)?),
-        // Its own header allows a window of 512 MiB at most.
-        "lzip" => Box::new(lzma_rust2::LzipReader::new(packed)),
+        "xz" => lzma(packed, Stream::new_stream_decoder(memory(WINDOW_LOG), CONCATENATED)?),
+        "lzma" => lzma(packed, Stream::new_lzma_decoder(memory(WINDOW_LOG))?),
+        "lzip" => lzma(packed, Stream::new_lzip_decoder(memory(LZIP_WINDOW_LOG), CONCATENATED)?),
         "bzip2" => Box::new(bzip2::bufread::MultiBzDecoder::new(packed)),
         "gzip" => Box::new(flate2::bufread::MultiGzDecoder::new(packed)),
         "deflate" => Box::new(flate2::bufread::ZlibDecoder::new(packed)),
