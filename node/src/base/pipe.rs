@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 /// Bytes in one chunk: large enough that handing it over costs little.
 pub(crate) const CHUNK: usize = 256 << 10;
 /// Chunks in a pipe. The writer then waits.
-const DEPTH: usize = 4;
+pub(crate) const DEPTH: usize = 4;
 
 /// Runs blocking work on a thread of its own.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

@@ -1,9 +1,11 @@
 //! Getting a NAR from another machine: from mirrors, then from peers, then from mirrors that are set aside.
+//!
+//! Bytes that Nix has been sent cannot be taken back. So a download is passed on before its check only
+//! if no other source is known, which could save the install should this one be wrong.
 
 use std::{
     collections::BTreeSet,
-    fs::File,
-    io::{self, BufWriter},
+    io::{self, Write},
     pin::pin,
     sync::Arc,
 };
@@ -17,41 +19,62 @@ use attest_protocol::{
 };
 use futures::{StreamExt, stream};
 use libp2p::PeerId;
-use tempfile::NamedTempFile;
+use tokio::sync::watch;
 
-use super::{Nars, mirror::Asked, nar, sources::fill};
+use super::{
+    Nars,
+    arrivals::{Partial, Spool},
+    mirror::Asked,
+    nar::{self, IN_MEMORY},
+};
 use crate::{
-    base::{CHUNK, blocking},
+    base::blocking,
     home::CacheUrl,
     network::{Network, Refusal, running},
-    upstream::BROKE_OFF,
+    upstream::{BROKE_OFF, is_same_nar},
 };
 
 /// Peers whose reasons an error gives, and the characters of one reason.
 const NAMED_PEERS: usize = 4;
 const REASON_LENGTH: usize = 200;
+/// A NAR up to this size is always checked first. Nix would gain too little.
+const CHECKED_FIRST: u64 = 8 << 20;
+
+/// Told of a download that may be passed on before it is checked.
+pub(super) type Early = watch::Sender<Option<Partial>>;
 
 /// The checked NAR, or the source's reason.
-type Tried = Result<NamedTempFile, String>;
+type Tried = Result<Spool, String>;
 
 impl Nars {
     pub(super) async fn download(
         self: &Arc<Self>,
         info: &PathInfo,
         signers: &[KeyId],
-    ) -> Result<NamedTempFile> {
-        let _turn = self.downloads.acquire().await?;
-        let (mut reasons, mut later) = (Vec::new(), Vec::new());
-        for mirror in self.mirror_urls() {
-            if self.mirrors.aside(&mirror).is_some() {
-                later.push(mirror);
+        early: Option<&Early>,
+    ) -> Result<Spool> {
+        let is_small = info.nar_size <= IN_MEMORY;
+        let _turn = if is_small { &self.small_downloads } else { &self.downloads }.acquire().await?;
+        let (mirrors, mut reasons, mut later) = (self.mirror_urls(), Vec::new(), Vec::new());
+        let early = early.filter(|_| info.nar_size > CHECKED_FIRST);
+        for (place, mirror) in mirrors.iter().enumerate() {
+            if self.mirrors.aside(mirror).is_some() {
+                later.push(mirror.clone());
                 continue;
             }
-            match self.try_mirror(&mirror, info).await? {
+            let offer = async |mut start: Partial| {
+                let early = early.filter(|_| !self.mirrors.is_discredited(mirror))?;
+                start.progress.beyond(0).await?;
+                let others = [&mirrors[place + 1..], &later].concat();
+                let is_alone = !self.has_other_source(info, signers, others).await;
+                is_alone.then(|| drop(early.send_replace(Some(start))))
+            };
+            match self.try_mirror(mirror, info, offer).await? {
                 Ok(spooled) => return Ok(spooled),
                 Err(reason) => reasons.push((mirror.to_string(), reason)),
             }
         }
+        let peers_turn = if is_small { Some(self.downloads.acquire().await?) } else { None };
         let (network, mut asked) = (&self.parts.network, 0);
         let connected = network.peers_preferring(signers);
         let found = stream::once(network.reach(signers, &connected)).flat_map(stream::iter);
@@ -64,10 +87,11 @@ impl Nars {
             }
             asked += 1;
         }
+        drop(peers_turn);
         for mirror in later {
             let tried = match self.mirrors.aside(&mirror).filter(|aside| !aside.is_last_resort) {
                 Some(aside) => Err(format!("{}, so it is set aside", aside.reason)),
-                None => self.try_mirror(&mirror, info).await?,
+                None => self.try_mirror(&mirror, info, async |_| None).await?,
             };
             match tried {
                 Ok(spooled) => return Ok(spooled),
@@ -116,13 +140,51 @@ impl Nars {
         self.mirror_urls().iter().filter_map(|mirror| self.mirrors.describe(mirror, path)).collect()
     }
 
-    async fn try_mirror(self: &Arc<Self>, mirror: &CacheUrl, info: &PathInfo) -> Result<Tried> {
-        let (this, asked, wanted) = (self.clone(), mirror.clone(), info.clone());
-        let fetch = move || {
-            let (file, _listed) = this.begin_arrival(&wanted.path)?;
-            fill(file, |sink| this.mirrors.fetch(&asked, &wanted, sink))
+    /// Whether a peer may have a NAR, or one of these mirrors lists it. Peers pass on only what was built.
+    async fn has_other_source(
+        self: &Arc<Self>,
+        info: &PathInfo,
+        signers: &[KeyId],
+        mirrors: Vec<CacheUrl>,
+    ) -> bool {
+        if !signers.is_empty() && !self.parts.network.peers().borrow().connected.is_empty() {
+            return true;
+        }
+        let (this, info) = (self.clone(), info.clone());
+        let lists = move |mirror| {
+            this.mirrors.describe(&mirror, &info.path).is_some_and(|it| is_same_nar(&it, &info))
         };
-        Ok(match blocking(fetch).await? {
+        blocking(move || mirrors.into_iter().any(lists)).await
+    }
+
+    /// `offer` runs beside a download into a file, and gives `Some` if it has let that be passed on.
+    async fn try_mirror<F: Future<Output = Option<()>>>(
+        self: &Arc<Self>,
+        mirror: &CacheUrl,
+        info: &PathInfo,
+        offer: impl FnOnce(Partial) -> F,
+    ) -> Result<Tried> {
+        let (this, asked, wanted) = (self.clone(), mirror.clone(), info.clone());
+        let (mut arrival, _interest) = self.begin_arrival(info)?;
+        let (start, mut is_passed_on) = (arrival.partial(), false);
+        let fetch = blocking(move || {
+            let asked = this.mirrors.fetch(&asked, &wanted, &mut arrival);
+            (arrival.end(), asked)
+        });
+        let offer = async {
+            if let Some(start) = start {
+                is_passed_on = offer(start).await.is_some();
+            }
+            std::future::pending().await
+        };
+        let (spool, asked) = tokio::select! {
+            fetched = fetch => fetched,
+            never = offer => never,
+        };
+        if is_passed_on && asked.is_err() {
+            self.mirrors.discredit(mirror);
+        }
+        Ok(match (spool, asked) {
             (spooled, Ok(Asked::Given(()))) => Ok(spooled).inspect(|_| self.count_source("mirror")),
             (_, Ok(Asked::Absent)) => Err("it does not have the path".to_owned()),
             (_, Ok(Asked::Unreachable(reason))) if reason.starts_with(BROKE_OFF) => {
@@ -134,9 +196,9 @@ impl Nars {
     }
 
     async fn try_peer(&self, peer: PeerId, info: &PathInfo) -> Result<Tried> {
-        let (spooled, _listed) = self.begin_arrival(&info.path)?;
-        Ok(match receive(&self.parts.network, peer, info, spooled.reopen()?).await {
-            Ok(_) => Ok(spooled).inspect(|_| self.count_source("peer")),
+        let (arrival, _interest) = self.begin_arrival(info)?;
+        Ok(match receive(&self.parts.network, peer, info, arrival).await {
+            Ok(arrival) => Ok(arrival.end()).inspect(|_| self.count_source("peer")),
             Err(error) if error.is::<Refusal>() => Err(error.to_string()),
             Err(error) => Err(self.pass_over("peer", &peer.to_string(), info, &error)),
         })
@@ -158,7 +220,7 @@ impl Nars {
     }
 
     /// The mirrors of the settings, then the caches of the policy, and then the hosts of published logs.
-    fn mirror_urls(&self) -> Vec<CacheUrl> {
+    pub(super) fn mirror_urls(&self) -> Vec<CacheUrl> {
         let mut mirrors = [
             self.parts.settings.config().cache.mirrors.clone(),
             self.parts.voters.mirrors(),
@@ -171,14 +233,17 @@ impl Nars {
     }
 }
 
-/// Asks a peer for a NAR, and writes it to `file`. Fails unless it has the hash and size of `info`.
-pub(crate) async fn receive(network: &Network, peer: PeerId, info: &PathInfo, file: File) -> Result<File> {
+/// Asks a peer for a NAR, and writes it to `sink`. Fails unless it has the hash and size of `info`.
+pub(crate) async fn receive<W: Write + Send + 'static>(
+    network: &Network,
+    peer: PeerId,
+    info: &PathInfo,
+    mut sink: W,
+) -> Result<W> {
     let exchange = network.ask(peer, &Ask::Nar { path: info.path.clone(), nar_hash: info.nar_hash }).await?;
     let (size, info) = (info.nar_size, info.clone());
     let save = move |bytes: &mut dyn io::Read| {
-        let mut file = BufWriter::with_capacity(CHUNK, file);
-        nar::checked(&info, &mut file, |sink| nar::copy(bytes, sink))?;
-        Ok(file.into_inner()?)
+        nar::checked(&info, &mut sink, |sink| nar::copy(bytes, sink)).map(|()| sink)
     };
     exchange.receive_bytes(size, save).await
 }

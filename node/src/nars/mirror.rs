@@ -2,18 +2,22 @@
 //! included: the accepted hash alone decides. All of it blocks.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     io::Write,
+    num::NonZeroUsize,
     sync::Arc,
+    thread,
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use attest_protocol::nix::{PathInfo, StorePath};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
-use super::nar;
+use super::nar::{self, IN_MEMORY};
 use crate::{
+    base::{limits, pipe},
     home::CacheUrl,
     upstream::{Http, Unreachable},
 };
@@ -27,6 +31,10 @@ const SLOW_FAILURE: Duration = Duration::from_secs(1);
 pub(super) struct Mirrors {
     http: Arc<Http>,
     aside: Mutex<HashMap<String, Aside>>,
+    /// Those whose bytes went to Nix unchecked, and were wrong. The mirrors that the user names bound them.
+    discredited: Mutex<HashSet<String>>,
+    /// For small NARs. More than one a core would only cost memory.
+    decoders: Semaphore,
 }
 
 #[derive(Clone)]
@@ -47,7 +55,17 @@ pub(super) enum Asked<T> {
 
 impl Mirrors {
     pub(super) fn new(http: Arc<Http>) -> Self {
-        Self { http, aside: Mutex::default() }
+        let cores = thread::available_parallelism().map_or(2, NonZeroUsize::get);
+        let decoders = Semaphore::new(cores.clamp(2, limits::DOWNLOADS));
+        Self { http, aside: Mutex::default(), discredited: Mutex::default(), decoders }
+    }
+
+    pub(super) fn discredit(&self, mirror: &CacheUrl) {
+        self.discredited.lock().insert(mirror.to_string());
+    }
+
+    pub(super) fn is_discredited(&self, mirror: &CacheUrl) -> bool {
+        self.discredited.lock().contains(&mirror.to_string())
     }
 
     pub(super) fn aside(&self, mirror: &CacheUrl) -> Option<Aside> {
@@ -62,16 +80,16 @@ impl Mirrors {
         sink: &mut dyn Write,
     ) -> Result<Asked<()>> {
         self.ask(mirror, || {
-            let cache = self.http.cache(mirror);
-            let Some(listing) = cache.listing(info.path.digest())? else { return Ok(None) };
-            let offered = listing.narinfo.info()?;
-            ensure!(
-                (&offered.path, offered.nar_hash, offered.nar_size)
-                    == (&info.path, info.nar_hash, info.nar_size),
-                "it offers other contents than the accepted ones"
-            );
-            let mut unpacked = cache.nar(&listing, info.nar_size)?;
-            Ok(Some(nar::checked(info, sink, |sink| nar::copy(&mut unpacked, sink))?))
+            let is_small = info.nar_size <= IN_MEMORY;
+            let share = if is_small { limits::SMALL_DOWNLOADS / limits::DOWNLOADS } else { 1 };
+            let Some(packed) = self.http.cache(mirror).nar(info, share as u64)? else { return Ok(None) };
+            let (packed, _turn) = match is_small {
+                true => (packed.load()?, Some(futures::executor::block_on(self.decoders.acquire())?)),
+                false => (packed, None),
+            };
+            let mut unpacked = packed.unpack()?;
+            let unpack = |sink: &mut dyn Write| nar::copy(&mut unpacked, sink);
+            Ok(Some(nar::checked(info, sink, |sink| pipe::beside(info.nar_size, unpack, sink))?))
         })
     }
 

@@ -14,6 +14,7 @@ mod nar;
 mod outgoing;
 mod prefetch;
 mod sources;
+mod unchecked;
 mod upkeep;
 
 use std::{num::NonZeroUsize, path::PathBuf, sync::Arc};
@@ -31,7 +32,9 @@ pub(crate) use self::{
     fetcher::{Fetcher, check_count, check_size},
     nar::{Nar, checked},
     outgoing::Outgoing,
+    prefetch::Taken,
     sources::{Unrewritable, is_canonical},
+    unchecked::Unchecked,
 };
 use self::{disk_cache::DiskCache, mirror::Mirrors, prefetch::Prefetch};
 use crate::{
@@ -74,6 +77,7 @@ pub(crate) struct Nars {
     /// What sending a local NAR last showed, with the stamp that its files had.
     seen: Arc<Mutex<LruCache<NarHash, (u64, nar::Seen)>>>,
     downloads: Semaphore,
+    small_downloads: Semaphore,
     arrivals: arrivals::Arrivals,
     saved: IntCounterVec,
 }
@@ -96,6 +100,7 @@ impl Nars {
             published: Mutex::default(),
             seen: Arc::new(Mutex::new(LruCache::new(SEEN))),
             downloads: Semaphore::new(limits::DOWNLOADS),
+            small_downloads: Semaphore::new(limits::SMALL_DOWNLOADS),
             arrivals: Default::default(),
             saved,
             parts,

@@ -3,6 +3,7 @@
 use std::{
     fs::File,
     io::{self, BufReader, ErrorKind, Read, Seek, Write},
+    os::unix::fs::MetadataExt,
     path::PathBuf,
 };
 
@@ -13,6 +14,9 @@ use crate::{
     base::{CHUNK, pipe},
     nix::tree,
 };
+
+/// A NAR up to this size is held in memory, which saves a file and Nix's wait for a thread.
+pub(super) const IN_MEMORY: u64 = 1 << 20;
 
 pub(crate) struct Nar {
     info: PathInfo,
@@ -71,6 +75,12 @@ impl Nar {
 
     pub(crate) fn size(&self) -> u64 {
         self.info.nar_size
+    }
+
+    /// Whether it is this very file.
+    pub(super) fn is_spooled_in(&self, file: &File) -> bool {
+        let inode = |file: &File| file.metadata().ok().map(|it| (it.dev(), it.ino()));
+        matches!(&self.bytes, Bytes::Spooled(own) if inode(own).is_some_and(|own| Some(own) == inode(file)))
     }
 
     /// Its bytes, if they are in memory.

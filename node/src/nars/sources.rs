@@ -1,6 +1,6 @@
 //! Finding a NAR's bytes, cheapest source first: the store, the disk cache, a relative that can be
-//! patched, mirrors, peers. All but the store's own copy are checked whole before any byte is sent,
-//! so a bad source is passed over before Nix sees it.
+//! patched, mirrors, peers. What is found is checked whole, but for the store's own copy, which is
+//! checked as it is sent.
 
 use std::{
     fs::File,
@@ -20,7 +20,9 @@ use tempfile::NamedTempFile;
 
 use super::{
     Nars,
-    nar::{self, Bytes, Nar, Seen},
+    arrivals::Spool,
+    download::Early,
+    nar::{self, Bytes, IN_MEMORY, Nar, Seen},
 };
 use crate::{
     base::{CHUNK, blocking},
@@ -31,8 +33,6 @@ use crate::{
 /// A local NAR up to this size is hashed before its first byte is sent, which is quicker than
 /// asking Nix what it holds.
 const SMALL_NAR: u64 = 16 << 20;
-/// A fetched NAR up to this size is answered from memory, which saves Nix a wait for a thread.
-const IN_MEMORY: u64 = 512 << 10;
 /// Relatives that are tried for one NAR. Each costs a pass over the bytes.
 const RELATIVES: usize = 4;
 
@@ -61,6 +61,11 @@ impl Nars {
     }
 
     pub(super) async fn find(self: &Arc<Self>, wanted: Wanted) -> Result<Nar> {
+        self.find_early(wanted, None).await
+    }
+
+    /// The same, telling `early` of a download that may be passed on before it is checked.
+    pub(super) async fn find_early(self: &Arc<Self>, wanted: Wanted, early: Option<&Early>) -> Result<Nar> {
         let (this, asked) = (self.clone(), wanted.clone());
         let here = blocking(move || match this.stored(&asked.info) {
             Some(nar) => Ok(Some(nar)).inspect(|_| this.count_source("local")),
@@ -73,16 +78,17 @@ impl Nars {
         ensure!(wanted.info.nar_size <= limit.0, "{} is over `limits.nar_size`, {limit}", wanted.info.path);
         // Builders and mirrors hold `$out`.
         let original = wanted.contents.as_ref().map_or_else(|| wanted.info.clone(), Contents::info);
-        let spooled = self.download(&original, &wanted.signers).await?;
+        let needs_rewriting = original.nar_hash != wanted.info.nar_hash;
+        let spooled = self.download(&original, &wanted.signers, early.filter(|_| !needs_rewriting)).await?;
         let this = self.clone();
         blocking(move || {
             let spooled = match &wanted.contents {
-                Some(contents) if original.nar_hash != wanted.info.nar_hash => {
+                Some(contents) if needs_rewriting => {
                     let patch = Patch::to_cas(&contents.path, contents.dependencies());
-                    let rewritten = this.patched(&patch, &Bytes::Spooled(spooled.reopen()?), &wanted.info)?;
-                    rewritten.with_context(|| {
+                    let rewritten = this.patched(&patch, &spooled.into_checked(), &wanted.info)?;
+                    Spool::File(rewritten.with_context(|| {
                         format!("rewriting {} does not give the accepted hash", original.path)
-                    })?
+                    })?)
                 }
                 _ => spooled,
             };
@@ -116,7 +122,7 @@ impl Nars {
         let real = self.parts.nix.real(&info.path);
         let (bytes, stamp) = match self.parts.archive.nar(info.nar_hash) {
             Some(file) => (Bytes::OnDisk(file), 0),
-            None if info.nar_size <= CHUNK as u64 => {
+            None if info.nar_size <= IN_MEMORY => {
                 let mut bytes = Vec::with_capacity(info.nar_size as usize);
                 nar::checked(info, &mut bytes, |sink| tree::dump(&real, sink)).ok()?;
                 return Some(Nar::new(info.clone(), Bytes::Checked(bytes)));
@@ -179,7 +185,7 @@ impl Nars {
             if let Some(spooled) = convert(&relative, &bytes)? {
                 let same = relative.path == *contents.out() || relative.path == contents.path.cas();
                 found(if same { "rewritten" } else { "patched" });
-                return Ok(Some(self.serve_spooled(wanted, spooled)));
+                return Ok(Some(self.serve_spooled(wanted, Spool::File(spooled))));
             }
         }
         Ok(None)
@@ -231,7 +237,9 @@ impl Nars {
 
     /// A temporary file with what `write` wrote, and what `write` returned.
     pub(super) fn spool<T>(&self, write: impl FnOnce(&mut dyn Write) -> T) -> Result<(NamedTempFile, T)> {
-        fill(self.spool_file()?, write)
+        let mut sink = BufWriter::with_capacity(CHUNK, self.spool_file()?);
+        let outcome = write(&mut sink);
+        Ok((sink.into_inner().map_err(io::Error::from).context("cannot write a spool file")?, outcome))
     }
 
     pub(super) fn spool_file(&self) -> Result<NamedTempFile> {
@@ -239,30 +247,32 @@ impl Nars {
     }
 
     /// Offers a checked NAR to the disk cache on its way out.
-    fn serve_spooled(&self, wanted: &Wanted, spooled: NamedTempFile) -> Nar {
-        let wants = self.disk_cache.items.lock().wants(wanted.key());
+    fn serve_spooled(&self, wanted: &Wanted, spooled: Spool) -> Nar {
+        let (key, info) = (wanted.key(), &wanted.info);
+        let wants = self.disk_cache.items.lock().wants(key);
         if wants && self.disk_cache.make_space(self.parts.settings.config().cache.min_free.0) {
-            self.disk_cache.put(wanted.key(), &wanted.info, spooled.path());
+            match &spooled {
+                Spool::File(file) => _ = self.disk_cache.put(key, info, file.path()),
+                Spool::Memory(bytes) => {
+                    if let Ok((file, Ok(()))) = self.spool(|sink| sink.write_all(bytes)) {
+                        self.disk_cache.put(key, info, file.path());
+                    }
+                }
+            }
         }
-        let (size, file) = (wanted.info.nar_size, spooled.into_file());
-        let mut bytes = vec![0; if size <= IN_MEMORY { size as usize } else { 0 }];
-        let is_read = size <= IN_MEMORY && file.read_exact_at(&mut bytes, 0).is_ok();
-        Nar::new(wanted.info.clone(), if is_read { Bytes::Checked(bytes) } else { Bytes::Spooled(file) })
+        let bytes = match spooled.into_checked() {
+            Bytes::Spooled(file) if info.nar_size <= IN_MEMORY => {
+                let mut bytes = vec![0; info.nar_size as usize];
+                file.read_exact_at(&mut bytes, 0).map_or(Bytes::Spooled(file), |()| Bytes::Checked(bytes))
+            }
+            bytes => bytes,
+        };
+        Nar::new(info.clone(), bytes)
     }
 
     pub(super) fn count_source(&self, source: &str) {
         self.parts.metrics.nars.with_label_values(&[source]).inc();
     }
-}
-
-/// Has `write` fill a spool file through a buffer.
-pub(super) fn fill<T>(
-    file: NamedTempFile,
-    write: impl FnOnce(&mut dyn Write) -> T,
-) -> Result<(NamedTempFile, T)> {
-    let mut sink = BufWriter::with_capacity(CHUNK, file);
-    let outcome = write(&mut sink);
-    Ok((sink.into_inner().map_err(io::Error::from).context("cannot write a spool file")?, outcome))
 }
 
 /// Whether a file is a NAR that every Nix takes. Rewriting can leave a directory out of order.

@@ -25,11 +25,11 @@ use reqwest::{
     redirect,
 };
 
-use super::{BROKE_OFF, USER_AGENT, Unreachable, netrc, proxy, tls};
+use super::{BROKE_OFF, USER_AGENT, Unreachable, locations::Locations, netrc, proxy, tls};
 use crate::{
     base::{
         files,
-        limits::{CACHE_QUESTIONS, PATIENCE},
+        limits::{CACHE_QUESTIONS, DOWNLOADS, PATIENCE, SMALL_DOWNLOADS},
     },
     home::{CacheUrl, Home, Scope},
 };
@@ -50,6 +50,7 @@ pub(crate) struct Http {
     /// Nix's netrc file and the home with the saved logins, unless it sends no credentials.
     logins: Option<(PathBuf, Home)>,
     clients: Mutex<HashMap<Route, Client>>,
+    pub(super) locations: Locations,
 }
 
 /// All that a connection depends on.
@@ -78,7 +79,8 @@ impl Http {
 
     /// For learning what anyone can have.
     pub(crate) fn anonymous(settings: &BTreeMap<String, String>) -> Self {
-        Self { authorities: tls::authorities(settings), logins: None, clients: Mutex::default() }
+        let (authorities, locations) = (tls::authorities(settings), Locations::new());
+        Self { authorities, logins: None, clients: Mutex::default(), locations }
     }
 
     /// Gets a file of a cache, by a relative or a full URL, from no address nearer than `nearest`.
@@ -208,7 +210,7 @@ impl Http {
             .redirect(redirect::Policy::none())
             .connect_timeout(CONNECT_WITHIN)
             .timeout(PATIENCE)
-            .pool_max_idle_per_host(CACHE_QUESTIONS)
+            .pool_max_idle_per_host(CACHE_QUESTIONS.max(SMALL_DOWNLOADS + DOWNLOADS))
             .pool_idle_timeout(PATIENCE / 2)
             .user_agent(USER_AGENT)
             .no_proxy();

@@ -2,13 +2,14 @@
 
 pub(crate) mod compression;
 mod http;
+mod locations;
 pub(crate) mod netrc;
 pub(crate) mod proxy;
 mod tls;
 
 use std::{
     fs::File,
-    io::{self, ErrorKind, Read},
+    io::{self, Cursor, ErrorKind, Read},
     path::Path,
     time::Duration,
 };
@@ -20,7 +21,7 @@ use attest_protocol::{
 };
 
 pub(crate) use self::http::Http;
-use self::{compression::Bytes, http::Answer};
+use self::{compression::Bytes, http::Answer, locations::Location};
 use crate::{
     base::limits::{PATIENCE, allowance},
     home::{CacheUrl, Scope, priority_in},
@@ -78,10 +79,10 @@ pub(crate) struct Upstream<'a>(&'a Http, &'a CacheUrl);
 #[derive(Clone, Default)]
 pub(crate) struct Version(reqwest::header::HeaderMap);
 
-/// A narinfo, of which nothing is checked but its form.
-pub(crate) struct Listing {
-    pub narinfo: NarInfo,
-    reach: Scope,
+/// A NAR as a cache has it, yet to be read.
+pub(crate) struct Packed {
+    compression: String,
+    body: Bytes<'static>,
 }
 
 impl Http {
@@ -101,11 +102,15 @@ impl Http {
 impl Upstream<'_> {
     /// Its narinfo for a hash part, if it has one.
     pub(crate) fn narinfo(&self, digest: Digest) -> Result<Option<NarInfo>> {
-        Ok(self.listing(digest)?.map(|listing| listing.narinfo))
+        let Some((narinfo, location)) = self.listing(digest)? else { return Ok(None) };
+        if let Ok(info) = narinfo.info() {
+            self.0.locations.note(self.1, &info, location);
+        }
+        Ok(Some(narinfo))
     }
 
-    /// The same, for going on to its NAR.
-    pub(crate) fn listing(&self, digest: Digest) -> Result<Option<Listing>> {
+    /// Nothing of it is checked but its form.
+    fn listing(&self, digest: Digest) -> Result<Option<(NarInfo, Location)>> {
         let Some(answer) =
             self.0.get(self.1, &format!("{digest}.narinfo"), Scope::Machine, SMALL_FILE_WITHIN)?
         else {
@@ -114,7 +119,8 @@ impl Upstream<'_> {
         let (reach, narinfo) = (answer.reach, NarInfo::parse(&small_file(answer, NARINFO_BYTES)?));
         let narinfo = narinfo
             .map_err(|error| anyhow!("its narinfo is not valid: {}", text::one_line(&error.to_string())))?;
-        Ok(Some(Listing { narinfo, reach }))
+        let (url, compression) = (narinfo.url().to_owned(), narinfo.compression().to_owned());
+        Ok(Some((narinfo, Location { url, compression, reach })))
     }
 
     /// The priority that it gives itself. Fails unless it is a binary cache for `/nix/store`, and no node.
@@ -146,14 +152,37 @@ impl Upstream<'_> {
         body(answer.context("it is missing")?, limit)
     }
 
-    /// The unpacked bytes of a NAR that should have `size`. The caller bounds what it reads of them.
-    pub(crate) fn nar(&self, Listing { narinfo, reach }: &Listing, size: u64) -> Result<Bytes<'static>> {
-        let limit = compression::most_packed(narinfo.compression(), size);
-        let answer = self.0.get(self.1, narinfo.url(), *reach, PATIENCE + allowance(limit))?;
-        compression::decompress(
-            narinfo.compression(),
-            body(answer.context("it lacks the NAR that it lists")?, limit)?,
-        )
+    /// Begins to download the NAR of `info`, if it lists the path. The download may take `share` times
+    /// as long as it would on the slowest link.
+    pub(crate) fn nar(&self, info: &PathInfo, share: u64) -> Result<Option<Packed>> {
+        let get = |Location { url, compression, reach }| -> Result<_> {
+            let limit = compression::most_packed(&compression, info.nar_size);
+            let answer =
+                self.0.get(self.1, &url, reach, PATIENCE + allowance(limit.saturating_mul(share)))?;
+            answer.map(|answer| Ok(Packed { compression, body: body(answer, limit)? })).transpose()
+        };
+        if let Some(location) = self.0.locations.take(self.1, info)
+            && let Some(packed) = get(location)?
+        {
+            return Ok(Some(packed));
+        }
+        let Some((narinfo, location)) = self.listing(info.path.digest())? else { return Ok(None) };
+        ensure!(is_same_nar(&narinfo.info()?, info), "it offers other contents than the accepted ones");
+        get(location)?.context("it lacks the NAR that it lists").map(Some)
+    }
+}
+
+impl Packed {
+    /// Reads it all into memory, so that no decoder waits for the network.
+    pub(crate) fn load(mut self) -> io::Result<Self> {
+        let mut bytes = Vec::new();
+        self.body.read_to_end(&mut bytes)?;
+        Ok(Self { body: Box::new(Cursor::new(bytes)), ..self })
+    }
+
+    /// The caller bounds what it reads of the result.
+    pub(crate) fn unpack(self) -> Result<Bytes<'static>> {
+        compression::decompress(&self.compression, self.body)
     }
 }
 
@@ -179,6 +208,11 @@ impl Unreachable {
 /// What a node calls a NAR. It names the path, for the verdict, and the version, so that the URL never changes its meaning.
 pub(crate) fn nar_name(info: &PathInfo) -> String {
     format!("{}-{}.nar", info.path.digest(), info.nar_hash.to_string().trim_start_matches("sha256:"))
+}
+
+/// Whether two descriptions are of one path with one NAR.
+pub(crate) fn is_same_nar(one: &PathInfo, other: &PathInfo) -> bool {
+    (&one.path, one.nar_hash, one.nar_size) == (&other.path, other.nar_hash, other.nar_size)
 }
 
 /// At most `limit` bytes of a body, without its `Content-Encoding`.

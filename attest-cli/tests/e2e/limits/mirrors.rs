@@ -1,9 +1,13 @@
 //! What a mirror can make a node read and allocate.
 
-use std::fs;
+use std::{
+    fs,
+    sync::{Arc, RwLock},
+    thread,
+};
 
 use attest_protocol::nix::NarInfo;
-use attest_testnet::{Claim, MemoryLog, MockPeer, Nginx};
+use attest_testnet::{Claim, MemoryLog, MockPeer, Nginx, WebServer, wait_until_held_at};
 
 use super::{capped, download, with_window};
 use crate::net;
@@ -47,4 +51,31 @@ fn a_mirrors_narinfo_packed_size_and_window_are_bounded() {
     fs::File::options().write(true).open(&file).unwrap().set_len(1 << 30).unwrap();
     assert_eq!(download(&node, &claim).status, 404);
     assert_eq!(node.metric("attest_bad_nars_total{source=\"mirror\"}"), 4.0);
+}
+
+#[test]
+fn at_most_64_nars_are_fetched_ahead_from_a_mirror_and_32_at_once() {
+    let node = capped(&net(), |_| {});
+    let claims = Vec::from_iter((0..80).map(|index| Claim::new(&format!("small-{index:02}"), &[index])));
+    let _signer = MockPeer::vouching("signer", &node, &Vec::from_iter(&claims));
+    let (gate, held, key) = (Arc::new(RwLock::new(())), claims.clone(), MemoryLog::named("mirror"));
+    let (passage, closed) = (gate.clone(), gate.write().unwrap());
+    let mirror = WebServer::start(move |request| {
+        let index = held.iter().position(|it| request.target.contains(&it.out[11..43])).unwrap();
+        drop(passage.read());
+        let info = held[index].attestation.outputs[0].info();
+        let narinfo = NarInfo::signed(&info, None, &format!("nar/{}", info.path.digest()), key.secret_key());
+        let is_nar = request.target.starts_with("/nar/");
+        (200, Vec::new(), if is_nar { held[index].nar.clone() } else { narinfo.unwrap().to_bytes() })
+    });
+    node.attest(&["mirror", "add", &mirror.url()]).ok();
+    let urls = Vec::from_iter(claims.iter().map(|claim| node.narinfo(&claim.out).unwrap().url().to_owned()));
+    let asked = || mirror.requests().iter().filter(|it| it.target.ends_with(".narinfo")).count();
+
+    thread::scope(|scope| {
+        scope.spawn(|| assert_eq!(node.http("GET", &urls[0]).body, claims[0].nar));
+        wait_until_held_at("paths that are asked for at once", 32, asked);
+        drop(closed);
+    });
+    wait_until_held_at("paths that are asked for", 1 + 64, asked);
 }

@@ -4,3 +4,4 @@ mod mirror_forms;
 mod mirrors;
 mod patching;
 mod peers;
+mod streaming;

@@ -6,7 +6,7 @@ mod refusals;
 
 use std::fs;
 
-use attest_testnet::{Net, Node, SignedCache};
+use attest_testnet::{Net, Node, SignedCache, wait_until};
 use serde_json::json;
 
 use crate::{lone_builder, net, votes};
@@ -59,6 +59,9 @@ fn an_unconfirmed_path_is_served_only_if_the_policy_says_so_and_keeps_its_status
     let cache = net.cache("public-1", &[&greeting]);
     let node = serving(&net, &cache);
     net.store("laptop-store").install(&node, &greeting.out).ok();
+    // The narinfo that gave a path its vote also says where its NAR is.
+    wait_until("both NARs are in the cache's log", || cache.requests().matches("GET /nar/").count() == 2);
+    assert_eq!(cache.requests().matches(".narinfo").count(), 2);
     let result = node.query(&greeting.out);
     assert_eq!((&result["status"], &result["served"]), (&json!("pending"), &json!(true)));
     assert!(result["cas"].is_null());
