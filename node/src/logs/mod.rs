@@ -1,6 +1,7 @@
 //! The logs that this node follows, under its policy. Every change to a log passes through here,
 //! and every verdict is read here.
 
+mod changes;
 mod export;
 mod fetch_back;
 mod guard;
@@ -30,7 +31,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
 use self::{fetch_back::Asked, marks::Marks, set_aside::Doubts, waking::Waking};
-pub(crate) use self::{fetch_back::Wish, guard::Checked, keep::Keeper, own::OwnLog, repair::repair};
+pub(crate) use self::{changes::Moment, fetch_back::Wish, guard::Checked, keep::Keeper, own::OwnLog, repair::repair};
 use crate::{
     base::{Metrics, clock},
     db::{Db, signatures::Barred},
@@ -56,8 +57,9 @@ pub(crate) struct Logs {
     asked: Asked,
     /// Why the logs are not within `logs.keep`.
     pub keeping_problem: Mutex<Option<String>>,
-    /// Counts changes to anything that a verdict depends on.
+    /// Counts the changes that any verdict may depend on.
     changes: AtomicU64,
+    narrow: changes::Narrow,
     /// Tells of changes to the set of followed logs.
     followed: watch::Sender<()>,
     marks: Marks,
@@ -104,6 +106,7 @@ impl Logs {
             asked: Asked::new(&metrics)?,
             keeping_problem: Mutex::default(),
             changes: AtomicU64::new(0),
+            narrow: changes::Narrow::new(),
             followed: watch::Sender::new(()),
             marks: Marks::open(home)?,
             doubts: Mutex::default(),
@@ -131,7 +134,7 @@ impl Logs {
 
     /// Rises after each change that could alter a verdict.
     pub(crate) fn generation(&self) -> u64 {
-        self.changes.load(Ordering::SeqCst) + u64::from(self.db.has_failed())
+        self.changes.load(Ordering::SeqCst) + self.narrow.count() + u64::from(self.db.has_failed())
     }
 
     /// Says that evidence outside the logs has changed.
@@ -234,8 +237,9 @@ impl Logs {
         if extension.entries().any(|(_, entry)| Entry::may_revoke(entry)) {
             self.change_trust(None, || self.db.append(extension))?;
         } else {
+            let touched = changes::touched_by(extension);
             self.db.append(extension)?;
-            self.changes.fetch_add(1, Ordering::SeqCst);
+            touched.map_or_else(|| self.note_change(), |paths| self.note_change_to(&paths));
         }
         let observed = self.observe(extension.page().signer(), None);
         self.metrics.entries.inc_by(extension.entries().count() as u64);

@@ -42,7 +42,7 @@ impl Voters {
             self.resurvey(&info.path)?;
             // Nothing that is remembered rests on a path that nobody had spoken of.
             if !votes.is_empty() || !others.is_empty() || db.computed(info.path.digest())?.is_some() {
-                self.logs.note_change();
+                self.logs.note_change_to(&[info.path.digest()]);
             }
         }
         Ok(())
