@@ -77,6 +77,15 @@ impl Db {
             .filter(move |found| found.as_ref().map_or(true, names_it))
     }
 
+    /// Where the entries of [`Self::named`] are, without reading them. Some may name a path that only starts alike.
+    pub(crate) fn places_naming(
+        &self,
+        name: Name,
+        digest: Digest,
+    ) -> impl Iterator<Item = Result<(KeyId, u64), ReadError>> {
+        self.places(&self.names, name.prefix(short(digest)).to_vec(), limits::LOOKUP_ROWS)
+    }
+
     /// The entry that an index named a moment ago, unless it has been pruned since.
     pub(super) fn indexed(
         &self,
