@@ -88,11 +88,17 @@ impl<'a> BinaryCache<'a> {
 
     fn has(&mut self, path: &StorePath) -> Result<bool> {
         let is_there = self.known.contains(path) || self.bucket.has(&narinfo(path))?;
+        if is_there {
+            self.note_present(path);
+        }
+        Ok(is_there)
+    }
+
+    fn note_present(&mut self, path: &StorePath) {
         if self.known.len() == KNOWN {
             self.known.clear();
         }
-        self.known.extend(is_there.then(|| path.clone()));
-        Ok(is_there)
+        self.known.insert(path.clone());
     }
 
     /// Returns whether this machine has those bytes.
@@ -118,6 +124,8 @@ impl<'a> BinaryCache<'a> {
         self.bucket.upload(&url, file)?;
         let text = NarInfo::signed_zstd(info, &url, size, &self.key)?.to_bytes();
         self.added += u64::from(self.bucket.create(&narinfo(&info.path), &text, Caching::AnHour)?);
+        // Or each later build that refers to it would have Nix list its whole closure.
+        self.note_present(&info.path);
         Ok(true)
     }
 }
