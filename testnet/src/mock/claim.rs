@@ -4,11 +4,11 @@ use std::io::Write;
 
 use attest_protocol::{
     nix::{
-        Digest, StorePath,
+        ContentAddress, Digest, StorePath,
         cas::{self, Subject},
         nar::{Event, Writer},
     },
-    record::{Attestation, Build, Entry, Output},
+    record::{Attestation, Build, Entry, Output, Source},
 };
 
 use crate::{Must, Package};
@@ -53,6 +53,34 @@ impl Claim {
             floating: None,
         };
         Self { out: out.to_string(), nar, attestation }
+    }
+
+    /// That its path is the one that its bytes give, as a source's is.
+    pub fn source(name: &str, contents: &[u8]) -> Self {
+        let Self { nar, attestation, .. } = Self::new(name, contents);
+        let ca = ContentAddress::of_source(attestation.outputs[0].contents.nar_hash);
+        let mut source = Self::make(&ca.path(name, &[]).must("make a path"), attestation.build.drv, nar);
+        source.attestation.outputs[0].ca = Some(ca);
+        source
+    }
+
+    /// The same output, built from others and referring to them.
+    #[must_use]
+    pub fn using(mut self, others: &[&Self]) -> Self {
+        let (attestation, mut references) = (&mut self.attestation, Vec::new());
+        for Output { contents, ca, .. } in others.iter().map(|other| other.attestation.outputs[0].clone()) {
+            references.push(contents.path.clone());
+            match ca {
+                Some(ca) => attestation.sources.push(Source { contents, ca }),
+                None => attestation.inputs.push(contents.path),
+            }
+        }
+        references.sort();
+        references.dedup();
+        let contents = &mut attestation.outputs[0].contents;
+        let subject = Subject { path: contents.out(), references: &references, self_reference: false };
+        *contents = cas::describe(subject, &|sink| sink.write_all(&self.nar)).must("describe a NAR");
+        self
     }
 
     /// The entry for a log.
