@@ -61,9 +61,9 @@ pub fn run(home: &Home) -> Result<()> {
         let about = nix.about()?;
         nix.open_store();
         let runtime = Runtime::new().context("cannot start threads")?;
-        // Nix's requests get a thread of their own, so they never wait behind peers' traffic.
+        // Nix's requests get threads of their own, so they never wait behind peers' traffic.
         let http = runtime::Builder::new_multi_thread()
-            .worker_threads(1)
+            .worker_threads(http::threads())
             .enable_all()
             .build()
             .context("cannot start threads")?;

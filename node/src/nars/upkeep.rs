@@ -1,6 +1,6 @@
 //! What the owner of the caches may do with those that hold NARs.
 
-use std::{collections::HashSet, time::Duration};
+use std::time::Duration;
 
 use attest_protocol::log::Hash;
 
@@ -36,9 +36,9 @@ impl Nars {
         self.disk_cache.make_space(self.parts.settings.config().cache.min_free.0);
     }
 
-    /// Sets the keys in the disk cache that are never evicted.
-    pub(crate) fn set_pins(&self, keys: HashSet<Hash>) {
-        self.disk_cache.items.lock().set_pins(keys);
+    /// Says whether a key in the disk cache is never evicted.
+    pub(crate) fn set_pinned(&self, key: Hash, is_pinned: bool) {
+        self.disk_cache.items.lock().set_pinned(key, is_pinned);
     }
 
     /// Whether pinned NARs may have been lost since this was last asked.
