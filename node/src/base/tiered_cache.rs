@@ -67,7 +67,7 @@ impl<K: Hash + Eq + Copy, V> TieredCache<K, V> {
 
     pub(crate) fn stats(&self) -> CacheStats {
         let (items, counted) = ((self.items.len() + self.held.len()) as u64, self.counts.len() as u64);
-        CacheStats { items, counted, pinned: self.held.values().map(|item| item.weight).sum(), ..self.stats }
+        CacheStats { items, counted, ..self.stats }
     }
 
     pub(crate) fn configure(&mut self, budget: u64, threshold: u32) {
@@ -76,7 +76,8 @@ impl<K: Hash + Eq + Copy, V> TieredCache<K, V> {
         self.shrink_to(budget);
         if budget == 0 {
             self.counts.clear();
-            self.held.drain().for_each(|(_, item)| self.stats.size -= item.weight);
+            self.held.clear();
+            self.stats.size -= std::mem::take(&mut self.stats.pinned);
         }
     }
 
@@ -120,7 +121,7 @@ impl<K: Hash + Eq + Copy, V> TieredCache<K, V> {
     /// Adds or replaces an item, unless it cannot fit beside the pinned ones.
     pub(crate) fn insert(&mut self, key: K, value: V, weight: u64) -> bool {
         self.remove(&key);
-        let pinned = if self.held.is_empty() { 0 } else { self.stats().pinned };
+        let pinned = self.stats.pinned;
         let Some(room) = self.stats.budget.checked_sub(weight).filter(|room| pinned <= *room) else {
             return false;
         };
@@ -136,16 +137,13 @@ impl<K: Hash + Eq + Copy, V> TieredCache<K, V> {
         self.stats.size -= self.take(key).map_or(0, |item| item.weight);
     }
 
-    /// Pins exactly these keys, whether or not their items are here yet.
-    pub(crate) fn set_pins(&mut self, pins: HashSet<K>) {
-        let moved: Vec<K> = self.pins.symmetric_difference(&pins).copied().collect();
-        self.pins = pins;
-        for key in moved {
-            if let Some(item) = self.take(&key) {
-                self.place(key, item);
-            }
+    /// Pins a key or unpins it, whether or not its item is here yet.
+    pub(crate) fn set_pinned(&mut self, key: K, is_pinned: bool) {
+        let has_changed = if is_pinned { self.pins.insert(key) } else { self.pins.remove(&key) };
+        if has_changed && let Some(item) = self.take(&key) {
+            self.place(key, item);
+            self.shrink_to(self.stats.budget);
         }
-        self.shrink_to(self.stats.budget);
     }
 
     /// Evicts, least recently used first, until it holds at most `size` or only pinned items.
@@ -180,11 +178,12 @@ impl<K: Hash + Eq + Copy, V> TieredCache<K, V> {
     }
 
     fn take(&mut self, key: &K) -> Option<Item<V>> {
-        self.held.remove(key).or_else(|| self.items.pop(key))
+        self.held.remove(key).inspect(|item| self.stats.pinned -= item.weight).or_else(|| self.items.pop(key))
     }
 
     fn place(&mut self, key: K, item: Item<V>) {
         if self.pins.contains(&key) {
+            self.stats.pinned += item.weight;
             self.held.insert(key, item);
         } else {
             self.items.put(key, item);
@@ -223,7 +222,7 @@ mod tests {
     fn the_least_recently_used_goes_first_and_a_pinned_item_never() {
         let mut cache = TieredCache::new();
         cache.configure(3, 1);
-        cache.set_pins([1].into());
+        cache.set_pinned(1, true);
         for key in [1, 2, 3, 2, 4] {
             request(&mut cache, key);
         }
@@ -231,6 +230,10 @@ mod tests {
         assert!(!cache.insert(5, (), 3), "it cannot fit beside the pin");
         cache.reset();
         assert_eq!((cache.stats().size, cache.get(&1).is_some()), (1, true));
+        cache.set_pinned(1, false);
+        assert_eq!((cache.stats().size, cache.stats().pinned), (1, 0));
+        cache.set_pinned(1, true);
+        assert_eq!(cache.stats().pinned, 1);
         cache.configure(0, 1);
         assert_eq!((cache.stats().size, request(&mut cache, 1), request(&mut cache, 1)), (0, false, false));
     }

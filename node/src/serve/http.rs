@@ -21,6 +21,11 @@ use crate::base::{cannot_listen, limits};
 /// Bytes in a request's head, and so in a connection's buffer for reading.
 const HEAD_BYTES: usize = 64 << 10;
 
+/// The threads that answer on the port. They look up and sign narinfos themselves, and four outrun any client.
+pub(crate) fn threads() -> usize {
+    std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4))
+}
+
 pub(crate) async fn bind(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| cannot_listen(&address, "http.listen", &error))
 }

@@ -33,7 +33,7 @@ pub use self::{
     search::Hit,
 };
 pub(crate) use self::{
-    catalog::{Accepted, Backing, Catalog, Offered, Servable, Wanted},
+    catalog::{Accepted, Backing, Catalog, Lookup, Offered, Servable, Wanted},
     evaluation::Found,
     floating::floating_votes,
     output::{Subject, report},

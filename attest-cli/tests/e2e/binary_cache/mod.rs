@@ -2,6 +2,7 @@
 
 mod caches;
 mod cas_paths;
+mod changes;
 mod floating;
 mod serving;
 mod stopped;

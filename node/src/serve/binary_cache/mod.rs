@@ -9,6 +9,7 @@ mod narinfo;
 mod pins;
 mod probe;
 mod realisations;
+mod signer;
 mod upkeep;
 
 use std::{num::NonZeroUsize, sync::Arc};
@@ -26,7 +27,12 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use self::{figures::Figures, narinfo::Reply, realisations::realisation};
+use self::{
+    figures::Figures,
+    narinfo::{Pace, Reply},
+    realisations::realisation,
+    signer::Signer,
+};
 use crate::{
     base::{Metrics, ThreadPool, TieredCache, blocking, limits},
     home::Settings,
@@ -57,7 +63,10 @@ pub(crate) struct Parts {
 
 pub(crate) struct BinaryCache {
     parts: Parts,
+    signer: Signer,
     replies: Mutex<TieredCache<Digest, Reply>>,
+    pins: Mutex<pins::Pins>,
+    pace: Pace,
     /// Why a NAR was last 404. Nix does not pass the reason on, so `attest fetch` asks.
     troubles: Mutex<LruCache<Digest, String>>,
     probes: Mutex<LruCache<Digest, probe::Probe>>,
@@ -90,7 +99,10 @@ pub(super) fn describe<S: Clone + Send + Sync + 'static>(routes: Router<S>) -> R
 impl BinaryCache {
     pub(crate) fn start(parts: Parts) -> Result<Arc<Self>> {
         let cache = Arc::new(Self {
+            signer: Signer::new(&parts.key)?,
             parts,
+            pins: Mutex::default(),
+            pace: Pace::default(),
             replies: Mutex::new(TieredCache::new()),
             troubles: Mutex::new(LruCache::new(TROUBLES)),
             probes: Mutex::new(LruCache::new(probe::PROBES)),

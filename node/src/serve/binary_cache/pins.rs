@@ -1,6 +1,7 @@
 //! Paths whose reply and NAR stay in the caches, also over restarts.
 
 use std::{
+    collections::HashMap,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -38,6 +39,13 @@ impl Record for Pin {
     const SYNCED: bool = true;
 }
 
+/// The pins that are in force. Paths with equal contents share a NAR.
+#[derive(Default)]
+pub(super) struct Pins {
+    nars: HashMap<Digest, Hash>,
+    sharers: HashMap<Hash, usize>,
+}
+
 impl BinaryCache {
     /// Keeps a path's reply and NAR in the caches from now on, and puts them there.
     pub(crate) async fn pin(self: &Arc<Self>, path: StorePath) -> Result<()> {
@@ -47,15 +55,16 @@ impl BinaryCache {
             let found = this.parts.catalog.servable_path(&path)?;
             let found = found.with_context(|| format!("{path} is not accepted, so there is nothing to pin; see `attest query {path}`"))?;
             let (db, Caches { narinfo, nar }) = (this.parts.logs.db(), this.stats());
-            if db.get::<Pin>(&path.digest().0)?.is_none() {
-                ensure!(db.list::<Pin>(&[]).count() < PINS, "{PINS} paths are pinned, which is the limit; unpin some");
+            let (mut pins, digest) = (this.pins.lock(), path.digest());
+            if !pins.nars.contains_key(&digest) {
+                ensure!(pins.nars.len() < PINS, "{PINS} paths are pinned, which is the limit; unpin some");
                 let fits = |stats: CacheStats, size: u64| stats.budget == 0 || stats.pinned.saturating_add(size) <= stats.budget;
                 let fits = fits(narinfo, 1) && fits(nar, found.info().nar_size);
                 ensure!(fits, "{path} does not fit beside what is pinned; raise the budget with `attest cache set-budget`");
             }
-            db.put(&path.digest().0, &Pin { nar: found.key(), path })?;
-            this.load_pins()?;
-            this.sign_reply(found.info().path.digest());
+            db.put(&digest.0, &Pin { nar: found.key(), path })?;
+            this.set_pin(&mut pins, digest, Some(found.key()));
+            this.sign_reply(digest);
             anyhow::Ok(found)
         })
         .await?;
@@ -68,10 +77,11 @@ impl BinaryCache {
 
     /// Blocks.
     pub(crate) fn unpin(&self, path: &StorePath) -> Result<()> {
-        let db = self.parts.logs.db();
-        ensure!(db.get::<Pin>(&path.digest().0)?.is_some(), "{path} is not pinned");
+        let (db, mut pins) = (self.parts.logs.db(), self.pins.lock());
+        ensure!(pins.nars.contains_key(&path.digest()), "{path} is not pinned");
         db.remove::<Pin>(&path.digest().0)?;
-        self.load_pins()
+        self.set_pin(&mut pins, path.digest(), None);
+        Ok(())
     }
 
     /// The hash parts of the pinned paths. Blocks.
@@ -80,10 +90,28 @@ impl BinaryCache {
     }
 
     pub(super) fn load_pins(&self) -> Result<()> {
-        let pins = self.parts.logs.db().list::<Pin>(&[]).collect::<Result<Vec<_>, _>>()?;
-        self.replies.lock().set_pins(pins.iter().map(|pin| pin.path.digest()).collect());
-        self.parts.nars.set_pins(pins.iter().map(|pin| pin.nar).collect());
+        let mut pins = self.pins.lock();
+        for pin in self.parts.logs.db().list(&[]) {
+            let Pin { path, nar } = pin?;
+            self.set_pin(&mut pins, path.digest(), Some(nar));
+        }
         Ok(())
+    }
+
+    /// Pins a path with this NAR, or without one unpins it.
+    fn set_pin(&self, pins: &mut Pins, path: Digest, nar: Option<Hash>) {
+        self.replies.lock().set_pinned(path, nar.is_some());
+        let old = pins.nars.remove(&path);
+        if let Some(nar) = nar {
+            pins.nars.insert(path, nar);
+            *pins.sharers.entry(nar).or_default() += 1;
+            self.parts.nars.set_pinned(nar, true);
+        }
+        let Some(old) = old else { return };
+        match pins.sharers.remove(&old) {
+            Some(sharers @ 2..) => drop(pins.sharers.insert(old, sharers - 1)),
+            _ => self.parts.nars.set_pinned(old, false),
+        }
     }
 
     /// Puts back the pinned NARs that were lost, with their files or while the cache was off.

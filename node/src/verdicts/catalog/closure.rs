@@ -35,8 +35,21 @@ impl Catalog {
         let is_accepted = self.servable_path(out)?.is_some_and(|it| it.backing() == Backing::Quorum);
         let cas = self.contents(out)?.map(|contents| contents.path.cas());
         // A quorum may have built on other dependencies than those that are accepted here.
-        let is_whole = cas.is_some() && self.served_closure(Vec::from_iter(cas.clone()))?.refused.is_empty();
+        let is_whole = cas.as_ref().map_or(Ok(false), |cas| self.is_whole(cas))?;
         Ok((cas, is_accepted && !is_whole))
+    }
+
+    /// Whether all of a closure may be served. Many outputs share most of theirs, which is walked once.
+    fn is_whole(&self, path: &StorePath) -> Result<bool> {
+        let (generation, (then, mut whole)) =
+            (self.logs.generation(), std::mem::take(&mut *self.whole.lock()));
+        if then != generation || whole.len() > limits::CLOSURE_PATHS {
+            whole = HashSet::new();
+        }
+        let Offered { served, refused } = self.served_above(vec![path.clone()], &whole)?;
+        whole.extend(served.into_iter().map(|info| info.path).filter(|_| refused.is_empty()));
+        *self.whole.lock() = (generation, whole);
+        Ok(refused.is_empty())
     }
 
     /// The accepted results, but for those that refer to a path that is neither served nor in the store.
@@ -77,10 +90,15 @@ impl Catalog {
     }
 
     /// Walks down from some paths for as long as they may be served.
-    pub(crate) fn served_closure(&self, mut next: Vec<StorePath>) -> Result<Offered> {
+    pub(crate) fn served_closure(&self, paths: Vec<StorePath>) -> Result<Offered> {
+        self.served_above(paths, &HashSet::new())
+    }
+
+    /// The same, leaving out the paths that are `known` and what lies below them.
+    fn served_above(&self, mut next: Vec<StorePath>, known: &HashSet<StorePath>) -> Result<Offered> {
         let (mut seen, mut offered) = (BTreeSet::new(), Offered { served: Vec::new(), refused: Vec::new() });
         while !next.is_empty() {
-            next.retain(|path| seen.insert(path.clone()));
+            next.retain(|path| !known.contains(path) && seen.insert(path.clone()));
             let most = limits::CLOSURE_PATHS;
             ensure!(seen.len() <= most, "the closure is over the limit of {most} paths");
             let (mut level, mut open) = (Vec::new(), Vec::new());

@@ -20,15 +20,15 @@ impl Catalog {
 
     /// Forgets the results that no longer hold, and the sources that are no longer served.
     pub(crate) fn forget_outdated(&self) -> Result<()> {
-        let (logs, mut memo) = (&self.logs, CasMemo::default());
+        let (logs, mut memo, mut outdated) = (&self.logs, CasMemo::default(), Vec::new());
         for computed in logs.db().list::<Computed>(&[]) {
             let out = computed?.contents().out().clone();
             let holds = logs.read(|trust, db| trust.computed(&out, db, &mut memo))?.is_some();
             if !holds || self.servable_path(&out)?.is_none() {
-                logs.db().forget_computed(&out)?;
-                logs.note_change();
+                outdated.push(out);
             }
         }
-        Ok(())
+        // Only now, since each change would have the rest judged from the beginning.
+        outdated.iter().try_for_each(|out| logs.db().forget_computed(out).map(|()| logs.note_change()))
     }
 }

@@ -2,12 +2,16 @@
 
 mod closure;
 mod computed;
+mod memo;
 mod realisations;
 mod sharing;
 mod sources;
 mod wanted;
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashSet},
+    sync::Arc,
+};
 
 use attest_protocol::{
     KeyId, ReadError,
@@ -16,12 +20,13 @@ use attest_protocol::{
     record::{Attestation, Contents, Entry},
     trust::{Agreement, CasMemo, DeepMemo, Evidence, Offer, Trust, Verdict, Vote},
 };
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 pub(crate) use self::{
     closure::{Accepted, Offered},
     wanted::Wanted,
 };
+use self::{memo::Walked, sources::Sources};
 use super::voters::Voters;
 use crate::{
     db::{Db, Name},
@@ -34,10 +39,20 @@ pub(crate) struct Catalog {
     logs: Arc<Logs>,
     nix: Nix,
     voters: Arc<Voters>,
-    /// Deep verdicts, with the generation of the logs that they hold for.
-    deep: Mutex<(u64, DeepMemo)>,
-    /// The same for closures with a computed `$cas`.
-    closures: Mutex<(u64, CasMemo)>,
+    deep: Walked<DeepMemo>,
+    /// The closures behind computed `$cas`.
+    closures: Walked<CasMemo>,
+    sources: Sources,
+    /// Paths whose whole closure may be served, with the generation of the logs that this holds for.
+    whole: Mutex<(u64, HashSet<StorePath>)>,
+}
+
+/// What a path's own evidence says of it.
+pub(crate) enum Lookup<T> {
+    /// This is served, or nothing is.
+    Decided(Option<T>),
+    /// It depends on other paths.
+    Open,
 }
 
 /// A path that may be served. Only the catalog makes one.
@@ -80,6 +95,13 @@ impl Servable {
         self.wanted
     }
 
+    /// Whether the main rule accepts it. An operator that a package rule trusts alone must not shadow
+    /// another path's hash part.
+    fn is_main(&self, trust: &Trust) -> bool {
+        self.backing == Backing::Quorum
+            && trust.policy().rule_for(self.info().path.name()).package().is_none()
+    }
+
     fn new(info: PathInfo, contents: Option<&Contents>, builds: &[(&str, Vote)]) -> Self {
         let signers = builds.iter().map(|(_, vote)| vote.signer()).collect();
         let wanted = Wanted { info, contents: contents.cloned(), signers };
@@ -111,7 +133,8 @@ impl Servable {
 
 impl Catalog {
     pub(crate) fn new(logs: Arc<Logs>, nix: Nix, voters: Arc<Voters>) -> Self {
-        Self { logs, nix, voters, deep: Mutex::default(), closures: Mutex::default() }
+        let (deep, closures, whole) = Default::default();
+        Self { logs, nix, voters, deep, closures, sources: Sources::new(), whole }
     }
 
     /// What has this hash part: an accepted output or a source that one refers to, the `$cas` of either,
@@ -123,27 +146,8 @@ impl Catalog {
                 return Ok(None);
             }
             let votes = db.votes_if_named(digest)?;
-            let is_named = votes.is_some();
-            let own = match self.offered(trust, db, digest, votes.unwrap_or_default())? {
-                Some(verdict) => match verdict.offer() {
-                    Some(Offer::Accepted(result)) => Some(Servable::accepted(&verdict, result, db)?),
-                    Some(Offer::Unconfirmed(signature)) => {
-                        let servable = Servable::new(signature.info().clone(), None, &[]);
-                        Some(Servable {
-                            deriver: signature.deriver().cloned(),
-                            backing: Backing::Cache,
-                            ..servable
-                        })
-                    }
-                    None => None,
-                },
-                None => None,
-            };
-            // An operator that a package rule trusts alone must not shadow another path's hash part.
-            let is_main = |it: &Servable| {
-                it.backing == Backing::Quorum
-                    && trust.policy().rule_for(it.info().path.name()).package().is_none()
-            };
+            let (is_named, own) = (votes.is_some(), self.own(trust, db, digest, votes)?);
+            let is_main = |it: &Servable| it.is_main(trust);
             if own.as_ref().is_some_and(is_main) {
                 return Ok(own);
             }
@@ -168,7 +172,24 @@ impl Catalog {
         })
     }
 
-    /// The same, if it is this very path.
+    /// The same, if that follows from the votes and signatures on this hash part, and from nothing else naming
+    /// it. It never walks through other paths, nor waits for a thread that does.
+    pub(crate) fn plainly_servable(&self, digest: Digest) -> Result<Lookup<Servable>, ReadError> {
+        self.logs.read(|trust, db| {
+            if trust.policy().deep() || db.has_failed() {
+                return Ok(Lookup::Open);
+            }
+            let votes = db.votes_if_named(digest)?;
+            let (is_named, own) = (votes.is_some(), self.own(trust, db, digest, votes)?);
+            let names = |name| db.places_naming(name, digest).next().is_some();
+            let is_open = !own.as_ref().is_some_and(|it| it.is_main(trust))
+                && (!db.computed_as(digest)?.is_empty()
+                    || (is_named && (names(Name::Source) || names(Name::Cas))));
+            Ok(if is_open { Lookup::Open } else { Lookup::Decided(own) })
+        })
+    }
+
+    /// What [`Self::servable`] gives, if it is this very path.
     pub(crate) fn servable_path(&self, path: &StorePath) -> Result<Option<Servable>, ReadError> {
         Ok(self.servable(path.digest())?.filter(|found| found.info().path == *path))
     }
@@ -181,8 +202,29 @@ impl Catalog {
             let Some(verdict) = verdict.filter(|it| is_it(it) && !db.has_failed()) else {
                 return Ok(None);
             };
-            let computed = trust.computed(out, db, &mut self.current(&self.closures).1)?;
+            let computed = self.computed(trust, out)?;
             Ok(computed.or_else(|| verdict.accepted().map(|tally| tally.contents().clone())))
+        })
+    }
+
+    /// What the votes and signatures on a hash part offer.
+    fn own(
+        &self,
+        trust: &Trust,
+        db: &Db,
+        digest: Digest,
+        votes: Option<Vec<Vote>>,
+    ) -> Result<Option<Servable>, ReadError> {
+        let Some(verdict) = self.offered(trust, db, digest, votes.unwrap_or_default())? else {
+            return Ok(None);
+        };
+        Ok(match verdict.offer() {
+            Some(Offer::Accepted(result)) => Some(Servable::accepted(&verdict, result, db)?),
+            Some(Offer::Unconfirmed(signature)) => {
+                let servable = Servable::new(signature.info().clone(), None, &[]);
+                Some(Servable { deriver: signature.deriver().cloned(), backing: Backing::Cache, ..servable })
+            }
+            None => None,
         })
     }
 
@@ -196,23 +238,20 @@ impl Catalog {
     ) -> Result<Option<Verdict<'a>>, ReadError> {
         let Some(verdict) = trust.verdict_by_hash(digest, votes, db)? else { return Ok(None) };
         let Some(offer) = verdict.offer() else { return Ok(None) };
-        let stands = !trust.policy().deep()
-            || trust.is_deep(&offer.info().path, db, &mut self.current(&self.deep).1)?;
-        Ok(stands.then_some(verdict))
+        Ok(self.is_deep_enough(trust, &offer.info().path)?.then_some(verdict))
     }
 
-    /// A memo that is emptied if the logs or the policy have changed since it was last used.
-    fn current<'a, T: Default>(&self, memo: &'a Mutex<(u64, T)>) -> MutexGuard<'a, (u64, T)> {
-        let (mut memo, now) = (memo.lock(), self.logs.generation());
-        if memo.0 != now {
-            *memo = (now, T::default());
-        }
-        memo
+    fn is_deep_enough(&self, trust: &Trust, out: &StorePath) -> Result<bool, ReadError> {
+        Ok(!trust.policy().deep() || self.deep.walk(&self.logs, |db, memo| trust.is_deep(out, db, memo))?)
+    }
+
+    fn computed(&self, trust: &Trust, out: &StorePath) -> Result<Option<Contents>, ReadError> {
+        self.closures.walk(&self.logs, |db, memo| trust.computed(out, db, memo))
     }
 
     fn computed_cas(&self, trust: &Trust, db: &Db, cas: Digest) -> Result<Option<Servable>, ReadError> {
         for out in db.computed_as(cas)? {
-            let computed = trust.computed(&out, db, &mut self.current(&self.closures).1)?;
+            let computed = self.computed(trust, &out)?;
             let Some(contents) = computed.filter(|it| it.path.cas_digest() == cas) else { continue };
             let signers = match self.offered(trust, db, out.digest(), db.votes(out.digest())?)? {
                 Some(verdict) => Some(Vec::from_iter(

@@ -6,7 +6,7 @@ use attest_protocol::{
     trust::Evidence,
 };
 
-use super::{Catalog, attestation};
+use super::Catalog;
 use crate::{
     db::{Found, Name},
     home::config::Share,
@@ -21,10 +21,13 @@ impl Catalog {
         let attested =
             || self.own_votes(path, hash).into_iter().find_map(|(info, stands)| stands.then_some(info));
         let referred = || {
-            let own = logs.db().named(Name::Source, path.digest(), |signer| logs.is_own(signer)).flatten();
-            own.filter(|found| self.stands(found.signer, found.position))
-                .filter_map(|found| attestation(found.entry))
-                .find_map(|attestation| attestation.sources.iter().map(|source| source.info()).find(wanted))
+            let places = logs.db().places_naming(Name::Source, path.digest()).flatten();
+            let own =
+                places.filter(|(signer, position)| logs.is_own(*signer) && self.stands(*signer, *position));
+            own.filter_map(|place| self.own_sources(place).ok()).find_map(|sources| {
+                let from = &sources[sources.partition_point(|info| info.path < *path)..];
+                from.iter().take_while(|info| info.path == *path).find(|info| wanted(info)).cloned()
+            })
         };
         let served = || {
             let built = self.servable(path.digest()).ok()??.into_wanted();
