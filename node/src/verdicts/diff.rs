@@ -100,23 +100,31 @@ pub struct Version {
 impl Reporter {
     /// The differences among the targets' outputs. An output with one result has none.
     pub(crate) fn differences(&self, targets: &[StorePath]) -> Result<Vec<Difference>> {
-        let mut differences = Vec::new();
+        // Each output's difference among the votes, and the result that the copy here is to be compared with.
+        let mut found = Vec::new();
         for subject in self.subjects(targets)? {
             let results = self.logs.read(|trust, db| match &subject.out {
                 Some(out) => results(trust, db, out),
                 None => floating_results(trust, db, &subject),
             })?;
-            differences.extend(match &results[..] {
-                [a, b, ..] => {
-                    let voted = self.logs.read(|trust, db| trace(trust, db, [a, b], DEEP_PATHS))?;
-                    let local = if voted.settled { self.local_difference(a)? } else { None };
-                    local.or(Some(voted))
-                }
-                [only] => self.local_difference(only)?,
-                [] => None,
-            });
+            let voted = match &results[..] {
+                [a, b, ..] => Some(self.logs.read(|trust, db| trace(trust, db, [a, b], DEEP_PATHS))?),
+                _ => None,
+            };
+            let agreed = results.into_iter().next().filter(|_| voted.as_ref().is_none_or(|it| it.settled));
+            found.push((voted, agreed.map(|it| it.version)));
         }
-        Ok(differences)
+        let outs = found.iter().filter_map(|(_, agreed)| Some(agreed.as_ref()?.info.path.clone()));
+        let memory = InDatabase(self.logs.db(), &self.metrics);
+        let mut describer = Describer::new(&self.nix, &memory);
+        for info in self.nix.closure(&self.nix.present(outs.collect())?)? {
+            describer.add(&info)?;
+        }
+        let local = |agreed: Version| {
+            let here = &describer.get(&agreed.info.path).ok()?.contents;
+            local_difference(agreed, here)
+        };
+        Ok(found.into_iter().filter_map(|(voted, agreed)| agreed.and_then(local).or(voted)).collect())
     }
 
     /// For each of the targets' outputs, the first cache whose bytes some build did not give.
@@ -149,35 +157,16 @@ impl Reporter {
             _ => Ok(None),
         })
     }
+}
 
-    fn local_difference(&self, votes: &Votes) -> Result<Option<Difference>> {
-        let out = votes.contents().out();
-        if !self.nix.missing(std::slice::from_ref(out))?.is_empty() {
-            return Ok(None);
-        }
-        let memory = InDatabase(self.logs.db(), &self.metrics);
-        let mut describer = Describer::new(&self.nix, &memory);
-        self.nix
-            .closure(std::slice::from_ref(out))?
-            .iter()
-            .try_for_each(|info| describer.add(info).map(drop))?;
-        let here = &describer.get(out)?.contents;
-        let local = Version {
-            cas: here.path.cas(),
-            info: here.info(),
-            builders: vec!["this machine".into()],
-            signers: Vec::new(),
-        };
-        let versions = [votes.version.clone(), local];
+fn local_difference(agreed: Version, here: &Contents) -> Option<Difference> {
+    (here.nar_hash != agreed.info.nar_hash).then(|| {
+        let (out, builders) = (here.out().clone(), vec!["this machine".into()]);
+        let versions =
+            [agreed, Version { cas: here.path.cas(), info: here.info(), builders, signers: Vec::new() }];
         let roots = vec![Root { path: out.clone(), versions: Some(versions.clone()) }];
-        Ok((here.nar_hash != votes.contents().nar_hash).then(|| Difference {
-            out: out.clone(),
-            versions,
-            cause: Cause::Local,
-            roots,
-            settled: false,
-        }))
-    }
+        Difference { out, versions, cause: Cause::Local, roots, settled: false }
+    })
 }
 
 /// The votes for one result. There is at least one.

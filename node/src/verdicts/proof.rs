@@ -66,10 +66,11 @@ impl Reporter {
     /// The paths that a proof is to name. Each is judged alone, so none is named whose acceptance
     /// would read as a yes to a target that has none.
     fn provable(&self, targets: &[StorePath]) -> Result<Vec<StorePath>> {
-        let mut outs = Vec::new();
-        for target in targets {
-            let (subjects, before) = (self.subjects(std::slice::from_ref(target))?, outs.len());
-            let reports = self.reports(subjects.clone(), false)?;
+        let subjects = targets.iter().map(|target| self.subjects(std::slice::from_ref(target)));
+        let (subjects, mut outs) = (subjects.collect::<Result<Vec<_>>>()?, Vec::new());
+        let reports = self.reports_of_each(subjects.clone(), false)?;
+        for ((target, subjects), reports) in targets.iter().zip(subjects).zip(reports) {
+            let before = outs.len();
             for (Subject { out, cas, .. }, report) in subjects.into_iter().zip(reports) {
                 match out {
                     None if report.status != Status::Accepted => {

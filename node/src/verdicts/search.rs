@@ -93,11 +93,15 @@ pub(crate) fn search_packages(
         }
         anyhow::Ok((leading, is_whole(trust, db, flake, system, &seen)?))
     })?;
-    let hit = |(attribute, package, status): (Attribute, Package, Status)| {
-        let subjects = if status == Status::Accepted { subjects(&package) } else { Vec::new() };
-        Ok(Hit::new(&attribute, &package, status, &reporter.reports(subjects, false)?))
+    let outputs = |(_, package, status): &(Attribute, Package, Status)| {
+        if *status == Status::Accepted { subjects(package) } else { Vec::new() }
     };
-    Ok((leading.into_iter().map(hit).collect::<Result<_>>()?, whole))
+    let reports = reporter.reports_of_each(leading.iter().map(outputs).collect(), false)?;
+    let hits = leading
+        .iter()
+        .zip(reports)
+        .map(|((name, package, status), it)| Hit::new(name, package, *status, &it));
+    Ok((hits.collect(), whole))
 }
 
 /// Every accepted evaluation of a flake.

@@ -1,11 +1,11 @@
 //! From a path that a user named to the outputs that it stands for, and their verdicts.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::{Context, Result, bail};
 use attest_protocol::{
     KeyId,
-    nix::StorePath,
+    nix::{ContentAddress, StorePath},
     record::{Attestation, Entry},
     text,
     trust::{CasMemo, Evidence, Ration, Status},
@@ -25,14 +25,21 @@ const MAPPED: usize = 1 << 16;
 /// Names, with paths unless the derivation is a floating one.
 type Outputs = Vec<(String, Option<StorePath>)>;
 
+/// What one call has found out, so that paths which many of its targets lead to are read once.
+#[derive(Default)]
+struct Memo {
+    closures: CasMemo,
+    searched: Searched,
+    /// Whether each reference is served.
+    served: HashMap<StorePath, bool>,
+}
+
 impl Reporter {
     pub(crate) fn query(&self, targets: &[StorePath], deep: bool) -> Result<Vec<OutputReport>> {
         let subjects = targets.iter().map(|target| self.subjects(std::slice::from_ref(target)));
-        let (subjects, mut memo) = (subjects.collect::<Result<Vec<_>>>()?, <(CasMemo, Searched)>::default());
-        self.consult(subjects.iter().flatten())?;
+        let (subjects, mut memo) = (subjects.collect::<Result<Vec<_>>>()?, Memo::default());
         let mut reports = Vec::new();
-        for (target, subjects) in targets.iter().zip(subjects) {
-            let mut own = self.judge(subjects, deep, &mut memo)?;
+        for (target, mut own) in targets.iter().zip(self.judge_each(subjects, deep, &mut memo)?) {
             // A `$cas` can be an output too. Only a quorum adds to an answer on that, and never for the worse.
             if !target.is_derivation() && self.has_votes(target)? {
                 let mut others = self.mapping_to(target)?;
@@ -48,8 +55,16 @@ impl Reporter {
     }
 
     pub(crate) fn reports(&self, subjects: Vec<Subject>, deep: bool) -> Result<Vec<OutputReport>> {
-        self.consult(&subjects)?;
-        self.judge(subjects, deep, &mut Default::default())
+        Ok(self.reports_of_each(vec![subjects], deep)?.pop().unwrap_or_default())
+    }
+
+    /// The same for many lists at once.
+    pub(crate) fn reports_of_each(
+        &self,
+        lists: Vec<Vec<Subject>>,
+        deep: bool,
+    ) -> Result<Vec<Vec<OutputReport>>> {
+        self.judge_each(lists, deep, &mut Memo::default())
     }
 
     /// Asks the caches that vote about all these outputs at once.
@@ -57,23 +72,32 @@ impl Reporter {
         self.voters.consult(&Vec::from_iter(subjects.into_iter().filter_map(|subject| subject.out.clone())))
     }
 
-    fn judge(
+    /// Caches and Nix are asked about all the lists together.
+    fn judge_each(
         &self,
-        subjects: Vec<Subject>,
+        lists: Vec<Vec<Subject>>,
         deep: bool,
-        (memo, searched): &mut (CasMemo, Searched),
-    ) -> Result<Vec<OutputReport>> {
+        memo: &mut Memo,
+    ) -> Result<Vec<Vec<OutputReport>>> {
+        self.consult(lists.iter().flatten())?;
+        let lengths = Vec::from_iter(lists.iter().map(Vec::len));
+        let mut reports = self.judge(lists.into_iter().flatten().collect(), deep, memo)?.into_iter();
+        Ok(lengths.into_iter().map(|length| reports.by_ref().take(length).collect()).collect())
+    }
+
+    /// A report for each subject.
+    fn judge(&self, subjects: Vec<Subject>, deep: bool, memo: &mut Memo) -> Result<Vec<OutputReport>> {
         let mut reports = Vec::new();
         for subject in subjects {
             let by_cas = subject.cas.clone();
             let mut report = self.logs.read(|trust, db| {
-                let plain = report(trust, db, subject, deep, memo)?;
+                let plain = report(trust, db, subject, deep, &mut memo.closures)?;
                 super::floating::complete(trust, db, &self.nix, plain, deep)
             })?;
             if let Some(drv) = &report.drv {
                 report.failures = self.failures(drv)?;
                 if report.status == Status::Unknown && report.failures.is_empty() {
-                    report.failed_dependency = self.failed_below(drv, searched)?;
+                    report.failed_dependency = self.failed_below(drv, &mut memo.searched)?;
                 }
             }
             let Some(out) = report.out.clone() else {
@@ -85,56 +109,77 @@ impl Reporter {
             report.served = served.is_some();
             report.served_nar_hash = served.as_ref().map(|served| served.info().nar_hash);
             if let Some(served) = served.filter(|_| report.status == Status::Accepted && by_cas.is_none()) {
-                report.unaccepted_references =
-                    self.unserved(Vec::from_iter(served.info().dependencies().cloned()))?;
-            }
-            if report.status != Status::Accepted
-                && by_cas.is_none()
-                && self.is_intact_fixed_output(&out, &report)?
-            {
-                (report.status, report.missing, report.proves_itself) = (Status::Accepted, 0, true);
-                (report.deep, report.obstacle) = (None, None);
+                report.unaccepted_references = self.unserved(served.info().dependencies(), memo)?;
             }
             reports.push(report);
         }
-        Ok(reports)
+        self.ask_about_unserved(&mut reports)?;
+        self.accept_intact_fixed_outputs(&mut reports).map(|()| reports)
     }
 
-    fn unserved(&self, mut paths: Vec<StorePath>) -> Result<Vec<StorePath>> {
-        for is_last in [false, true] {
-            let served = paths.iter().map(|path| Ok(self.catalog.servable(path.digest())?.is_some()));
-            let mut served = served.collect::<Result<Vec<_>>>()?.into_iter();
-            paths.retain(|_| served.next() == Some(false));
-            if !is_last {
-                self.voters.consult(&paths)?;
+    fn unserved<'a>(
+        &self,
+        paths: impl Iterator<Item = &'a StorePath>,
+        memo: &mut Memo,
+    ) -> Result<Vec<StorePath>> {
+        let mut unserved = Vec::new();
+        for path in paths {
+            if !memo.served.contains_key(path) {
+                memo.served.insert(path.clone(), self.catalog.servable(path.digest())?.is_some());
+            }
+            unserved.extend((memo.served.get(path) == Some(&false)).then(|| path.clone()));
+        }
+        Ok(unserved)
+    }
+
+    /// Takes from the unaccepted references those that are served once the caches have been asked.
+    fn ask_about_unserved(&self, reports: &mut [OutputReport]) -> Result<()> {
+        let open = BTreeSet::from_iter(reports.iter().flat_map(|it| &it.unaccepted_references).cloned());
+        self.voters.consult(&Vec::from_iter(open))?;
+        let mut memo = Memo::default();
+        for report in reports {
+            report.unaccepted_references = self.unserved(report.unaccepted_references.iter(), &mut memo)?;
+        }
+        Ok(())
+    }
+
+    /// A fixed output needs no vote if the store holds it, and its files match its hash.
+    fn accept_intact_fixed_outputs(&self, reports: &mut [OutputReport]) -> Result<()> {
+        let mut open = Vec::new();
+        for report in reports.iter_mut().filter(|it| it.status != Status::Accepted && it.asked_cas.is_none())
+        {
+            let is_here = |out: &StorePath| self.nix.real(out).symlink_metadata().is_ok();
+            let Some(out) = report.out.clone().filter(|out| !out.is_derivation() && is_here(out)) else {
+                continue;
+            };
+            match report.drv.as_ref().and_then(|drv| self.fixed_address(drv)) {
+                Some(None) => {}
+                by_derivation => open.push((out, by_derivation, report)),
             }
         }
-        Ok(paths)
+        let registered = self.nix.registered(&Vec::from_iter(open.iter().map(|(out, ..)| out.clone())))?;
+        let registered: HashMap<_, _> = registered.iter().map(|it| (&it.info.path, it)).collect();
+        for (out, by_derivation, report) in open {
+            let Some(Registered { info, deriver, .. }) = registered.get(&out) else { continue };
+            // Without a derivation, only a flat file is known to be no source and no floating output.
+            let flat = || {
+                info.ca.clone().filter(|ca| {
+                    ca.to_string().starts_with("fixed:") && !ca.to_string().starts_with("fixed:r:")
+                })
+            };
+            let address =
+                by_derivation.or_else(|| self.fixed_address(deriver.as_ref()?)).unwrap_or_else(flat);
+            if address.is_some_and(|address| contents::fits_address(&out, &address, &self.nix.real(&out))) {
+                (report.status, report.missing, report.proves_itself) = (Status::Accepted, 0, true);
+                (report.deep, report.obstacle) = (None, None);
+            }
+        }
+        Ok(())
     }
 
-    /// Whether the store holds this path as a fixed output, and its files match its hash.
-    fn is_intact_fixed_output(&self, out: &StorePath, report: &OutputReport) -> Result<bool> {
-        let real = self.nix.real(out);
-        if out.is_derivation() || real.symlink_metadata().is_err() {
-            return Ok(false);
-        }
-        let fixed = |drv: &StorePath| self.nix.derivation(drv).ok().map(|drv| drv.fixed_address());
-        let by_derivation = report.drv.as_ref().and_then(fixed);
-        if by_derivation == Some(None) {
-            return Ok(false);
-        }
-        let Some(Registered { info, deriver, .. }) = self.nix.registered(std::slice::from_ref(out))?.pop()
-        else {
-            return Ok(false);
-        };
-        // Without a derivation, only a flat file is known to be no source and no floating output.
-        let flat = || {
-            info.ca
-                .clone()
-                .filter(|ca| ca.to_string().starts_with("fixed:") && !ca.to_string().starts_with("fixed:r:"))
-        };
-        let address = by_derivation.or_else(|| fixed(deriver.as_ref()?)).unwrap_or_else(flat);
-        Ok(address.is_some_and(|address| contents::fits_address(out, &address, &real)))
+    /// If the derivation can be read, the address of its output if that is a fixed one.
+    fn fixed_address(&self, drv: &StorePath) -> Option<Option<ContentAddress>> {
+        self.nix.derivation(drv).ok().map(|drv| drv.fixed_address())
     }
 
     /// The outputs of derivations, outputs themselves, and every output that maps to a `$cas`.

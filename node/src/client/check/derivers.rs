@@ -13,8 +13,10 @@ use crate::nix::Nix;
 
 pub(super) struct Derivers<'a> {
     nix: &'a Nix,
-    /// The store's `.drv` files, by their names without that ending.
+    /// The store's `.drv` files that have not been read, by their names without that ending.
     by_name: HashMap<String, Vec<StorePath>>,
+    /// The first of the others that gives each output. Thousands can share a name, so each is read once.
+    by_output: HashMap<StorePath, StorePath>,
 }
 
 impl<'a> Derivers<'a> {
@@ -29,16 +31,26 @@ impl<'a> Derivers<'a> {
             }
         }
         by_name.values_mut().for_each(|namesakes| namesakes.sort());
-        Self { nix, by_name }
+        Self { nix, by_name, by_output: HashMap::new() }
     }
 
     /// The recorded deriver if it is here, or else another derivation that gives the path.
-    pub(super) fn find(&self, out: &StorePath, recorded: Option<&StorePath>) -> Option<Derivation> {
+    pub(super) fn find(&mut self, out: &StorePath, recorded: Option<&StorePath>) -> Option<Derivation> {
+        if let Some(derivation) = recorded.and_then(|drv| self.giving(drv, out)) {
+            return Some(derivation);
+        }
         // An output's name is its derivation's, perhaps with a dash and more after it.
         let name = out.name();
-        let names = [name].into_iter().chain(name.rmatch_indices('-').map(|(at, _)| &name[..at]));
-        let namesakes = names.filter_map(|name| self.by_name.get(name)).flatten();
-        recorded.into_iter().chain(namesakes).find_map(|drv| self.giving(drv, out))
+        let mut names = [name].into_iter().chain(name.rmatch_indices('-').map(|(at, _)| &name[..at]));
+        while !self.by_output.contains_key(out) {
+            for drv in self.by_name.remove(names.next()?).into_iter().flatten() {
+                let Ok(derivation) = self.nix.derivation(&drv) else { continue };
+                for path in derivation.outputs().filter_map(|(_, path)| path) {
+                    self.by_output.entry(path).or_insert_with(|| drv.clone());
+                }
+            }
+        }
+        self.giving(self.by_output.get(out)?, out)
     }
 
     /// Asks the substituters for the recorded deriver. Few caches have derivations.

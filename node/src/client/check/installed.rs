@@ -147,16 +147,23 @@ fn roots(nix: &Nix, options: &CheckOptions, watch: &mut dyn FnMut(Event)) -> Res
             "{path} is not in the Nix store, and a check is of what is installed; install it, or name its store with --nix-store"
         );
     }
-    let (mut roots, mut absent) = (Vec::new(), Vec::new());
+    let mut meant = Vec::new();
     for (path, chosen) in named {
-        if !path.is_derivation() {
-            roots.push(path);
-            continue;
+        let mut outs = vec![path.clone()];
+        if path.is_derivation() {
+            let derivation = nix.derivation(&path)?;
+            let all = derivation
+                .outputs()
+                .filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|it| it == name));
+            outs = all.filter_map(|(_, out)| out).collect();
         }
-        let derivation = nix.derivation(&path)?;
-        let outs =
-            derivation.outputs().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|it| it == name));
-        let outs = nix.present(outs.filter_map(|(_, out)| out).collect())?;
+        meant.push((path, outs));
+    }
+    let built = meant.iter().filter(|(path, _)| path.is_derivation()).flat_map(|(_, outs)| outs);
+    let (missing, mut roots, mut absent) =
+        (nix.missing(&Vec::from_iter(built.cloned()))?, Vec::new(), Vec::new());
+    for (path, mut outs) in meant {
+        outs.retain(|out| !missing.contains(out));
         absent.extend(outs.is_empty().then_some(path));
         roots.extend(outs);
     }

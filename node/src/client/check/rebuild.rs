@@ -72,11 +72,11 @@ impl<'a> Rebuilder<'a> {
             builds: 0,
             contradicted,
         };
-        let (derivers, mut places) = (Derivers::list(context.nix), HashMap::<StorePath, usize>::new());
+        let (mut derivers, mut places) = (Derivers::list(context.nix), HashMap::<StorePath, usize>::new());
         for path in &installed.paths {
             if let Some(place) = places.get(path.path()) {
                 this.packages[*place].outputs.push(path);
-            } else if let Some(derivation) = this.derivation_of(&derivers, path) {
+            } else if let Some(derivation) = this.derivation_of(&mut derivers, path) {
                 places.extend(derivation.outputs().filter_map(|(_, out)| Some((out?, this.packages.len()))));
                 this.packages.push(Package::new(derivation, path));
             }
@@ -94,12 +94,13 @@ impl<'a> Rebuilder<'a> {
     }
 
     /// The derivation to build for a path. Without one, the path is settled.
-    fn derivation_of(&mut self, derivers: &Derivers, installed: &InstalledPath) -> Option<Derivation> {
+    fn derivation_of(&mut self, derivers: &mut Derivers, installed: &InstalledPath) -> Option<Derivation> {
         let (nix, path, recorded) = (self.context.nix, installed.path(), installed.deriver.as_ref());
         let mut derivation = None;
         let settled = installed.by_address(nix, None).or_else(|| {
-            let fetch = || derivers.fetch(path, recorded.filter(|_| !self.options.dry_run)?).ok()?;
-            derivation = derivers.find(path, recorded).or_else(fetch);
+            let found = derivers.find(path, recorded);
+            derivation =
+                found.or_else(|| derivers.fetch(path, recorded.filter(|_| !self.options.dry_run)?).ok()?);
             let reason =
                 "no derivation in the store gives it; name the flake or file that it is from as a target too";
             let lacking =

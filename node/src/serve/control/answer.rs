@@ -238,8 +238,8 @@ impl Answerer {
     }
 
     fn package_outputs(&self, call: calls::PackageOutputs) -> Result<Vec<Vec<OutputReport>>> {
-        let all = call.packages.iter().map(|it| self.reporter.reports(packages::subjects(it), call.deep));
-        let mut all = all.collect::<Result<Vec<_>>>()?;
+        let subjects = call.packages.iter().map(packages::subjects).collect();
+        let mut all = self.reporter.reports_of_each(subjects, call.deep)?;
         self.requests.explain(all.iter_mut().flatten());
         Ok(all)
     }
