@@ -48,6 +48,10 @@ pub(super) fn standing(result: &OutputReport) -> Vec<String> {
     [line]
         .into_iter()
         .chain(is_awaited.then(|| format!("no vote yet from {}", result.silent.join(", "))))
+        .chain((result.pruned_votes > 0).then(|| {
+            let (votes, were) = (count(result.pruned_votes, "older vote"), if result.pruned_votes == 1 { "was" } else { "were" });
+            format!("{votes} {were} pruned under `logs.keep`; connect a peer or a published log that keeps them all")
+        }))
         .collect()
 }
 

@@ -30,6 +30,9 @@ pub struct NodeStatus {
     pub active_requests: usize,
     /// The size of its database.
     pub disk_bytes: u64,
+    /// About how much of that the logs of other signers take, which is what `logs.keep` bounds.
+    #[serde(default)]
+    pub log_bytes: u64,
     /// What needs its operator.
     pub problems: Vec<String>,
     /// The paths whose bytes in a cache are contradicted by builds, and so withheld.

@@ -274,7 +274,7 @@ fn packing_a_database_of_format_1_goes_on_where_it_was_stopped() {
     db.commit(|batch| batch.insert(&db.meta, "format", [1])).unwrap();
     scene.db = None;
 
-    // Each start does one step, of which the three logs need seven. The last is stopped before it compacts.
+    // Each start does one step, of which the three logs need seven, and compacting is the eighth.
     let mut starts = 0;
     while scene.db.is_none() && starts < 20 {
         let steps = Cell::new(0);
@@ -284,7 +284,7 @@ fn packing_a_database_of_format_1_goes_on_where_it_was_stopped() {
         };
         (scene.db, starts) = (Db::open(&scene.folder, &watch).ok(), starts + 1);
     }
-    assert_eq!(starts, 7);
+    assert_eq!(starts, 8);
     scene.check(|_| false);
     assert!(scene.db().entries.len().unwrap() < 3 * 256 && scene.db().entries.disk_space() < 200_000);
 }

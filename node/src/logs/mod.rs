@@ -30,8 +30,10 @@ use attest_protocol::{
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
+pub(crate) use self::{
+    changes::Moment, fetch_back::Wish, guard::Checked, keep::Keeper, own::OwnLog, repair::repair,
+};
 use self::{fetch_back::Asked, marks::Marks, set_aside::Doubts, waking::Waking};
-pub(crate) use self::{changes::Moment, fetch_back::Wish, guard::Checked, keep::Keeper, own::OwnLog, repair::repair};
 use crate::{
     base::{Metrics, clock},
     db::{Db, signatures::Barred},

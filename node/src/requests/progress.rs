@@ -118,6 +118,15 @@ impl Requests {
         }
     }
 
+    /// The progress for one who waits. A builder that attested something long ago signs nothing new, so
+    /// pruned votes are fetched back first.
+    pub(crate) fn awaited_progress(&self, request: Hash) -> Result<Progress> {
+        let family = self.family(request);
+        let outs = family.iter().flat_map(|made| made.outputs.iter().flatten());
+        self.parts.logs.fetch_back(outs.map(StorePath::digest), false)?;
+        self.progress(request)
+    }
+
     /// All that builders have said of a request and of those that follow it.
     fn heard(&self, family: &[Arc<Made>]) -> BTreeMap<PeerId, Heard> {
         let (open, mut all) = (self.open.lock(), BTreeMap::<PeerId, Heard>::new());

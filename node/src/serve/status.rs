@@ -113,6 +113,7 @@ impl StatusReader {
             open_requests: self.requests.count(),
             active_requests: self.requests.ids(false).len(),
             disk_bytes: logs.db().disk_bytes(),
+            log_bytes: logs.followed_bytes(),
             trust,
             builder,
             problems,

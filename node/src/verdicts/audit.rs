@@ -85,6 +85,9 @@ impl Reporter {
         closure.iter().try_for_each(|info| describer.add(info).map(drop))?;
         let all = Vec::from_iter(closure.iter().map(|info| info.path.clone()));
         self.voters.consult(&all)?;
+        if deep {
+            self.logs.fetch_back(all.iter().map(StorePath::digest), true)?;
+        }
         self.learn_from(&closure, &describer)?;
         let mut cache_problems = Vec::from_iter(all.iter().flat_map(|path| self.voters.troubles(path)));
         let mut kinds = BTreeSet::new();

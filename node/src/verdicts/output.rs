@@ -38,6 +38,9 @@ pub struct OutputReport {
     /// The builds that do not count.
     #[serde(deserialize_with = "built_only")]
     pub uncounted: Vec<VoteReport>,
+    /// How many more builds would count, had they not been pruned.
+    #[serde(default)]
+    pub pruned_votes: usize,
     /// The signatures of trusted caches, in order of priority. [`Self::to_json`] lists them as votes.
     #[serde(default)]
     pub signatures: Vec<SignatureReport>,
@@ -160,6 +163,7 @@ impl OutputReport {
             served: false,
             votes: Vec::new(),
             uncounted: Vec::new(),
+            pruned_votes: 0,
             signatures: Vec::new(),
             confirmation: None,
             cache_problems: Vec::new(),
@@ -314,6 +318,7 @@ pub(crate) fn report(
     };
     let Some(out) = &subject.out else { return Ok(report) };
     let verdict = trust.verdict(out, evidence)?;
+    report.pruned_votes = verdict.pruned();
     let counted = || verdict.tallies().iter().flat_map(|tally| tally.votes()).map(|(_, vote)| vote);
     if let Some(vote) = counted().chain(verdict.uncounted().iter().map(|(_, vote)| vote)).next() {
         report.drv.get_or_insert_with(|| vote.attestation().build.drv.clone());

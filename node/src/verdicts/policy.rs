@@ -75,6 +75,8 @@ pub struct SignerStatus {
     pub operator: Option<String>,
     /// Entries held of its log, if a running node was asked.
     pub entries: Option<u64>,
+    /// The position from which none of them has been pruned.
+    pub whole_from: Option<u64>,
     /// The user trusts only so many of them.
     pub until: Option<u64>,
     /// The key is revoked, and stands by only so many.
@@ -127,6 +129,7 @@ impl TrustReport {
             key: signer.key.clone(),
             operator: signer.operator.clone(),
             entries: logs.map(|logs| logs.db().log(signer.key.id()).size()),
+            whole_from: logs.map(|logs| logs.db().log(signer.key.id()).whole_from()),
             known_entries: logs.map(|logs| logs.extent(signer.key.id()).known()),
             age: logs.and_then(|logs| logs.age(signer.key.id())),
             set_aside: signer.set_aside,

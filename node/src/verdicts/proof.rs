@@ -25,6 +25,7 @@ impl Reporter {
         deep: bool,
     ) -> Result<Vec<u8>> {
         let outs = self.provable(targets)?;
+        self.logs.fetch_back(outs.iter().map(StorePath::digest), deep)?;
         self.logs.read(|trust, db| {
             let (mut needed, mut named) = (BTreeSet::new(), BTreeSet::new());
             for question in &questions {

@@ -87,6 +87,9 @@ impl Reporter {
 
     /// A report for each subject.
     fn judge(&self, subjects: Vec<Subject>, deep: bool, memo: &mut Memo) -> Result<Vec<OutputReport>> {
+        if deep {
+            self.logs.fetch_back(subjects.iter().filter_map(|it| Some(it.out.as_ref()?.digest())), true)?;
+        }
         let mut reports = Vec::new();
         for subject in subjects {
             let by_cas = subject.cas.clone();
@@ -185,6 +188,7 @@ impl Reporter {
     /// The outputs of derivations, outputs themselves, and every output that maps to a `$cas`.
     pub(crate) fn subjects(&self, targets: &[StorePath]) -> Result<Vec<Subject>> {
         let mut subjects = Vec::new();
+        self.logs.fetch_back(targets.iter().map(StorePath::digest), false)?;
         for target in targets {
             let by_cas = match target.is_derivation() {
                 true => self.outputs_of(target)?,
@@ -195,6 +199,7 @@ impl Reporter {
                 by_cas.is_empty().then(|| Subject { out: Some(target.clone()), ..Subject::default() });
             subjects.extend(by_cas.into_iter().chain(itself));
         }
+        self.logs.fetch_back(subjects.iter().filter_map(|it| Some(it.out.as_ref()?.digest())), false)?;
         Ok(subjects)
     }
 

@@ -5,5 +5,6 @@ mod crashes;
 mod damage;
 mod equivocation;
 mod full_disk;
+mod pruning;
 mod restore;
 mod set_aside;

@@ -2,7 +2,7 @@
 
 use std::env;
 
-use attest_testnet::{Must, Net, Node};
+use attest_testnet::{Claim, MemoryLog, Must, Net, Node, wait_for};
 
 use crate::{fixtures::nodes::own_entries, net, votes};
 
@@ -102,6 +102,44 @@ fn the_released_commands_work_on_a_node_of_today() {
         node.attest(&Vec::from_iter(command.split(' '))).ok();
     }
     node.attest(&["retract", &words.out]).ok().prints("Retracted 1 attestation");
+}
+
+#[test]
+#[ignore = "needs the released binary"]
+fn a_database_of_the_release_is_converted_though_the_node_is_killed_again_and_again() {
+    let mut user = net().node("user").program(released()).init();
+    let claims = Vec::from_iter((0..30_000).map(|index| Claim::new(&format!("tool-{index}"), b"")));
+    let log = MemoryLog::claiming("signer", &Vec::from_iter(&claims));
+    user.trust(&log.key());
+    user.quorum(1);
+    user.start();
+    user.receive(&log);
+    user.stop();
+
+    // Each run is killed once it has come further than the one before.
+    user.use_program(env!("CARGO_BIN_EXE_attest"));
+    let mut seen = Vec::<String>::new();
+    loop {
+        user.launch();
+        let news = wait_for("the node has come further", || {
+            let status = user.attest(&["status"]);
+            let is_news = status.stderr.contains("the stored logs: ") && !seen.contains(&status.stderr);
+            (status.stderr.is_empty() || is_news).then_some(status.stderr)
+        });
+        if news.is_empty() {
+            break;
+        }
+        user.kill();
+        seen.push(news);
+    }
+    assert!(["packing", "indexing"].iter().all(|step| seen.iter().any(|it| it.contains(step))), "{seen:?}");
+    user.attest(&["db", "verify"]).ok().prints("match their checkpoints");
+    assert!(claims.iter().step_by(997).all(|claim| user.narinfo(&claim.out).is_some()));
+    assert!(!user.log().contains("damaged"));
+
+    user.stop();
+    user.use_program(released());
+    user.attest(&["node"]).refuses(&["written by a later release"]);
 }
 
 fn released() -> String {

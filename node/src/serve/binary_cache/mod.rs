@@ -123,7 +123,7 @@ impl BinaryCache {
         self.troubles.lock().pop(&digest)
     }
 
-    /// Asks the caches that vote, unless it is another node that asks this one.
+    /// Asks the caches that vote and fetches pruned votes back, unless it is another node that asks this one.
     async fn consult(
         &self,
         digest: Digest,
@@ -131,7 +131,8 @@ impl BinaryCache {
         ask: fn(&Voters, Digest) -> anyhow::Result<()>,
     ) {
         let voters = &self.parts.voters;
-        if voters.exist() && headers.get(header::USER_AGENT).is_none_or(|agent| agent != USER_AGENT) {
+        let has_use = voters.exist() || self.parts.logs.db().has_pruned();
+        if has_use && headers.get(header::USER_AGENT).is_none_or(|agent| agent != USER_AGENT) {
             let (_turn, voters) = (self.questions.acquire().await, voters.clone());
             drop(
                 blocking(move || ask(&voters, digest))

@@ -106,7 +106,9 @@ impl Answerer {
             AnyCall::Reserve(call) => self.blocking(call, Self::reserve).await,
             AnyCall::SubmitRuntime(call) => self.blocking(call, Self::submit_runtime).await,
             AnyCall::RuntimeResults(call) => self.blocking(call, Self::runtime_results).await,
-            AnyCall::Progress(call) => self.blocking(call, |it, call| it.requests.progress(call.0)).await,
+            AnyCall::Progress(call) => {
+                self.blocking(call, |it, call| it.requests.awaited_progress(call.0)).await
+            }
 
             AnyCall::ListRequests(call) => self.blocking(call, |it, call| Ok(it.requests.list(call.0))).await,
             AnyCall::CancelRequests(call) => {

@@ -310,6 +310,10 @@ fn page(logs: &Logs, signer: KeyId, start: u64, bytes: usize) -> Result<Reply> {
     if let Some(fork) = log.fork() {
         return Ok(Reply::Fork(fork.clone()));
     }
+    if start < log.whole_from() {
+        let from = log.whole_from();
+        return Err(refuse(&format!("this node has pruned that log, and serves it from entry {from}")).into());
+    }
     let page = log.page_within(start, PAGE_ENTRIES, bytes).inspect_err(|error| tracing::error!("{error}"));
     page?.map(Reply::Page).context(refuse("this node's copy of that log is shorter"))
 }

@@ -94,7 +94,7 @@ impl Catalog {
     /// What one of this node's entries says of the sources that it lists, in order of their paths.
     pub(super) fn own_sources(&self, (signer, position): Place) -> Result<Arc<Vec<PathInfo>>, ReadError> {
         let read = || {
-            let sources = attestation(self.logs.db().entry(signer, position)?).map(|it| it.sources);
+            let sources = self.logs.db().entry(signer, position)?.and_then(attestation).map(|it| it.sources);
             let mut infos = Vec::from_iter(sources.iter().flatten().map(Source::info));
             infos.sort_by(|a, b| a.path.cmp(&b.path));
             let bytes = sources.iter().flatten().map(|it| size_of::<PathInfo>() + heap_bytes(&it.contents));
@@ -105,7 +105,10 @@ impl Catalog {
 
     fn referrers(&self, db: &Db, (signer, position): Place) -> Result<Arc<Vec<Digest>>, ReadError> {
         let read = || {
-            let Some(entry) = attestation(db.entry(signer, position)?) else { return Ok((Vec::new(), 0)) };
+            // An error is not remembered, and the entry may be fetched back.
+            let entry =
+                db.entry(signer, position)?.ok_or_else(|| ReadError("it has just been pruned".into()))?;
+            let Some(entry) = attestation(entry) else { return Ok((Vec::new(), 0)) };
             let sources: HashSet<_> = entry.sources.iter().map(|source| &source.contents.path).collect();
             let outputs = entry.outputs.iter().map(|output| &output.contents);
             let referring = outputs.filter(|it| it.dependencies().any(|path| sources.contains(path)));

@@ -54,8 +54,10 @@ struct KeysOfNode(Vec<KeyId>);
 type Source = (String, Vec<PublicKey>);
 
 impl Voters {
-    /// Brings the signatures on these paths up to date, as far as that can be done now.
+    /// Brings the signatures on these paths up to date and fetches their pruned votes back, as far as that
+    /// can be done now.
     pub(crate) fn consult(&self, paths: &[StorePath]) -> Result<()> {
+        self.logs.fetch_back(paths.iter().map(StorePath::digest), false)?;
         let sources = self.sources();
         let mut open = Vec::new();
         for path in paths.iter().filter(|path| !sources.is_empty() && !path.is_derivation()) {
@@ -85,6 +87,7 @@ impl Voters {
 
     /// The same for a hash part, which is all that Nix gives.
     pub(crate) fn consult_by_hash(&self, digest: Digest) -> Result<()> {
+        self.logs.fetch_back([digest], false)?;
         let sources = self.sources();
         let db = self.logs.db();
         // No cache has a `$cas` that this node computed, and its name is the user's own business.
