@@ -1,6 +1,7 @@
 //! Giving the space of removed rows back to the file system. fjall would do so only as new rows push old ones down.
 
 use std::{
+    ops::Bound,
     thread,
     time::{Duration, Instant},
 };
@@ -10,6 +11,9 @@ use fjall::Keyspace;
 
 use super::{Db, write_error};
 
+/// fjall deletes a journal once each table holds a row as new as its last write there. Compaction drops
+/// removals, so this row stays in their place. No prefix that is looked up matches its key.
+const NEWEST: &[u8] = &[0xff];
 /// A flush that has failed never ends.
 const FLUSHES_WITHIN: Duration = Duration::from_secs(60);
 
@@ -21,6 +25,7 @@ impl Db {
     }
 
     pub(super) fn compact_table(&self, table: &Keyspace) -> Result<()> {
+        table.insert(NEWEST, []).map_err(write_error)?;
         flush(table)?;
         // Of values that lie apart from their keys, one pass learns which are dead, and the next lets them go.
         for _ in 0..=u8::from(table.is_kv_separated()) {
@@ -35,6 +40,11 @@ impl Db {
         self.meta.insert("flushed", []).map_err(write_error)?;
         flush(&self.meta)
     }
+}
+
+/// All rows of a table that may have been compacted.
+pub(super) fn rows(table: &Keyspace) -> impl Iterator<Item = fjall::Guard> + use<> {
+    table.range(..NEWEST).chain(table.range::<&[u8], _>((Bound::Excluded(NEWEST), Bound::Unbounded)))
 }
 
 fn flush(table: &Keyspace) -> Result<()> {

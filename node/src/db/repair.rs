@@ -16,7 +16,7 @@ use attest_protocol::{
 };
 
 use super::{
-    Db, Unavailable, Watch,
+    Db, Unavailable, Watch, compact,
     index::{recall_key, recalled},
     logs::StoredLog,
     markers, read_error,
@@ -130,7 +130,7 @@ impl Db {
         let Some(any) = to.signers().into_iter().find(|signer| to.log(*signer).whole_from() > 0) else {
             return Ok(());
         };
-        let mut rows = self.markers.iter().peekable();
+        let mut rows = compact::rows(&self.markers).peekable();
         while rows.peek().is_some() {
             let mut writes = to.writes(any);
             for row in rows.by_ref().take(MARKERS) {

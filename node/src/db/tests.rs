@@ -213,6 +213,7 @@ fn indexing_and_repair_know_a_pruned_entry_from_a_lost_one() {
     let mut scene = Scene::new();
     let is_gone = |build| build < 299 && build != KEPT;
     scene.prune(3, 300, 256);
+    scene.db().compact().unwrap();
     scene.db().commit(|batch| batch.insert(&scene.db().meta, "index", [0])).unwrap();
     scene.reopen();
     scene.check(is_gone);

@@ -9,7 +9,7 @@ use attest_protocol::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Db, INDEX, damage,
+    Db, INDEX, compact, damage,
     index::recalled,
     keys::{Name, place},
     logs::StoredLog,
@@ -108,7 +108,7 @@ impl Db {
             Some((_, None)) => self.read_marker(&value).is_ok(),
             pointer => pointer.is_some(),
         };
-        let mut rows = self.markers.iter().inspect(|_| count += 1);
+        let mut rows = compact::rows(&self.markers).inspect(|_| count += 1);
         rows.all(|row| row.into_inner().map_err(read_error).is_ok_and(is_sound)) && count >= due
     }
 
@@ -122,7 +122,7 @@ impl Db {
         }
         let named =
             [(&self.names, Name::PREFIX), (&self.evaluations, 40)].into_iter().flat_map(|(index, prefix)| {
-                index.iter().map_while(move |row| place(&row.key().ok()?, prefix).ok())
+                compact::rows(index).map_while(move |row| place(&row.key().ok()?, prefix).ok())
             });
         let withdrawals = self.recalls.iter().map_while(|row| {
             let (key, value) = row.into_inner().ok()?;

@@ -35,6 +35,9 @@ fn a_retraction_from_beyond_the_damage_stays_in_force() {
     peer.deliver(&user, &log);
     drop(peer);
     damage_and_repair(&user, "1s").exits(3).says("from entry 16");
+    wait_until("the repair has ended", || {
+        user.attest(&["status"]).stdout.contains("the database lost part of it")
+    });
 
     user.kill();
     user.start();
