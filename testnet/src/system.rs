@@ -21,7 +21,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use self::{cache::Cache, recipes::Recipes};
+use self::cache::Cache;
+pub use self::recipes::Recipes;
 use crate::{Must, Net, Package, Ran, Store, run};
 
 /// The last line that the selftest prints, if every program worked.

@@ -1,5 +1,6 @@
 //! Runs attest beside each baseline, and prints medians and ratios. `scripts/bench` builds and starts this.
 
+mod builder;
 mod commands;
 mod farm;
 mod flakes;
@@ -17,7 +18,8 @@ const USAGE: &str = "usage: scripts/bench [--tiny] [--shape FOLDER] [ROW...]
   --tiny   a size that only shows that the benchmarks run
   --shape  a folder with the .drv files of one real closure, after which attestations are shaped;
            the rows logs, files, scale and gossip need it
-  ROW      hashing, nar, install, patching, commands, flakes, gossip, logs, files, farm or scale; by default all";
+  ROW      hashing, nar, install, patching, commands, chain, system, requests, references, flakes, gossip,
+           logs, files, farm or scale; by default all";
 
 /// What every row needs to know.
 struct Bench {
@@ -28,12 +30,16 @@ struct Bench {
 
 type Row = (&'static str, fn(&Bench));
 
-const ROWS: [Row; 11] = [
+const ROWS: [Row; 15] = [
     ("hashing", hashing::run),
     ("nar", transfer::large_nar),
     ("install", transfer::install),
     ("patching", transfer::patching),
     ("commands", commands::run),
+    ("chain", builder::chain),
+    ("system", builder::system),
+    ("requests", builder::requests),
+    ("references", builder::references),
     ("flakes", flakes::run),
     ("gossip", gossip::run),
     ("logs", logs::run),

@@ -17,7 +17,7 @@ use crate::{Must, Net, Nginx, Package, Store, run};
 
 /// A copy of `testnet/system` that names its own server. Output paths are the same in every copy,
 /// and `.drv` paths are not.
-pub(super) struct Recipes {
+pub struct Recipes {
     // The server must stop before the evaluator lets go of the network's folder.
     server: Nginx,
     evaluator: Store,
@@ -26,7 +26,8 @@ pub(super) struct Recipes {
 }
 
 impl Recipes {
-    pub(super) fn lay_out(net: &Net, name: &str) -> Self {
+    /// Lays them out under a name of their own, and starts the mirror. It builds nothing.
+    pub fn lay_out(net: &Net, name: &str) -> Self {
         let evaluator = net.store(name);
         let server = Nginx::serve(&evaluator.folder().join("server"));
         let (folder, mirror) = (evaluator.folder().join("recipes"), server.root().join("sources"));
@@ -65,13 +66,15 @@ impl Recipes {
         &self.dead_source
     }
 
+    /// As [`System::package`](super::System::package).
     #[track_caller]
-    pub(super) fn package(&self, attribute: &str) -> Package {
+    pub fn package(&self, attribute: &str) -> Package {
         self.evaluator.evaluate(&self.folder.join("default.nix"), attribute)
     }
 
+    /// As [`System::add_dead_source`](super::System::add_dead_source).
     #[track_caller]
-    pub(super) fn add_dead_source(&self, store: &Store) {
+    pub fn add_dead_source(&self, store: &Store) {
         store.nix_store(&["--add-fixed", "sha256", &self.dead_source.to_string_lossy()]).ok();
     }
 
