@@ -26,7 +26,7 @@ use crate::base::{
 };
 
 /// The fastest of the usual levels, because most NARs are compressed anew each time.
-const ZSTD_LEVEL: i32 = 1;
+pub(crate) const ZSTD_LEVEL: i32 = 1;
 
 pub(crate) struct Exchange {
     peer: PeerId,
@@ -225,7 +225,7 @@ impl Exchange {
         Ok(patiently(QUEUEING + allowance(size), all).await?)
     }
 
-    /// Replies with bytes that [`pack`] made.
+    /// Replies with bytes that are compressed already.
     pub(crate) async fn send_packed(&mut self, bytes: &[u8]) -> Result<()> {
         self.send(&Reply::Bytes).await?;
         Ok(self.write(bytes).await?)
@@ -320,10 +320,7 @@ impl Exchange {
 }
 
 /// Compresses what `write` writes, for a peer.
-pub(crate) fn pack(
-    sink: &mut dyn Write,
-    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
-) -> io::Result<()> {
+fn pack(sink: &mut dyn Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> io::Result<()> {
     let mut encoder = zstd::Encoder::new(sink, ZSTD_LEVEL)?;
     write(&mut encoder)?;
     encoder.finish().map(drop)

@@ -30,7 +30,7 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 pub(crate) use self::{
     discovery::CARD_LIFE,
-    exchange::{Exchange, Refusal, pack},
+    exchange::{Exchange, Refusal, ZSTD_LEVEL},
 };
 use self::{
     driver::Driver,
