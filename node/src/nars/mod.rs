@@ -69,6 +69,7 @@ pub(crate) struct Nars {
     parts: Parts,
     disk_cache: Arc<DiskCache>,
     packed: Mutex<TieredCache<NarHash, bytes::Bytes>>,
+    compressors: outgoing::Compressors,
     listing: Mutex<Listing>,
     prefetch: Prefetch,
     mirrors: Mirrors,
@@ -94,6 +95,7 @@ impl Nars {
         Ok(Self {
             disk_cache: DiskCache::open(folder)?,
             packed: Mutex::new(TieredCache::new()),
+            compressors: Default::default(),
             listing: Mutex::new(Listing::new(parts.nix.folder())),
             prefetch: Prefetch::new(),
             mirrors: Mirrors::new(parts.http.clone()),

@@ -1,19 +1,25 @@
-//! Small NARs that peers keep asking for, compressed and in memory. Compressing one is half of the
-//! work of sending it.
+//! Preparing NARs for peers. Compressing one is half of the work of sending it, so small ones that
+//! peers keep asking for stay in memory, compressed.
 
 use std::io;
 
 use attest_protocol::nix::PathInfo;
 use bytes::Bytes;
+use parking_lot::Mutex;
+use zstd::bulk::Compressor;
 
 use super::{Nars, nar::Nar};
-use crate::network;
+use crate::{base::limits, network::ZSTD_LEVEL};
 
 /// Bytes held. It is off when the NAR cache is.
 pub(super) const BUDGET: u64 = 48 << 20;
 /// The request on which a NAR enters.
 pub(super) const THRESHOLD: u32 = 2;
 const LARGEST: u64 = 2 << 20;
+
+/// Compressors that wait for their next NAR, since setting one up is much of the work on a small one.
+#[derive(Default)]
+pub(super) struct Compressors(Mutex<Vec<Compressor<'static>>>);
 
 /// A NAR for a peer.
 pub(crate) enum Outgoing {
@@ -28,13 +34,30 @@ impl Nars {
             return Ok(Some(Outgoing::Packed(packed.clone())));
         }
         let Some(nar) = self.local(info) else { return Ok(None) };
-        if info.nar_size > LARGEST || !self.packed.lock().wants(info.nar_hash) {
+        if info.nar_size > LARGEST {
             return Ok(Some(Outgoing::Plain(Box::new(nar))));
         }
-        let mut packed = Vec::new();
-        network::pack(&mut packed, |sink| nar.write(sink))?;
-        let packed = Bytes::from(packed.into_boxed_slice());
-        self.packed.lock().insert(info.nar_hash, packed.clone(), packed.len() as u64);
+        let bytes = nar.into_memory().or_else(|nar| {
+            let mut bytes = Vec::with_capacity(nar.size() as usize);
+            nar.write(&mut bytes).map(|()| bytes)
+        })?;
+        let packed = Bytes::from(self.compressors.pack(&bytes)?.into_boxed_slice());
+        let mut held = self.packed.lock();
+        if held.wants(info.nar_hash) {
+            held.insert(info.nar_hash, packed.clone(), packed.len() as u64);
+        }
         Ok(Some(Outgoing::Packed(packed)))
+    }
+}
+
+impl Compressors {
+    fn pack(&self, bytes: &[u8]) -> io::Result<Vec<u8>> {
+        let idle = self.0.lock().pop();
+        let mut compressor = idle.map_or_else(|| Compressor::new(ZSTD_LEVEL), Ok)?;
+        let (packed, mut idle) = (compressor.compress(bytes)?, self.0.lock());
+        if idle.len() < limits::UPLOADS.0 {
+            idle.push(compressor);
+        }
+        Ok(packed)
     }
 }
