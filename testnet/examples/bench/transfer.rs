@@ -1,11 +1,11 @@
 //! Moving NARs, beside nginx.
 
-use std::{cell::Cell, fs, process::Command, thread};
+use std::{fs, process::Command, thread};
 
 use attest_testnet::{Must, Net, Nginx, Node, Package};
 
 use crate::{
-    Bench,
+    Bench, laptop,
     measure::{beside, load, rates, seconds, times},
 };
 
@@ -89,7 +89,7 @@ pub(crate) fn large_nar(bench: &Bench) {
 }
 
 /// A library, and dependents of about 400 kB that compress like programs and differ from each other.
-fn dependents(net: &Net, count: usize, library: &str) -> Package {
+pub(crate) fn dependents(net: &Net, count: usize, library: &str) -> Package {
     net.define(&format!(
         r#"let
           library = mk "library" {{ }} "mkdir $out; (echo {library}; head -c 400000 ${{./busybox}}/busybox) > $out/library";
@@ -100,8 +100,11 @@ fn dependents(net: &Net, count: usize, library: &str) -> Package {
     ))
 }
 
-fn publish(builder: &Node, package: &Package, nginx: &Nginx) {
-    let to = format!("file://{}?compression=zstd", nginx.root().display());
+/// Returns the key that signs the cache.
+fn publish(builder: &Node, package: &Package, nginx: &Nginx) -> String {
+    builder.store.nix_store(&["--generate-binary-cache-key", "cache-1", "secret", "public"]).ok();
+    let (root, folder) = (nginx.root().display(), builder.store.folder().display());
+    let to = format!("file://{root}?compression=zstd&secret-key={folder}/secret");
     let mut copy = builder.store.command("nix");
     seconds(copy.args([
         "--extra-experimental-features",
@@ -113,6 +116,7 @@ fn publish(builder: &Node, package: &Package, nginx: &Nginx) {
         &to,
         &package.out,
     ]));
+    fs::read_to_string(builder.store.folder().join("public")).must("read a key")
 }
 
 pub(crate) fn install(bench: &Bench) {
@@ -122,37 +126,14 @@ pub(crate) fn install(bench: &Bench) {
     attest(&user, &package);
     user.attest(&["cache", "set-budget", "nar", "0"]).ok();
     let nginx = Nginx::serve_fast(&net.path().join("nginx"));
-    publish(&builder, &package, &nginx);
-    let stores = Cell::new(0);
-    let install = |url: &str, signed: &str| {
-        let store = net.store(&format!("laptop{}", stores.replace(stores.get() + 1)));
-        let mut command = store.command("nix-store");
-        command.args([
-            "--store",
-            &store.uri(),
-            "--realise",
-            &package.out,
-            "--max-jobs",
-            "0",
-            "--option",
-            "substituters",
-            url,
-        ]);
-        seconds(command.args([
-            "--option",
-            "trusted-public-keys",
-            user.cache_key(),
-            "--option",
-            "require-sigs",
-            signed,
-        ]))
-    };
+    let key = publish(&builder, &package, &nginx);
+    let install = |url: &str, key: &str| laptop::install(&net, &package.out, url, key);
     for (which, first_time) in [("that has not sent them before", true), ("that has", false)] {
         let ours = || {
             first_time.then(|| builder.attest(&["cache", "reset"]).ok().code);
-            install(&user.url(), "true")
+            install(&user.url(), user.cache_key())
         };
-        let taken = beside(bench, 7, ours, || install(nginx.url(), "false"));
+        let taken = beside(bench, 7, ours, || install(nginx.url(), &key));
         times(
             &format!("Stock Nix installing {paths} paths, from a peer {which}"),
             taken,
