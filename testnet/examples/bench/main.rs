@@ -6,8 +6,10 @@ mod farm;
 mod flakes;
 mod gossip;
 mod hashing;
+mod laptop;
 mod logs;
 mod measure;
+mod mirror;
 mod shape;
 mod transfer;
 
@@ -18,8 +20,7 @@ const USAGE: &str = "usage: scripts/bench [--tiny] [--shape FOLDER] [ROW...]
   --tiny   a size that only shows that the benchmarks run
   --shape  a folder with the .drv files of one real closure, after which attestations are shaped;
            the rows logs, files, scale and gossip need it
-  ROW      hashing, nar, install, patching, commands, chain, system, requests, references, flakes, gossip,
-           logs, files, farm or scale; by default all";
+  ROW      by default all of these:";
 
 /// What every row needs to know.
 struct Bench {
@@ -30,10 +31,13 @@ struct Bench {
 
 type Row = (&'static str, fn(&Bench));
 
-const ROWS: [Row; 15] = [
+const ROWS: &[Row] = &[
     ("hashing", hashing::run),
     ("nar", transfer::large_nar),
     ("install", transfer::install),
+    ("mirror-system", mirror::closure::system),
+    ("mirror-paths", mirror::closure::paths),
+    ("mirror-nar", mirror::large_nar::run),
     ("patching", transfer::patching),
     ("commands", commands::run),
     ("chain", builder::chain),
@@ -72,7 +76,7 @@ fn main() -> ExitCode {
 }
 
 fn usage() -> ExitCode {
-    eprintln!("{USAGE}");
+    eprintln!("{USAGE} {}", Vec::from_iter(ROWS.iter().map(|(name, _)| *name)).join(", "));
     ExitCode::from(2)
 }
 
