@@ -11,7 +11,7 @@ use attest_protocol::{
     request::{Card, Request},
     sync::Extent,
     trust::{MemoryLog, Proof},
-    wire::{Ask, Detailed, News, Reply},
+    wire::{Ask, Detailed, News, Notice, PackedAsk, Reply, Wish},
 };
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -38,6 +38,11 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         }
     }
     stable::<News>(data);
+    stable::<PackedAsk>(data);
+    stable::<Wish>(data);
+    if let Some(Notice::Page(page)) = stable::<Notice>(data) {
+        admit(page);
+    }
     match stable::<Reply>(data) {
         Some(Reply::Page(page)) => admit(page),
         Some(Reply::Fork(fork)) => assert_ne!(fork.signer(), KEYS[0].id(), "an honest signer is convicted"),

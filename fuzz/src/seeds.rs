@@ -18,7 +18,7 @@ use attest_protocol::{
     request::{Card, Request, Stage, Update},
     sync::Tip,
     trust::Proof,
-    wire::{Ask, Detailed, DetailedTip, News, Reply, Vouched},
+    wire::{Ask, Detailed, DetailedTip, News, Notice, PackedAsk, Reply, Vouched, Wish},
 };
 
 use crate::{KEYS, SEPARATOR, log, path, policy_text};
@@ -115,6 +115,15 @@ fn messages() -> Vec<Vec<u8>> {
     };
     let asking = DetailedTip::asking(tip.clone(), 1, 0);
     vec![
+        encode(&PackedAsk::Page { signer: KEYS[0].id(), start: 1, bytes: 9, zstd: true }),
+        encode(&Reply::Packed(vec![1, 2, 3])),
+        encode(&Wish::Follow(vec![KEYS[0].id()])),
+        encode(&Wish::Push { signer: KEYS[0].id(), size: 1 }),
+        encode(&Wish::Alert { signer: KEYS[0].id(), size: 1 }),
+        encode(&Wish::Rest(KEYS[0].id())),
+        encode(&Notice::Tips(vec![asking.clone().with_timestamp(vouched.timestamp.clone())])),
+        encode(&Notice::Page(page(22, 21, 1))),
+        encode(&Notice::Gone(KEYS[0].id())),
         encode(&Detailed::Tips(vec![asking.answer(tip.clone(), vouched, 1), asking])),
         encode(&Detailed::Page { signer: KEYS[0].id(), start: 1, bytes: Some(9) }),
         encode(&card),

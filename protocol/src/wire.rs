@@ -1,13 +1,17 @@
 //! What peers say to each other.
 //!
 //! A direct exchange is one stream: an [`Ask`], then one or more [`Reply`]s, each a 4-byte
-//! big-endian length and that much DAG-CBOR. Gossip carries [`News`].
+//! big-endian length and that much DAG-CBOR. Gossip carries [`News`], and a feed carries [`Wish`]es and [`Notice`]s.
 
 mod detailed;
+mod feed;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::detailed::{Detailed, DetailedTip, Vouched};
+pub use self::{
+    detailed::{Detailed, DetailedTip, PackedAsk, Vouched},
+    feed::{FEED_BYTES, FEED_PROTOCOL, Notice, TIPS_PER_NOTICE, Wish},
+};
 use crate::{
     KeyId, Signed,
     codec::bounded,
@@ -119,6 +123,8 @@ pub enum Reply {
     },
     /// No, with a reason for people. Any ask may get this.
     Refused(String),
+    /// Another reply, as one frame of zstd. Only a [`PackedAsk`] gets this.
+    Packed(#[serde(with = "serde_bytes")] Vec<u8>),
 }
 
 /// A gossip message.

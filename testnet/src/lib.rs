@@ -35,7 +35,7 @@ mod wait;
 mod web_server;
 
 pub use http::Response;
-pub use mock::{Answer, Claim, MemoryLog, MockPeer, file_nar, frame, made_up_path};
+pub use mock::{Answer, Claim, MemoryLog, MockPeer, file_nar, frame, made_up_path, noise};
 pub use namespace::Namespace;
 pub use net::{Net, NodeSpec};
 pub use nginx::Nginx;

@@ -64,8 +64,14 @@ impl Metrics {
                 &["full", "evicted", "private"],
             )?,
             refusals: counter("refusals_total", "Asks of peers that were refused.")?,
-            sent_bytes: counter("sent_bytes_total", "Bytes sent in direct exchanges.")?,
-            received_bytes: counter("received_bytes_total", "Bytes received in exchanges and gossip.")?,
+            sent_bytes: counter(
+                "sent_bytes_total",
+                "Bytes sent to peers, with an estimate of packets' headers.",
+            )?,
+            received_bytes: counter(
+                "received_bytes_total",
+                "Bytes received from peers, with an estimate of packets' headers.",
+            )?,
             hashed_bytes: counter("hashed_bytes_total", "NAR bytes hashed for content addresses.")?,
             builds: by(
                 "builds_total",

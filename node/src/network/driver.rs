@@ -1,13 +1,9 @@
 //! The task that owns the swarm. It never waits on the disk or on a peer.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use attest_protocol::{
-    KeyId, encode,
-    limits::GOSSIP_BYTES,
-    wire::{CALLS_TOPIC, News, log_topic},
-};
-use futures::StreamExt;
+use attest_protocol::{Signed, limits::GOSSIP_BYTES, request::Card, wire::CALLS_TOPIC};
+use futures::{StreamExt, future::Either};
 use libp2p::{
     Multiaddr, Swarm,
     core::ConnectedPoint,
@@ -21,9 +17,9 @@ use super::{
     Command, Gossip, Incoming, Network, Peer, Peers,
     dialer::Dialer,
     links::Links,
-    liveness::Liveness,
     relays::Relays,
     swarm::{Behaviour, BehaviourEvent},
+    topics::Topics,
 };
 use crate::{base::Metrics, home::Config};
 
@@ -32,8 +28,9 @@ pub(super) struct Driver {
     dialer: Dialer,
     relays: Relays,
     links: Links,
-    liveness: Liveness,
-    followed: BTreeSet<KeyId>,
+    topics: Topics,
+    card: Option<Signed<Card>>,
+    new_card: watch::Sender<()>,
     peers: watch::Sender<Peers>,
     incoming: mpsc::Sender<Incoming>,
     gossip: mpsc::Sender<Gossip>,
@@ -49,14 +46,15 @@ impl Driver {
         gossip: mpsc::Sender<Gossip>,
     ) -> Self {
         let (peers, metrics) = (network.peers.clone(), network.metrics.clone());
-        let ((dialer, liveness, followed), links) = (Default::default(), network.links.clone());
+        let ((dialer, topics), links) = (Default::default(), network.links.clone());
         let mut driver = Self {
             swarm,
             dialer,
             relays: Relays::new(config),
             links,
-            liveness,
-            followed,
+            topics,
+            card: None,
+            new_card: network.new_card.clone(),
             peers,
             incoming,
             gossip,
@@ -89,7 +87,10 @@ impl Driver {
     fn tend(&mut self) {
         self.dialer.dial(&mut self.swarm);
         self.relays.reserve(&mut self.swarm);
-        for connection in self.swarm.behaviour_mut().discovery.tend() {
+        let behaviour = self.swarm.behaviour_mut();
+        behaviour.liveness.tend(&self.peers.borrow());
+        self.topics.tend(&mut behaviour.gossip);
+        for connection in behaviour.discovery.tend() {
             self.swarm.close_connection(connection);
         }
     }
@@ -98,29 +99,18 @@ impl Driver {
         let behaviour = self.swarm.behaviour_mut();
         match command {
             Command::Open(peer, opener) => behaviour.streams.open(peer, opener),
-            Command::Announce(news) => {
-                let topic = match &*news {
-                    News::Page(page) => log_topic(page.signer()),
-                    News::Fork(fork) => log_topic(fork.signer()),
-                    _ => CALLS_TOPIC.to_owned(),
-                };
-                if let Err(error) = behaviour.gossip.publish(IdentTopic::new(topic), encode(&news)) {
-                    tracing::debug!("not gossiped: {error}");
-                }
-            }
+            Command::Announce(news) => self.topics.publish(&news, &mut behaviour.gossip),
             Command::Judge(id, peer, acceptance) => {
                 behaviour.gossip.report_message_validation_result(&id, &peer, acceptance);
             }
             Command::Follow(signers) => {
                 behaviour.discovery.follow(&signers);
-                let (wanted, topic) = (BTreeSet::from_iter(signers), |key| IdentTopic::new(log_topic(key)));
-                for dropped in self.followed.difference(&wanted) {
-                    behaviour.gossip.unsubscribe(&topic(*dropped));
+                self.topics.follow(signers.into_iter().collect(), &mut behaviour.gossip);
+            }
+            Command::GossipWith(peer) => {
+                if self.peers.borrow().get(&peer).is_some() {
+                    self.topics.needed_by(peer, &mut behaviour.gossip);
                 }
-                for added in wanted.difference(&self.followed) {
-                    drop(behaviour.gossip.subscribe(&topic(*added)));
-                }
-                self.followed = wanted;
             }
             Command::Configure(mut addresses) => {
                 addresses.extend(self.relays.addresses());
@@ -145,23 +135,13 @@ impl Driver {
             }
             Command::Wake { number, close_all } => {
                 behaviour.discovery.hurry();
-                for connection in self.liveness.all().filter(|_| close_all) {
-                    self.swarm.close_connection(connection);
+                for peer in Vec::from_iter(self.swarm.connected_peers().copied().filter(|_| close_all)) {
+                    _ = self.swarm.disconnect_peer_id(peer);
                 }
                 self.dialer.wake();
                 self.publish(|peers| peers.wake = number);
             }
-            Command::Advertise(card) => {
-                let now: Vec<Multiaddr> =
-                    card.addresses.iter().filter_map(|text| text.parse().ok()).collect();
-                behaviour.discovery.advertise(*card);
-                let before: Vec<_> = self.swarm.external_addresses().cloned().collect();
-                before
-                    .iter()
-                    .filter(|at| !now.contains(at))
-                    .for_each(|at| self.swarm.remove_external_address(at));
-                now.into_iter().for_each(|at| self.swarm.add_external_address(at));
-            }
+            Command::Advertise(card) => self.advertise(*card),
             Command::Introduce(peers) => peers.into_iter().for_each(|at| behaviour.discovery.introduce(at)),
             Command::Seek(signers, answer) => drop(answer.send(behaviour.discovery.seek(&signers))),
             Command::Strike(peer, reason) => {
@@ -174,17 +154,35 @@ impl Driver {
         }
     }
 
+    fn advertise(&mut self, card: Signed<Card>) {
+        let old = self.card.replace(card.clone());
+        let is_new = old.as_ref().is_none_or(|old| old.key != card.key || old.addresses != card.addresses);
+        let now: Vec<Multiaddr> = card.addresses.iter().filter_map(|text| text.parse().ok()).collect();
+        self.swarm.behaviour_mut().discovery.advertise(card, is_new);
+        if !is_new {
+            return;
+        }
+        let before: Vec<_> = self.swarm.external_addresses().cloned().collect();
+        before.iter().filter(|at| !now.contains(at)).for_each(|at| self.swarm.remove_external_address(at));
+        now.into_iter().for_each(|at| self.swarm.add_external_address(at));
+        let peers = Vec::from_iter(self.swarm.connected_peers().copied());
+        self.swarm.behaviour_mut().identify.push(peers);
+        self.new_card.send_replace(());
+    }
+
     fn observe(&mut self, event: SwarmEvent<BehaviourEvent>) -> Option<Incoming> {
         match event {
             SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, stream))) => {
-                return Some(Incoming::Stream(peer, stream));
+                return Some(match stream {
+                    Either::Left(stream) => Incoming::Stream(peer, stream),
+                    Either::Right(stream) => Incoming::Subscriber(peer, stream),
+                });
             }
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
                 propagation_source: from,
                 message_id: id,
                 message,
             })) => {
-                self.metrics.received_bytes.inc_by(message.data.len() as u64);
                 if message.data.len() > GOSSIP_BYTES {
                     self.metrics.invalid_messages.inc();
                     self.obey(Command::Judge(id, from, gossipsub::MessageAcceptance::Reject));
@@ -198,12 +196,6 @@ impl Driver {
                     self.metrics.dropped_gossip.inc();
                 }
             }
-            SwarmEvent::Behaviour(BehaviourEvent::Ping(ping)) => {
-                let is_dead = self.liveness.pinged(&ping, &self.links.of(ping.peer));
-                if is_dead {
-                    self.swarm.close_connection(ping.connection);
-                }
-            }
             SwarmEvent::Behaviour(event) => self.overhear(event),
             SwarmEvent::ConnectionEstablished {
                 peer_id, connection_id, endpoint, num_established, ..
@@ -213,33 +205,30 @@ impl Driver {
                     ConnectedPoint::Listener { local_addr, .. } if endpoint.is_relayed() => local_addr,
                     _ => endpoint.get_remote_address(),
                 };
-                self.liveness.opened(connection_id, peer_id, &endpoint);
                 self.publish(|peers| match peers.get_mut(&peer_id) {
                     Some(known) if !endpoint.is_relayed() => known.address = address.clone(),
                     Some(_) => {}
                     None => {
                         let (address, link, is_inbound) =
                             (address.clone(), self.links.of(peer_id), endpoint.is_listener());
+                        let (card, problem, logs) = Default::default();
                         peers
                             .arriving
-                            .insert(peer_id, Peer { address, card: None, is_inbound, link, problem: None });
+                            .insert(peer_id, Peer { address, card, is_inbound, link, problem, logs });
                     }
                 });
                 return (num_established.get() == 1).then_some(Incoming::Connected(peer_id));
             }
-            SwarmEvent::ConnectionClosed { peer_id, connection_id, num_established, .. } => {
-                self.liveness.closed(connection_id);
+            SwarmEvent::ConnectionClosed { peer_id, num_established, .. } => {
                 if num_established > 0 {
                     return None;
                 }
+                self.topics.lost(peer_id);
                 let mut gone = None;
                 self.publish(|peers| {
                     gone = peers.connected.remove(&peer_id).or(peers.arriving.remove(&peer_id))
                 });
-                self.swarm
-                    .behaviour_mut()
-                    .discovery
-                    .lost(gone.and_then(|peer| peer.card).map(|card| card.signer()));
+                self.swarm.behaviour_mut().discovery.lost(gone.and_then(|peer| peer.card));
                 return Some(Incoming::Disconnected(peer_id));
             }
             SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {

@@ -11,14 +11,14 @@ use attest_protocol::{
     decode, encode,
     limits::{MESSAGE_BYTES, SHORT_REPLY_BYTES, TIP_BYTES},
     text,
-    wire::{self, Ask, Detailed, Reply},
+    wire::{self, Ask, Detailed, DetailedTip, PROTOCOL, PackedAsk, Reply},
 };
 use futures::{AsyncReadExt, AsyncWriteExt};
 use libp2p::{PeerId, Stream};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{sync::Semaphore, time::timeout};
 
-use super::{Network, patience::Patience};
+use super::{Network, packing::unpack_page, patience::Patience};
 use crate::base::{
     blocking,
     limits::{self, PATIENCE, QUEUEING, allowance},
@@ -71,12 +71,15 @@ impl Network {
         self.begin(peer, ask, largest, is_work(ask)).await
     }
 
-    /// The same for an ask with its optional fields.
-    pub(crate) async fn ask_detailed(&self, peer: PeerId, ask: &Detailed) -> Result<Exchange> {
-        match ask {
-            Detailed::Tips(tips) => self.begin(peer, ask, tips_reply_bytes(tips.len()), false).await,
-            _ => self.begin(peer, ask, MESSAGE_BYTES, true).await,
-        }
+    /// The same for tips with their optional fields.
+    pub(crate) async fn ask_tips(&self, peer: PeerId, tips: Vec<DetailedTip>) -> Result<Exchange> {
+        let largest = tips_reply_bytes(tips.len());
+        self.begin(peer, &Detailed::Tips(tips), largest, false).await
+    }
+
+    /// The same for a page, which may then come packed.
+    pub(crate) async fn ask_page(&self, peer: PeerId, ask: &PackedAsk) -> Result<Exchange> {
+        self.begin(peer, ask, MESSAGE_BYTES, true).await
     }
 
     async fn begin(
@@ -86,8 +89,8 @@ impl Network {
         largest: usize,
         is_work: bool,
     ) -> Result<Exchange> {
-        let opened = Patience::new(self.links.of(peer)).wait(self.open(peer)).await?;
-        let mut exchange = self.exchange(peer, opened.context("the peer is not connected")?);
+        let opened = Patience::new(self.links.of(peer)).wait(self.open(peer, PROTOCOL)).await?;
+        let mut exchange = self.exchange(peer, opened.ok().context("the peer is not connected")?);
         (exchange.largest, exchange.is_work) = (largest, is_work);
         let sent = exchange.send_counted(ask).await?;
         // The ask may still lie in buffers on its way.
@@ -165,6 +168,14 @@ impl Exchange {
             Reply::Refused(reason) => Err(Refusal(text::one_line(&reason)).into()),
             reply => Ok(reply),
         }
+    }
+
+    /// The same for a reply that may be packed. It can take milliseconds.
+    pub(crate) fn unpack_reply(&self, message: Vec<u8>) -> Result<Reply> {
+        let reply = self.read_reply(&message)?;
+        drop(message);
+        let Reply::Packed(packed) = reply else { return Ok(reply) };
+        self.read_reply(&unpack_page(&packed, self.largest).map_err(|error| self.blame(error))?)
     }
 
     /// The length of the next message.
@@ -281,7 +292,6 @@ impl Exchange {
         let read = self.patience.wait(self.stream.read(buffer)).await?;
         let count = read.map_err(|error| io::Error::new(ErrorKind::ConnectionAborted, error))?;
         self.patience.received(count);
-        self.network.metrics.received_bytes.inc_by(count as u64);
         self.note_work();
         Ok(count)
     }
@@ -297,7 +307,6 @@ impl Exchange {
     }
 
     async fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
-        self.network.metrics.sent_bytes.inc_by(bytes.len() as u64);
         let limit = QUEUEING + allowance(bytes.len() as u64);
         let all = async {
             while !bytes.is_empty() {

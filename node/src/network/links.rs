@@ -30,6 +30,8 @@ use crate::base::clock;
 pub(crate) struct Link {
     /// QUIC's are not among them, since its streams do not wait for each other.
     received: AtomicU64,
+    /// The bytes of every transport.
+    heard: AtomicU64,
     heard_at: AtomicU64,
     worked_at: AtomicU64,
 }
@@ -37,6 +39,15 @@ pub(crate) struct Link {
 impl Link {
     pub(super) fn received(&self) -> u64 {
         self.received.load(Relaxed)
+    }
+
+    pub(super) fn heard(&self) -> u64 {
+        self.heard.load(Relaxed)
+    }
+
+    pub(super) fn note_heard(&self, bytes: usize) {
+        self.heard.fetch_add(bytes as u64, Relaxed);
+        self.heard_at.store(clock::uptime(), Relaxed);
     }
 
     pub(super) fn silent_for(&self) -> Duration {
@@ -66,7 +77,12 @@ impl Links {
         let mut all = self.0.lock();
         all.get(&peer).and_then(Weak::upgrade).unwrap_or_else(|| {
             let now = clock::uptime();
-            let link = Arc::new(Link { received: 0.into(), heard_at: now.into(), worked_at: now.into() });
+            let link = Arc::new(Link {
+                received: 0.into(),
+                heard: 0.into(),
+                heard_at: now.into(),
+                worked_at: now.into(),
+            });
             all.retain(|_, link| link.strong_count() > 0);
             all.insert(peer, Arc::downgrade(&link));
             link
@@ -136,7 +152,7 @@ impl<T: AsyncRead + Unpin> AsyncRead for Counted<T> {
         let count = ready!(Pin::new(&mut self.socket).poll_read(context, buffer))?;
         if let Some(link) = self.link.get() {
             link.received.fetch_add(count as u64, Relaxed);
-            link.heard_at.store(clock::uptime(), Relaxed);
+            link.note_heard(count);
         }
         Poll::Ready(Ok(count))
     }

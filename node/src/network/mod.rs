@@ -4,16 +4,22 @@ mod dialer;
 mod discovery;
 mod driver;
 mod exchange;
+mod feed_stream;
+mod jitter;
 mod links;
 mod liveness;
+mod meter;
+mod packing;
 mod patience;
+mod ping;
 mod relays;
 mod resolver;
 mod streams;
 mod swarm;
+mod topics;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fmt::Display,
     sync::Arc,
     time::{Duration, Instant},
@@ -26,11 +32,15 @@ use libp2p::{
     gossipsub::{MessageAcceptance, MessageId, TopicHash},
     identity::Keypair,
 };
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::sync::{Notify, broadcast, mpsc, oneshot, watch};
 
 pub(crate) use self::{
     discovery::CARD_LIFE,
-    exchange::{Exchange, Refusal, ZSTD_LEVEL},
+    exchange::{Exchange, Refusal, ZSTD_LEVEL, pack},
+    feed_stream::{NoticeSender, Received, WishSender},
+    jitter::about,
+    packing::pack_page,
+    streams::Unopened,
 };
 use self::{
     driver::Driver,
@@ -47,6 +57,10 @@ const IDENTITY: &str = "attest/1";
 
 /// Commands that wait for the swarm. Past it, callers that can wait do, and news is dropped.
 const COMMANDS: usize = 4096;
+/// With more peers than this, nothing rests on any one that is not configured.
+pub(crate) const FEW: usize = 12;
+/// Changes to logs that wait for a slow subscriber. Past it, all its logs are looked at.
+const CHANGED_LOGS: usize = 256;
 /// How long a download waits for discovery to connect one of its signers.
 const REACH_WITHIN: Duration = Duration::from_secs(5);
 
@@ -59,6 +73,9 @@ pub(crate) struct Network {
     links: Links,
     /// In a private network, tells of news. Gossip cannot be kept from a peer, so there is none.
     untold: Option<Arc<Notify>>,
+    /// Tell the feeds of a log that has changed, and of a new card.
+    changed_logs: broadcast::Sender<KeyId>,
+    new_card: watch::Sender<()>,
     metrics: Arc<Metrics>,
 }
 
@@ -72,6 +89,8 @@ pub(crate) enum Incoming {
     Connected(PeerId),
     Disconnected(PeerId),
     Stream(PeerId, Stream),
+    /// A peer subscribes to this node's feed.
+    Subscriber(PeerId, Stream),
 }
 
 /// A gossip message that goes no further until it has been judged.
@@ -105,6 +124,11 @@ impl Peers {
         self.configured.iter().any(|it| it.peer == Some(peer))
     }
 
+    /// The connected peers that follow a log too.
+    pub(crate) fn followers(&self, signer: &KeyId) -> impl Iterator<Item = &Peer> {
+        self.connected.values().filter(|peer| peer.logs.binary_search(signer).is_ok())
+    }
+
     fn get_mut(&mut self, peer: &PeerId) -> Option<&mut Peer> {
         self.connected.get_mut(peer).or(self.arriving.get_mut(peer))
     }
@@ -119,6 +143,8 @@ pub(crate) struct Peer {
     pub link: Arc<Link>,
     /// Why catching up from it last failed.
     pub problem: Option<String>,
+    /// The followed logs that it follows too, sorted, as of the last comparison.
+    pub logs: Arc<[KeyId]>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -135,6 +161,7 @@ enum Command {
     Announce(Box<News>),
     Judge(MessageId, PeerId, MessageAcceptance),
     Follow(Vec<KeyId>),
+    GossipWith(PeerId),
     Configure(Vec<Address>),
     Dial(PeerId, Vec<Multiaddr>),
     Spare(PeerId),
@@ -152,11 +179,13 @@ impl Network {
     pub(crate) fn start(key: Keypair, config: &Config, metrics: Arc<Metrics>) -> Result<(Self, Inbox)> {
         let peers = watch::Sender::default();
         let (links, untold) = (Links::default(), config.network.private.then(Arc::default));
-        let swarm = swarm::listening(key, config, peers.subscribe(), &links)?;
+        let swarm = swarm::listening(key, config, peers.subscribe(), &links, &metrics)?;
         let (commands, queued) = mpsc::channel(COMMANDS);
         let (incoming, events) = mpsc::channel(COMMANDS);
         let (heard, gossip) = mpsc::channel(limits::GOSSIP_QUEUE);
-        let network = Self { id: *swarm.local_peer_id(), commands, peers, links, untold, metrics };
+        let (id, changed_logs, new_card) =
+            (*swarm.local_peer_id(), broadcast::Sender::new(CHANGED_LOGS), watch::Sender::default());
+        let network = Self { id, commands, peers, links, untold, changed_logs, new_card, metrics };
         let driver = Driver::new(swarm, &network, config, incoming, heard);
         tokio::spawn(driver.run(queued));
         Ok((network, Inbox { events, gossip }))
@@ -173,6 +202,15 @@ impl Network {
     pub(crate) fn set_card(&self, peer: PeerId, card: Signed<Card>) {
         self.peers.send_modify(|peers| {
             peers.get_mut(&peer).into_iter().for_each(|it| it.card = Some(card.clone()))
+        });
+    }
+
+    /// Says which of the followed logs a peer follows too. Nobody waits for that.
+    pub(crate) fn set_logs(&self, peer: PeerId, logs: BTreeSet<KeyId>) {
+        let logs = Arc::from_iter(logs);
+        self.peers.send_if_modified(|peers| {
+            peers.get_mut(&peer).into_iter().for_each(|it| it.logs = logs.clone());
+            false
         });
     }
 
@@ -241,14 +279,38 @@ impl Network {
         running(&peers.borrow(), &away)
     }
 
-    async fn open(&self, peer: PeerId) -> Option<Stream> {
-        let (opener, opened) = oneshot::channel();
-        self.send(Command::Open(peer, opener)).await;
-        opened.await.ok()
+    async fn open(&self, peer: PeerId, protocol: &'static str) -> Result<Stream, Unopened> {
+        let (opened, stream) = oneshot::channel();
+        self.send(Command::Open(peer, Opener { protocol, opened })).await;
+        stream.await.unwrap_or(Err(Unopened::Failed))
     }
 
-    /// Gossips, if anyone listens. What is lost here, sync brings.
+    /// Tells every peer that listens. What is lost here, sync brings.
     pub(crate) fn announce(&self, news: News) {
+        match &news {
+            News::Page(page) => self.note_change(page.signer()),
+            News::Fork(fork) => self.note_change(fork.signer()),
+            _ => {}
+        }
+        self.gossip(news);
+    }
+
+    /// Tells the peers with feeds that a log has grown or is convicted.
+    pub(crate) fn note_change(&self, signer: KeyId) {
+        drop(self.changed_logs.send(signer));
+    }
+
+    pub(crate) fn changed_logs(&self) -> broadcast::Receiver<KeyId> {
+        self.changed_logs.subscribe()
+    }
+
+    /// Wakes when this node's key or addresses have changed.
+    pub(crate) fn card_changes(&self) -> watch::Receiver<()> {
+        self.new_card.subscribe()
+    }
+
+    /// Tells the peers without feeds, or all of them if it is a call.
+    pub(crate) fn gossip(&self, news: News) {
         match &self.untold {
             Some(untold) => untold.notify_one(),
             None => drop(self.commands.try_send(Command::Announce(Box::new(news)))),

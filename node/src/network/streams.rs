@@ -1,4 +1,4 @@
-//! Plain streams of the attest protocol, and the strikes that keep dropped peers out.
+//! Plain streams for exchanges and feeds, and the strikes that keep dropped peers out.
 //!
 //! Request-response holds a whole reply in memory, which a NAR does not fit, and `libp2p-stream`
 //! drops inbound streams that arrive together.
@@ -10,13 +10,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use attest_protocol::wire::PROTOCOL;
+use attest_protocol::wire::{FEED_PROTOCOL, PROTOCOL};
+use futures::future::Either;
 use libp2p::{
     Multiaddr, PeerId, Stream, StreamProtocol,
-    core::{Endpoint, transport::PortUse, upgrade::ReadyUpgrade},
+    core::{
+        Endpoint,
+        transport::PortUse,
+        upgrade::{ReadyUpgrade, SelectUpgrade},
+    },
     swarm::{
         CloseConnection, ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId,
-        FromSwarm, NetworkBehaviour, NotifyHandler, SubstreamProtocol, ToSwarm, handler::ConnectionEvent,
+        FromSwarm, NetworkBehaviour, NotifyHandler, StreamUpgradeError, SubstreamProtocol, ToSwarm,
+        handler::ConnectionEvent,
     },
 };
 use lru::LruCache;
@@ -27,12 +33,27 @@ use crate::base::limits;
 /// Peers whose strikes are remembered. The one that erred longest ago is forgotten.
 const OFFENDERS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);
 
-/// Receives a new outbound stream, or is dropped if there will be none.
-pub(super) type Opener = oneshot::Sender<Stream>;
+/// Asks for a new outbound stream. It is dropped if the peer is not connected.
+#[derive(Debug)]
+pub(super) struct Opener {
+    pub protocol: &'static str,
+    pub opened: oneshot::Sender<Result<Stream, Unopened>>,
+}
+
+#[derive(Debug)]
+pub(crate) enum Unopened {
+    /// The peer does not have the protocol.
+    Unsupported,
+    Failed,
+}
+
+/// An inbound stream: an exchange on the left, and a subscriber's on the right.
+type Accepted = Either<Stream, Stream>;
 type Upgrade = ReadyUpgrade<StreamProtocol>;
+type Both = SelectUpgrade<Upgrade, Upgrade>;
 
 pub(super) struct Streams {
-    events: VecDeque<ToSwarm<(PeerId, Stream), Opener>>,
+    events: VecDeque<ToSwarm<(PeerId, Accepted), Opener>>,
     strikes: LruCache<PeerId, (u32, Instant)>,
     /// How long a strike is remembered, and so how long a dropped peer stays out.
     ban: Duration,
@@ -75,7 +96,7 @@ impl Streams {
 
 impl NetworkBehaviour for Streams {
     type ConnectionHandler = Handler;
-    type ToSwarm = (PeerId, Stream);
+    type ToSwarm = (PeerId, Accepted);
 
     fn handle_established_inbound_connection(
         &mut self,
@@ -108,7 +129,7 @@ impl NetworkBehaviour for Streams {
         }
     }
 
-    fn on_connection_handler_event(&mut self, peer: PeerId, _: ConnectionId, stream: Stream) {
+    fn on_connection_handler_event(&mut self, peer: PeerId, _: ConnectionId, stream: Accepted) {
         self.events.push_back(ToSwarm::GenerateEvent((peer, stream)));
     }
 
@@ -118,43 +139,52 @@ impl NetworkBehaviour for Streams {
     }
 }
 
-pub(super) struct Handler(VecDeque<ConnectionHandlerEvent<Upgrade, Opener, Stream>>);
+pub(super) struct Handler(VecDeque<ConnectionHandlerEvent<Upgrade, Opener, Accepted>>);
 
-fn upgrade<T>(info: T) -> SubstreamProtocol<Upgrade, T> {
-    SubstreamProtocol::new(ReadyUpgrade::new(StreamProtocol::new(PROTOCOL)), info)
-        .with_timeout(limits::QUEUEING)
+fn upgrade(protocol: &'static str) -> Upgrade {
+    ReadyUpgrade::new(StreamProtocol::new(protocol))
 }
 
 impl ConnectionHandler for Handler {
     type FromBehaviour = Opener;
-    type ToBehaviour = Stream;
-    type InboundProtocol = Upgrade;
+    type ToBehaviour = Accepted;
+    type InboundProtocol = Both;
     type OutboundProtocol = Upgrade;
     type InboundOpenInfo = ();
     type OutboundOpenInfo = Opener;
 
-    fn listen_protocol(&self) -> SubstreamProtocol<Upgrade> {
-        upgrade(())
+    fn listen_protocol(&self) -> SubstreamProtocol<Both> {
+        SubstreamProtocol::new(SelectUpgrade::new(upgrade(PROTOCOL), upgrade(FEED_PROTOCOL)), ())
+            .with_timeout(limits::QUEUEING)
     }
 
     fn connection_keep_alive(&self) -> bool {
         true
     }
 
-    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<Upgrade, Opener, Stream>> {
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ConnectionHandlerEvent<Upgrade, Opener, Accepted>> {
         self.0.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 
     fn on_behaviour_event(&mut self, opener: Opener) {
-        self.0.push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol: upgrade(opener) });
+        let protocol =
+            SubstreamProtocol::new(upgrade(opener.protocol), opener).with_timeout(limits::QUEUEING);
+        self.0.push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
     }
 
-    fn on_connection_event(&mut self, event: ConnectionEvent<Upgrade, Upgrade, (), Opener>) {
+    fn on_connection_event(&mut self, event: ConnectionEvent<Both, Upgrade, (), Opener>) {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(inbound) => {
                 self.0.push_back(ConnectionHandlerEvent::NotifyBehaviour(inbound.protocol));
             }
-            ConnectionEvent::FullyNegotiatedOutbound(outbound) => drop(outbound.info.send(outbound.protocol)),
+            ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
+                drop(outbound.info.opened.send(Ok(outbound.protocol)))
+            }
+            ConnectionEvent::DialUpgradeError(failed)
+                if matches!(failed.error, StreamUpgradeError::NegotiationFailed) =>
+            {
+                drop(failed.info.opened.send(Err(Unopened::Unsupported)));
+            }
             _ => {}
         }
     }

@@ -4,6 +4,7 @@
 use std::{
     io,
     net::{Ipv6Addr, SocketAddr},
+    sync::Arc,
     time::Duration,
 };
 
@@ -17,7 +18,7 @@ use libp2p::{
     gossipsub::{self, AllowAllSubscriptionFilter, IdentityTransform, MaxCountSubscriptionFilter},
     identify,
     identity::Keypair,
-    mdns, noise, ping, quic, relay,
+    mdns, noise, quic, relay,
     swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
     tcp, yamux,
 };
@@ -29,26 +30,33 @@ use super::{
     IDENTITY, Peers,
     discovery::Discovery,
     links::{CountedNoise, Links},
+    liveness::Liveness,
+    meter::{Metered, MeteredQuic},
     resolver::Resolving,
     streams::Streams,
 };
 use crate::{
-    base::{cannot_listen, limits::GOSSIP_FRAME},
+    base::{Metrics, cannot_listen, limits::GOSSIP_FRAME},
     home::{Config, dialable},
 };
 
 /// Milliseconds without a packet after which a QUIC connection is dead, about as over TCP.
-const QUIC_SILENCE: u32 = 25_000;
+const QUIC_SILENCE: u32 = 35_000;
+/// Longer than the pause between pings, which then do its work, and shorter than a NAT remembers a UDP port.
+const QUIC_KEEP_ALIVE: Duration = Duration::from_secs(25);
+/// A node says what changes about it, so peers need not ask again.
+const IDENTIFY_EVERY: Duration = Duration::from_secs(365 * 86_400);
 
 type Filter = MaxCountSubscriptionFilter<AllowAllSubscriptionFilter>;
+pub(super) type Gossipsub = gossipsub::Behaviour<IdentityTransform, Filter>;
 
 #[derive(NetworkBehaviour)]
 pub(super) struct Behaviour {
     pub limits: connection_limits::Behaviour,
     pub streams: Streams,
-    pub gossip: gossipsub::Behaviour<IdentityTransform, Filter>,
+    pub gossip: Gossipsub,
     pub identify: identify::Behaviour,
-    pub ping: ping::Behaviour,
+    pub liveness: Liveness,
     pub discovery: Discovery,
     pub mdns: Toggle<mdns::tokio::Behaviour>,
     pub relay: Toggle<relay::Behaviour>,
@@ -61,19 +69,26 @@ pub(super) fn listening(
     config: &Config,
     peers: watch::Receiver<Peers>,
     links: &Links,
+    metrics: &Arc<Metrics>,
 ) -> Result<Swarm<Behaviour>> {
     let mdns = config.network.mdns.then(|| mdns::Behaviour::new(Default::default(), key.public().into()));
     let mdns = mdns.transpose().context("cannot start mDNS; set `network.mdns` to false")?;
-    let behaviour = |key: &Keypair, relayed| Ok(behaviour(key, config, peers, mdns, relayed)?);
+    let behaviour = |key: &Keypair, relayed| Ok(behaviour(key, config, peers, links, mdns, relayed)?);
     let noise = |key: &Keypair| noise::Config::new(key).map(|noise| CountedNoise(noise, links.clone()));
+    let (for_tcp, for_quic) = (metrics.clone(), (metrics.clone(), links.clone()));
     let tcp = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+        .map(move |socket, point| Metered::tcp(socket, &for_tcp, point.get_remote_address()))
         .upgrade(Version::V1Lazy)
         .authenticate(noise(&key)?)
         .multiplex(yamux::Config::default())
         .boxed();
     let mut quic = quic::Config::new(&key);
-    quic.max_idle_timeout = QUIC_SILENCE;
-    let quic = quic::tokio::Transport::new(quic).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    (quic.max_idle_timeout, quic.keep_alive_interval) = (QUIC_SILENCE, QUIC_KEEP_ALIVE);
+    let quic = quic::tokio::Transport::new(quic).map(move |(peer, connection), point| {
+        let ((metrics, links), connection) = (for_quic, StreamMuxerBox::new(connection));
+        let metered = MeteredQuic::new(connection, &metrics, point.get_remote_address(), links.of(peer));
+        (peer, StreamMuxerBox::new(metered))
+    });
     let direct = Resolving::new(tcp.or_transport(quic).map(|either, _| either.into_inner()).boxed());
     let mut swarm = SwarmBuilder::with_existing_identity(key)
         .with_tokio()
@@ -118,6 +133,7 @@ fn behaviour(
     key: &Keypair,
     config: &Config,
     peers: watch::Receiver<Peers>,
+    links: &Links,
     mdns: Option<mdns::tokio::Behaviour>,
     relayed: relay::client::Behaviour,
 ) -> Result<Behaviour> {
@@ -150,10 +166,8 @@ fn behaviour(
     let identify = identify::Config::new(IDENTITY.into(), key.public())
         .with_hide_listen_addrs(true)
         .with_cache_size(0)
+        .with_interval(IDENTIFY_EVERY)
         .with_agent_version(concat!("attest/", env!("CARGO_PKG_VERSION")).into());
-    // The second miss closes a silent connection, so a partition is noticed within half a minute.
-    let ping =
-        ping::Config::new().with_interval(Duration::from_secs(5)).with_timeout(Duration::from_secs(10));
     let id = key.public().to_peer_id();
     Ok(Behaviour {
         limits: connection_limits::Behaviour::new(limits),
@@ -161,7 +175,7 @@ fn behaviour(
         gossip: gossipsub::Behaviour::new_with_subscription_filter(anonymous, gossip, filter)
             .map_err(|error| anyhow!(error))?,
         identify: identify::Behaviour::new(identify),
-        ping: ping::Behaviour::new(ping),
+        liveness: Liveness::new(links.clone()),
         discovery: Discovery::new(id, config, peers),
         mdns: mdns.into(),
         relay: config.network.serve_relay.then(|| relay_server(id, config)).into(),

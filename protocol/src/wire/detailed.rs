@@ -33,8 +33,17 @@ pub enum Detailed {
     },
 }
 
-/// A [`Tip`]. In an ask it says what else the asker knows, and in a reply it carries what is newer.
+/// An ask that may be answered with `Reply::Packed`. A peer that does not know the field reads it as [`Detailed`].
 #[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "described at `Detailed`")]
+pub enum PackedAsk {
+    Page { signer: KeyId, start: u64, bytes: u64, zstd: bool },
+}
+
+/// A [`Tip`]. In an ask it says what else the asker knows, and in a reply it carries what is newer.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DetailedTip {
     signer: KeyId,
     size: u64,
@@ -83,6 +92,31 @@ impl DetailedTip {
     /// The claim alone.
     pub fn tip(&self) -> Tip {
         Tip { signer: self.signer, size: self.size, root: self.root, convicted: self.convicted }
+    }
+
+    /// The most entries that its sender knows the log to have, or 0 if it does not say.
+    pub fn known(&self) -> u64 {
+        self.known.unwrap_or(0)
+    }
+
+    /// The time of its sender's timestamp, or 0.
+    pub fn time(&self) -> u64 {
+        self.time.unwrap_or(0)
+    }
+
+    /// The same tip, carrying this timestamp.
+    pub fn with_timestamp(self, timestamp: Option<Signed<Timestamp>>) -> Self {
+        Self { timestamp: timestamp.map(|it| it.bytes().to_vec().into()), ..self }
+    }
+
+    /// The same tip, carrying nothing.
+    pub fn bare(self) -> Self {
+        Self { checkpoint: None, timestamp: None, ..self }
+    }
+
+    /// Whether two tips differ at most in their time.
+    pub fn is_same_but_for_time(&self, other: &Self) -> bool {
+        *self == Self { time: self.time, ..other.clone() }
     }
 
     /// Whether it carries a checkpoint or a timestamp.

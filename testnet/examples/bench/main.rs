@@ -6,6 +6,7 @@ mod farm;
 mod flakes;
 mod gossip;
 mod hashing;
+mod idle;
 mod laptop;
 mod logs;
 mod measure;
@@ -46,6 +47,7 @@ const ROWS: &[Row] = &[
     ("references", builder::references),
     ("flakes", flakes::run),
     ("gossip", gossip::run),
+    ("idle", idle::run),
     ("logs", logs::run),
     ("files", logs::files),
     ("farm", farm::run),

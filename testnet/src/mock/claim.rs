@@ -95,6 +95,13 @@ pub fn made_up_path(name: &str) -> StorePath {
     StorePath::new(Digest(*hash.as_bytes().first_chunk().must("cut a hash")), name).must("make a path")
 }
 
+/// Bytes that do not compress. The same seed gives the same bytes.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
 /// The NAR of one plain file.
 pub fn file_nar(contents: &[u8]) -> Vec<u8> {
     let write = || {

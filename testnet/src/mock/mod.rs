@@ -1,7 +1,8 @@
 //! A peer on plain libp2p that shares no code with the node's network layer.
 //!
-//! Left alone it is an honest relay of the logs that it is given. A test makes it lie with
-//! [`MockPeer::on_ask`], [`MockPeer::send`] and [`MockPeer::gossip`]. It dials only [`Node`]s.
+//! It has no feed, so a node takes it for an earlier release. Left alone it is an honest relay of the logs
+//! that it is given. A test makes it lie with [`MockPeer::on_ask`], [`MockPeer::send`] and [`MockPeer::gossip`].
+//! It dials only [`Node`]s.
 
 mod answer;
 mod claim;
@@ -21,7 +22,7 @@ use attest_protocol::{
     nix::StorePath,
     request::{Card, Request, Stage},
     sync::Tip,
-    wire::{Ask, Reply},
+    wire::{Ask, PROTOCOL, Reply},
 };
 use futures::{
     AsyncReadExt, AsyncWriteExt,
@@ -36,7 +37,7 @@ use tokio::runtime::Runtime;
 use self::driver::{Behaviour, Order, State};
 pub use self::{
     answer::{Answer, frame},
-    claim::{Claim, file_nar, made_up_path},
+    claim::{Claim, file_nar, made_up_path, noise},
     log::MemoryLog,
 };
 use crate::{Must, Node, net::fresh_address, wait::PATIENCE, wait_for, wait_until};
@@ -152,7 +153,7 @@ impl MockPeer {
 
     /// Sends any bytes in place of an ask.
     pub fn send(&self, node: &Node, bytes: &[u8]) -> Vec<Reply> {
-        let Some(mut stream) = self.open(node) else { return Vec::new() };
+        let Some(mut stream) = self.open(node, PROTOCOL) else { return Vec::new() };
         let mut answer = Vec::new();
         // A node may hang up on bad bytes at any point, so errors only end the exchange.
         let exchange = async {
@@ -166,7 +167,12 @@ impl MockPeer {
 
     /// Sends some bytes and keeps the stream open for as long as the result is kept.
     pub fn send_and_stall(&self, node: &Node, bytes: &[u8]) -> Option<Stream> {
-        let mut stream = self.open(node)?;
+        self.open_and_stall(node, PROTOCOL, bytes)
+    }
+
+    /// The same on a stream of another protocol.
+    pub fn open_and_stall(&self, node: &Node, protocol: &'static str, bytes: &[u8]) -> Option<Stream> {
+        let mut stream = self.open(node, protocol)?;
         self.runtime.block_on(async { stream.write_all(bytes).await.and(stream.flush().await) }).ok()?;
         Some(stream)
     }
@@ -270,9 +276,9 @@ impl MockPeer {
         });
     }
 
-    fn open(&self, node: &Node) -> Option<Stream> {
+    fn open(&self, node: &Node, protocol: &'static str) -> Option<Stream> {
         let (peer, (opened, stream)) = (peer_of(node), oneshot::channel());
-        self.with_swarm(move |swarm| swarm.behaviour_mut().streams.open(peer, opened));
+        self.with_swarm(move |swarm| swarm.behaviour_mut().streams.open(peer, (protocol, opened)));
         self.runtime.block_on(stream).ok()
     }
 

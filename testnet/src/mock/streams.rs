@@ -19,8 +19,8 @@ use libp2p::{
 };
 
 type Upgrade = ReadyUpgrade<StreamProtocol>;
-/// Where an outbound stream goes. It is dropped if the stream cannot be opened.
-pub(super) type Opened = oneshot::Sender<Stream>;
+/// The protocol of an outbound stream, and where that goes. It is dropped if the stream cannot be opened.
+pub(super) type Opened = (&'static str, oneshot::Sender<Stream>);
 
 const UPGRADE: Upgrade = ReadyUpgrade::new(StreamProtocol::new(wire::PROTOCOL));
 
@@ -91,7 +91,7 @@ impl ConnectionHandler for Handler {
     }
 
     fn on_behaviour_event(&mut self, opened: Opened) {
-        let protocol = SubstreamProtocol::new(UPGRADE, opened);
+        let protocol = SubstreamProtocol::new(ReadyUpgrade::new(StreamProtocol::new(opened.0)), opened);
         self.0.push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
     }
 
@@ -100,7 +100,9 @@ impl ConnectionHandler for Handler {
             ConnectionEvent::FullyNegotiatedInbound(inbound) => {
                 self.0.push_back(ConnectionHandlerEvent::NotifyBehaviour(inbound.protocol));
             }
-            ConnectionEvent::FullyNegotiatedOutbound(outbound) => drop(outbound.info.send(outbound.protocol)),
+            ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
+                drop(outbound.info.1.send(outbound.protocol))
+            }
             _ => {}
         }
     }

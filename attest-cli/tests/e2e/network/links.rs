@@ -7,16 +7,21 @@ use attest_protocol::{
     wire::{Ask, Detailed, Reply},
 };
 use attest_testnet::{
-    Answer, Claim, MemoryLog, MockPeer, Namespace, Net, Node, Running, SlowLink, frame, wait_until,
+    Answer, Claim, MemoryLog, MockPeer, Namespace, Net, Node, Running, SlowLink, frame, noise, wait_until,
 };
 
-use crate::{easy_user, fixtures::nodes::await_peer, net};
+use crate::{
+    easy_user,
+    fixtures::nodes::{await_peer, set_list},
+    net,
+};
 
 #[test]
 fn three_long_logs_all_make_progress_over_one_link_of_16_kb_a_second() {
     let (net, link) = (net(), SlowLink::new(16_000));
     let user = easy_user(&net, "user");
-    let _relays = ["a", "b", "c"].map(|name| behind(&link, &user, &net, name, vec![vec![0xff; 10_000]; 400]));
+    let _relays = ["a", "b", "c"]
+        .map(|name| behind(&link, &user, &net, name, (0..400).map(|seed| noise(seed, 10_000)).collect()));
     wait_until("every log has grown", || {
         let status = user.attest(&["status", "--json"]).ok().json();
         status["signers"].as_array().unwrap().iter().all(|signer| signer["entries"].as_u64() > Some(0))
@@ -28,7 +33,7 @@ fn three_long_logs_all_make_progress_over_one_link_of_16_kb_a_second() {
 fn an_entry_that_takes_over_a_minute_and_holds_up_every_ping_arrives_at_the_first_try() {
     let (net, link) = (net(), SlowLink::new(16_000));
     let user = easy_user(&net, "user");
-    let relay = behind(&link, &user, &net, "signer", vec![vec![0xff; 1_150_000]]);
+    let relay = behind(&link, &user, &net, "signer", vec![noise(0, 1_150_000)]);
     wait_until("it is stored", || user.metric("attest_entries_stored_total") == 1.0);
     assert!(relay.metric("attest_sent_bytes_total") < 2_000_000.0);
 }
@@ -110,6 +115,33 @@ fn a_new_home_is_reached_over_ipv4_and_ipv6_on_one_port_and_starts_without_ipv6_
     node.stop();
     host.shell("echo 1 > /proc/sys/net/ipv6/conf/all/disable_ipv6").ok();
     node.start();
+}
+
+#[test]
+fn the_metrics_count_about_as_many_bytes_as_the_kernel_over_tcp_and_over_quic() {
+    let (net, switch) = (net(), Namespace::switch());
+    for (number, transport) in [(1, "tcp/7341"), (3, "udp/7341/quic-v1")] {
+        let [there, here] = [number, number + 1].map(|number| switch.host(number));
+        let mut server = net.node(&format!("server{number}")).inside(&there).init();
+        let mut user = net.node(&format!("user{number}")).inside(&here).init();
+        let address = format!("/ip4/192.0.2.{number}/{transport}");
+        set_list(&server, "network.listen", &[&address]);
+        user.peer(&address);
+        let count = "add table ip watch; add chain ip watch out { type filter hook output priority 0; }; \
+                     add rule ip watch out oifname eth0 counter";
+        here.shell(&format!("nft '{count}'")).ok();
+        [&mut server, &mut user].into_iter().for_each(Node::start);
+        await_peer(&user, server.name());
+        let figure = |script: &str| here.shell(script).ok().text().parse::<f64>().unwrap();
+        wait_until("the counts agree", || {
+            let ours = figure(&format!(
+                "busybox wget -qO- {}/metrics | sed -n 's/^attest_sent_bytes_total //p'",
+                user.url()
+            ));
+            let kernels = figure("nft list table ip watch | awk '/counter/ { print $5 * 14 + $7 }'");
+            (0.75..1.33).contains(&(ours / kernels))
+        });
+    }
 }
 
 /// A relay with a log of these entries, which the user trusts and reaches only through the link.

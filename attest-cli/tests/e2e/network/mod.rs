@@ -2,6 +2,7 @@
 
 mod bad_messages;
 mod discovery;
+mod feeds;
 mod links;
 mod nat;
 mod partition;

@@ -3,9 +3,10 @@
 //! Work comes in rounds. A round walks the table, which connects to the peers that it meets;
 //! publishes a builder's card under its signing key; and looks up the cards of followed signers
 //! that are not connected. Connections beyond `network.discovery_peers` are then closed, those to
-//! strangers first. Rounds slow down while nothing changes.
+//! strangers first. While nothing changes, `schedule` lets a round do only a little of that.
 
 mod behaviour;
+mod schedule;
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet, VecDeque},
@@ -25,7 +26,8 @@ use libp2p::{
 use lru::LruCache;
 use tokio::sync::watch;
 
-use super::{IDENTITY, Peers};
+use self::schedule::{Query, Round, Schedule};
+use super::{IDENTITY, Peers, jitter::one_in};
 use crate::{
     base::clock,
     home::{Address, Config, Scope},
@@ -33,8 +35,8 @@ use crate::{
 
 /// Our own name, so that this table never merges with another network's.
 const PROTOCOL: StreamProtocol = StreamProtocol::new("/attest/kad/1");
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_PAUSE: Duration = Duration::from_secs(120);
+/// The nodes that hold a card, and that an answer names. A query connects to each, so libp2p's 20 would cost over twice as much.
+const COPIES: NonZeroUsize = NonZeroUsize::MIN.saturating_add(7);
 /// Signers looked up in one round. The next round goes on with the rest.
 const LOOKUPS: usize = 8;
 /// Queries at once. Past it, a look-up is not made.
@@ -62,8 +64,9 @@ pub(super) struct Discovery {
     /// Look-ups for a NAR that someone waits for.
     urgent: HashSet<kad::QueryId>,
     dials: VecDeque<DialOpts>,
-    next_round: Instant,
-    pause: Duration,
+    /// The last card seen of each followed signer.
+    cards: HashMap<KeyId, Signed<Card>>,
+    schedule: Schedule,
 }
 
 impl Discovery {
@@ -81,19 +84,30 @@ impl Discovery {
             spared: LruCache::new(SPARED),
             urgent: HashSet::new(),
             dials: VecDeque::new(),
-            next_round: Instant::now(),
-            pause: FIRST_PAUSE,
+            cards: HashMap::new(),
+            schedule: Schedule::new(Instant::now()),
         }
     }
 
     pub(super) fn follow(&mut self, signers: &[KeyId]) {
-        self.signers = signers.iter().copied().collect();
-        self.hurry();
+        let followed = BTreeSet::from_iter(signers);
+        if followed != self.signers.iter().collect() {
+            self.signers = signers.iter().copied().collect();
+            self.cards.retain(|signer, _| followed.contains(signer));
+            self.hurry();
+        }
     }
 
-    pub(super) fn advertise(&mut self, card: Signed<Card>) {
+    /// Takes this node's card, which says something new or has only been signed anew.
+    pub(super) fn advertise(&mut self, card: Signed<Card>, is_new: bool) {
+        // Only builders are looked for, so nobody else says where its key is.
+        if card.builder {
+            self.schedule.signed(Instant::now(), is_new);
+        }
         self.card = Some(card);
-        self.hurry();
+        if is_new {
+            self.hurry();
+        }
     }
 
     /// Keeps a peer connected for a while, whatever the bound.
@@ -118,12 +132,20 @@ impl Discovery {
         let from = self.peers.borrow().get(&peer).map(|peer| Scope::of(&peer.address));
         let addresses = usable(peer, info.listen_addrs, from.unwrap_or(Scope::Public));
         if let Some(kad) = self.kad.as_mut().filter(|_| info.protocols.contains(&PROTOCOL)) {
-            // Replaced and not added to, so that a peer cannot grow its entry.
-            let is_new = kad.remove_peer(&peer).is_none() && !addresses.is_empty();
-            for address in addresses {
-                kad.add_address(&peer, address);
+            let mut buckets = kad.kbucket(peer).into_iter();
+            let held = buckets.find_map(|bucket| {
+                let entry = bucket.iter().find(|entry| *entry.node.key.preimage() == peer)?;
+                Some(BTreeSet::from_iter(entry.node.value.iter().cloned()))
+            });
+            let is_new = held.is_none() && !addresses.is_empty();
+            // Adding to a small table makes Kademlia walk all of it, so an entry that is right is left alone.
+            if !held.is_some_and(|held| held.iter().eq(&addresses)) {
+                // Replaced and not added to, so that a peer cannot grow its entry.
+                kad.remove_peer(&peer);
+                addresses.into_iter().for_each(|address| _ = kad.add_address(&peer, address));
             }
-            if is_new && self.is_lonely() {
+            let is_first = self.peers.borrow().connected.keys().all(|other| *other == peer);
+            if is_first || is_new && self.is_lonely() {
                 self.hurry();
             }
         }
@@ -141,11 +163,12 @@ impl Discovery {
         }
     }
 
-    pub(super) fn lost(&mut self, signer: Option<KeyId>) {
-        let is_missed = |signer| self.signers.contains(&signer) && self.room_for_signers() > 0;
-        if self.is_lonely() || signer.is_some_and(is_missed) {
+    pub(super) fn lost(&mut self, card: Option<Signed<Card>>) {
+        let signer = card.filter(|card| self.signers.contains(&card.signer()));
+        if self.is_lonely() || signer.is_some() && self.room_for_signers() > 0 {
             self.hurry();
         }
+        self.cards.extend(signer.map(|card| (card.signer(), card)));
     }
 
     /// Looks for signers now. Returns whether there is anyone to ask.
@@ -159,8 +182,10 @@ impl Discovery {
     pub(super) fn tend(&mut self) -> Vec<ConnectionId> {
         let busy = self.kad.as_ref().is_some_and(|kad| kad.iter_queries().next().is_some());
         let surplus = if busy { Vec::new() } else { self.surplus() };
-        if self.next_round <= Instant::now() && surplus.is_empty() {
-            self.round();
+        if surplus.is_empty()
+            && let Some(round) = self.schedule.take(Instant::now())
+        {
+            self.round(round);
         }
         surplus
     }
@@ -173,6 +198,9 @@ impl Discovery {
                 self.keep(record);
             }
             kad::Event::OutboundQueryProgressed { id, result, step, .. } => {
+                if matches!(result, QueryResult::PutRecord(Ok(_))) {
+                    self.schedule.published();
+                }
                 if let QueryResult::GetRecord(Ok(GetRecordOk::FoundRecord(found))) = result
                     && let Some(card) = card_in(&found.record)
                     && let Ok(peer) = PeerId::from_bytes(&card.peer)
@@ -180,8 +208,10 @@ impl Discovery {
                     if self.urgent.contains(&id) {
                         self.spare(peer);
                     }
-                    let addresses = card.addresses.iter().filter_map(|text| text.parse().ok());
-                    self.dial(peer, usable(peer, addresses, self.scope()));
+                    self.dial_card(&card);
+                    if self.signers.contains(&card.signer()) {
+                        self.cards.insert(card.signer(), card);
+                    }
                 }
                 if step.last {
                     self.urgent.remove(&id);
@@ -191,25 +221,81 @@ impl Discovery {
         }
     }
 
-    fn round(&mut self) {
-        (self.next_round, self.pause) = (Instant::now() + self.pause, (self.pause * 2).min(LONGEST_PAUSE));
+    fn round(&mut self, round: Round) {
         let Some(kad) = self.kad.as_mut().filter(|kad| kad.iter_queries().count() < QUERIES / 2) else {
             return;
         };
-        kad.get_closest_peers(PeerId::random());
-        // Only builders are looked for, so nobody else says where its key is.
-        if let Some(card) = self.card.as_ref().filter(|card| card.builder) {
-            drop(kad.put_record(Record::new(record_key(card.signer()), encode(card)), kad::Quorum::One));
+        if matches!(round, Round::Burst | Round::Quiet(Some(Query::Walk))) {
+            kad.get_closest_peers(PeerId::random());
         }
-        let present = self.present();
-        let mut room = self.room_for_signers().min(LOOKUPS);
+        if matches!(round, Round::Burst | Round::Quiet(Some(Query::Publish))) {
+            self.publish(round == Round::Burst);
+        }
+        let absent = self.absent_signers();
+        if round == Round::Burst {
+            absent.into_iter().for_each(|signer| _ = self.look_up(signer));
+            return;
+        }
+        // Each peer that follows a log looks for its signer too, and passes on what it gets.
+        if round == Round::Quiet(Some(Query::LookUp))
+            && let Some(signer) =
+                absent.iter().find(|signer| one_in(absent.len() * (1 + self.followers(signer))))
+        {
+            self.look_up(*signer);
+        }
+        for card in Vec::from_iter(absent.iter().filter_map(|signer| self.cards.get(signer).cloned())) {
+            self.dial_card(&card);
+        }
+        let missing = self.bound.saturating_sub(self.peers.borrow().connected.len());
+        let away = self.table().1;
+        for peer in away.iter().filter(|_| missing > 0 && one_in(away.len() / missing)) {
+            self.dials.push_back(DialOpts::peer_id(*peer).allocate_new_port().build());
+        }
+    }
+
+    fn publish(&mut self, is_burst: bool) {
+        let (connected, away) = self.table();
+        let Some((kad, card)) = self.kad.as_mut().zip(self.card.as_ref().filter(|card| card.builder)) else {
+            return;
+        };
+        let record = Record::new(record_key(card.signer()), encode(card));
+        // In a network so small, looking for the nearest would only find them all.
+        if !is_burst && away.is_empty() && connected.len() < COPIES.get() {
+            kad.put_record_to(record, connected.into_iter(), kad::Quorum::One);
+        } else {
+            drop(kad.put_record(record, kad::Quorum::One));
+        }
+    }
+
+    /// The next of the followed signers that are not connected, as many as there is room for.
+    fn absent_signers(&mut self) -> Vec<KeyId> {
+        let (present, room, mut absent) = (self.present(), self.room_for_signers().min(LOOKUPS), Vec::new());
         for _ in 0..self.signers.len() {
-            let Some(&signer) = self.signers.front().filter(|_| room > 0) else { return };
+            let Some(&signer) = self.signers.front().filter(|_| absent.len() < room) else { break };
             self.signers.rotate_left(1);
-            if !present.contains(&signer) {
-                self.look_up(signer);
-                room -= 1;
-            }
+            absent.extend(Some(signer).filter(|signer| !present.contains(signer)));
+        }
+        absent
+    }
+
+    fn followers(&self, signer: &KeyId) -> usize {
+        self.peers.borrow().followers(signer).count()
+    }
+
+    /// The peers in the table that are connected, and the others.
+    fn table(&mut self) -> (Vec<PeerId>, Vec<PeerId>) {
+        let mut all = Vec::new();
+        for bucket in self.kad.as_mut().into_iter().flat_map(Kademlia::kbuckets) {
+            all.extend(bucket.iter().map(|entry| *entry.node.key.preimage()));
+        }
+        let peers = self.peers.borrow();
+        all.into_iter().partition(|peer| peers.get(peer).is_some())
+    }
+
+    fn dial_card(&mut self, card: &Card) {
+        if let Ok(peer) = PeerId::from_bytes(&card.peer) {
+            let addresses = card.addresses.iter().filter_map(|text| text.parse().ok());
+            self.dial(peer, usable(peer, addresses, self.scope()));
         }
     }
 
@@ -250,8 +336,7 @@ impl Discovery {
     }
 
     pub(super) fn hurry(&mut self) {
-        self.pause = FIRST_PAUSE;
-        self.next_round = self.next_round.min(Instant::now() + FIRST_PAUSE);
+        self.schedule.hurry(Instant::now());
     }
 
     fn is_lonely(&self) -> bool {
@@ -290,6 +375,10 @@ fn kademlia(id: PeerId, reachable: bool) -> Kademlia {
         .set_kbucket_inserts(kad::BucketInserts::Manual)
         .set_record_filtering(kad::StoreInserts::FilterBoth)
         .set_caching(kad::Caching::Disabled)
+        .set_replication_factor(COPIES)
+        .set_periodic_bootstrap_interval(None)
+        // A builder publishes its own card anew, well before that ends.
+        .set_replication_interval(None)
         .set_record_ttl(Some(CARD_LIFE))
         .set_publication_interval(None)
         .set_provider_publication_interval(None)

@@ -7,24 +7,24 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use attest_protocol::{
-    KeyId, decode,
+    KeyId, decode, encode,
     limits::{PAGE_BYTES, PAGE_ENTRIES, SHORT_REPLY_BYTES},
     log::Log,
     nix::{NarHash, PathInfo, StorePath},
     sync::{Event, Holdings},
-    wire::{Ask, Detailed, DetailedTip, PATHS_PER_REPLY, Reply},
+    wire::{Ask, Detailed, DetailedTip, PATHS_PER_REPLY, PackedAsk, Reply},
 };
 use libp2p::{PeerId, Stream};
 use tokio::sync::{Semaphore, SemaphorePermit, watch};
 
-use super::{admission::Admission, sync::Sync};
+use super::{admission::Admission, feed, sync::Sync};
 use crate::{
     base::{Metrics, blocking, clock, limits},
     builder::Builder,
     home::{Home, Settings, config::Share, pairing::VOID_CODE},
     logs::Logs,
     nars::{BuildArchive, Nars, Outgoing},
-    network::{Exchange, NOT_A_BUILDER, Network, Peers, Refusal, UNKNOWN_ASK},
+    network::{Exchange, NOT_A_BUILDER, Network, Peers, Refusal, UNKNOWN_ASK, pack_page},
     requests::Requests,
     serve::reload::Reloader,
     verdicts::Catalog,
@@ -127,6 +127,19 @@ impl Answerer {
         });
     }
 
+    /// Supplies a subscriber for as long as it has a place.
+    pub(super) async fn supply(self: Arc<Self>, peer: PeerId, stream: Stream, allowance: Arc<Allowance>) {
+        let mut place = allowance.place.subscribe();
+        let supply = async {
+            self.expect_place(peer, &allowance).await?;
+            feed::supply(peer, stream, self.logs.clone(), &self.network).await
+        };
+        tokio::select! {
+            Err(error) = supply => tracing::debug!("supplying {peer}: {error:#}"),
+            _ = place.wait_for(|place| matches!(place, Some(Err(_)))) => {}
+        }
+    }
+
     async fn answer(&self, peer: PeerId, exchange: &mut Exchange, allowance: &Allowance) -> Result<()> {
         let length = exchange.length().await?;
         let mut room = None;
@@ -137,6 +150,7 @@ impl Answerer {
         }
         let message = exchange.body(length).await?;
         let (ask, detailed) = (exchange.decode(&message)?, decode::<Detailed>(&message).ok());
+        let takes_packed = matches!(decode(&message), Ok(PackedAsk::Page { zstd: true, .. }));
         drop((message, room));
         ask.iter().for_each(|ask| exchange.answers(ask));
         // Two nodes may each wait for the other's card before they give it a place.
@@ -166,7 +180,10 @@ impl Answerer {
                     _ => PAGE_BYTES,
                 };
                 let (_room, logs) = (allowance.page(exchange).await?, self.logs.clone());
-                exchange.send(&blocking(move || page(&logs, signer, start, bytes)).await?).await
+                let reply = move || {
+                    page(&logs, signer, start, bytes).map(|it| if takes_packed { packed(it) } else { it })
+                };
+                exchange.send(&blocking(reply).await?).await
             }
             Some(Ask::Nar { path, nar_hash }) => {
                 let _room = allowance.upload(exchange).await?;
@@ -302,6 +319,13 @@ fn tips(logs: &Logs, mut theirs: Vec<DetailedTip>) -> Vec<DetailedTip> {
             .inspect(|ours| room -= usize::from(ours.is_vouched()))
     };
     theirs.into_iter().filter_map(answer).collect()
+}
+
+/// A reply compressed, unless that does not make it smaller.
+fn packed(reply: Reply) -> Reply {
+    let message = encode(&reply);
+    // With room for the reply around it.
+    pack_page(&message).ok().filter(|packed| packed.len() + 16 < message.len()).map_or(reply, Reply::Packed)
 }
 
 fn page(logs: &Logs, signer: KeyId, start: u64, bytes: usize) -> Result<Reply> {

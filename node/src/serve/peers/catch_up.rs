@@ -7,13 +7,13 @@ use attest_protocol::{
     KeyId, decode,
     log::{Page, VerifiedPage},
     sync::{PageSize, Tip},
-    wire::{Detailed, DetailedTip, News, Reply},
+    wire::{Detailed, DetailedTip, News, PackedAsk, Reply},
 };
 use libp2p::PeerId;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::page_writer::PageWriter;
+use super::{feed::Feeds, page_writer::PageWriter};
 use crate::{
     base::blocking,
     logs::{Admitted, Logs},
@@ -27,6 +27,7 @@ const SIZES: NonZeroUsize = NonZeroUsize::MIN.saturating_add(1023);
 pub(super) struct CatchUp {
     pub logs: Arc<Logs>,
     pub network: Network,
+    pub feeds: Feeds,
     writer: PageWriter,
     sizes: Arc<Mutex<LruCache<PeerId, PageSize>>>,
 }
@@ -36,6 +37,7 @@ impl CatchUp {
         Ok(Self {
             logs,
             network,
+            feeds: Feeds::default(),
             writer: PageWriter::start()?,
             sizes: Arc::new(Mutex::new(LruCache::sparse(SIZES))),
         })
@@ -49,21 +51,29 @@ impl CatchUp {
 
     /// The same for a page that is checked. Blocks.
     pub(super) fn store(&self, page: VerifiedPage) -> Result<(Admitted, u64)> {
-        let (logs, end) = (self.logs.clone(), page.range().end);
+        let (logs, signer, end) = (self.logs.clone(), page.checkpoint().signer(), page.range().end);
         let admitted = self.writer.run(move || logs.admit(page)).context("storing a page crashed")?;
         let admitted = admitted.inspect_err(|error| tracing::error!("{error:#}"))?;
-        if let Admitted::Forked(fork) = &admitted {
-            self.network.announce(News::Fork(fork.clone()));
+        match &admitted {
+            Admitted::Forked(fork) => self.network.announce(News::Fork(fork.clone())),
+            Admitted::Stored => self.network.note_change(signer),
+            _ => {}
         }
         Ok((admitted, end))
     }
 
-    /// A peer's tips. The checkpoints and times that came with them have been taken in.
-    pub(super) async fn compare(&self, peer: PeerId) -> Result<Vec<Tip>> {
-        let compared = self.swap_tips(peer).await;
+    /// A peer's tips. The checkpoints and times that came with them have been taken in. Unless it
+    /// `must_ask`, the peer's feed may stand in for it.
+    pub(super) async fn compare(&self, peer: PeerId, must_ask: bool) -> Result<Vec<Tip>> {
+        let compared = match (!must_ask).then(|| self.feeds.tips(peer, &self.logs)).flatten() {
+            Some(tips) => Ok(tips),
+            None => self.swap_tips(peer).await,
+        };
         match &compared {
             Ok(tips) => {
                 self.network.set_refusal(peer, None).await;
+                let shared = tips.iter().map(|tip| tip.signer).filter(|signer| self.logs.follows(*signer));
+                self.network.set_logs(peer, shared.collect());
                 if tips.iter().all(|tip| tip.size <= self.logs.db().log(tip.signer).size()) {
                     self.network.set_problem(peer, None);
                 }
@@ -80,13 +90,19 @@ impl CatchUp {
     async fn swap_tips(&self, peer: PeerId) -> Result<Vec<Tip>> {
         let ours =
             self.logs.followed().into_iter().filter_map(|signer| self.logs.asking_tip(signer)).collect();
-        let mut exchange = self.network.ask_detailed(peer, &Detailed::Tips(ours)).await?;
+        let mut exchange = self.network.ask_tips(peer, ours).await?;
         let message = exchange.message().await?;
-        let Ok(Detailed::Tips(mut theirs)) = decode(&message) else {
+        let Ok(Detailed::Tips(theirs)) = decode(&message) else {
             return Err(exchange.read_reply(&message).map_or_else(|error| error, |_| exchange.unexpected()));
         };
-        let tips = theirs.iter().map(DetailedTip::tip).collect();
-        theirs.retain(|tip| tip.is_vouched() && self.logs.follows(tip.tip().signer));
+        self.hear(peer, &theirs).await?;
+        Ok(theirs.iter().map(DetailedTip::tip).collect())
+    }
+
+    /// Takes in the checkpoints and times that a peer's tips carry.
+    pub(super) async fn hear(&self, peer: PeerId, tips: &[DetailedTip]) -> Result<()> {
+        let vouched = tips.iter().filter(|tip| tip.is_vouched() && self.logs.follows(tip.tip().signer));
+        let mut theirs = Vec::from_iter(vouched.cloned());
         theirs.sort_by_key(|tip| tip.tip().signer);
         theirs.dedup_by_key(|tip| tip.tip().signer);
         if !theirs.is_empty() {
@@ -96,7 +112,7 @@ impl CatchUp {
             };
             blocking(move || theirs.into_iter().try_for_each(hear)).await?;
         }
-        Ok(tips)
+        Ok(())
     }
 
     /// Returns whether the peer had what it claimed. `cut` ends the wait for it.
@@ -117,8 +133,12 @@ impl CatchUp {
             .set_problem(peer, reply.as_ref().err().map(|error| format!("a page did not come: {error:#}")));
         match reply? {
             Reply::Page(page) if page.signer() == signer => Ok(match self.admit(peer, page).await? {
-                (Admitted::Stored | Admitted::Forked(_), _) => true,
-                // Gossip was quicker. An old page sent again and again must not count, though.
+                (Admitted::Stored, _) => {
+                    self.feeds.was_first(signer, peer);
+                    true
+                }
+                (Admitted::Forked(_), _) => true,
+                // A push or gossip was quicker. An old page sent again and again must not count, though.
                 (Admitted::Known, end) => end > start && end == self.logs.db().log(signer).size(),
                 (Admitted::Gap | Admitted::Unwanted, _) => false,
             }),
@@ -132,11 +152,12 @@ impl CatchUp {
 
     async fn receive(&self, peer: PeerId, signer: KeyId, start: u64) -> Result<Reply> {
         let (began, size) = (Instant::now(), self.sizes.lock().get(&peer).copied().unwrap_or_default());
-        let ask = Detailed::Page { signer, start, bytes: Some(size.bytes() as u64) };
-        let mut exchange = self.network.ask_detailed(peer, &ask).await?;
+        let ask = PackedAsk::Page { signer, start, bytes: size.bytes() as u64, zstd: true };
+        let mut exchange = self.network.ask_page(peer, &ask).await?;
         let message = exchange.message().await?;
         let took = began.elapsed().as_millis() as u64;
+        // By its size on the wire, since the next page may not compress at all.
         self.sizes.lock().get_or_insert_mut(peer, PageSize::default).arrived(message.len(), took);
-        exchange.read_reply(&message)
+        blocking(move || exchange.unpack_reply(message)).await
     }
 }

@@ -10,7 +10,6 @@ use anyhow::Result;
 use attest_protocol::{
     Signed, decode,
     request::Card,
-    sync::{Event, Tip},
     wire::{self, CALLS_TOPIC, News, log_topic},
 };
 use libp2p::{PeerId, gossipsub::MessageAcceptance};
@@ -61,13 +60,7 @@ impl Listener {
         let (peer, topic) = (gossip.from, gossip.topic.as_str());
         match decode(&gossip.data) {
             Ok(News::Page(page)) if topic == log_topic(page.signer()) => {
-                let signer = page.signer();
-                let (admitted, size) = self.sync.admit(peer, page).await?;
-                if matches!(admitted, Admitted::Gap) {
-                    let tip = Tip { signer, size, root: None, convicted: false };
-                    self.sync.tell(Event::Tips(peer, vec![tip])).await;
-                }
-                Ok(matches!(admitted, Admitted::Stored | Admitted::Gap))
+                Ok(matches!(self.sync.admit_news(peer, page).await?, Admitted::Stored | Admitted::Gap))
             }
             Ok(News::Fork(fork)) if topic == log_topic(fork.signer()) => {
                 let logs = self.logs.clone();

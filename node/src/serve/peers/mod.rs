@@ -1,9 +1,10 @@
-//! What this node does with peers: gives them a place, answers their asks, hears their gossip, and syncs
-//! with them and with the hosts of published logs.
+//! What this node does with peers: gives them a place, answers their asks, hears their feeds and gossip,
+//! and syncs with them and with the hosts of published logs.
 
 mod admission;
 mod answer;
 mod catch_up;
+mod feed;
 mod fetch_back;
 mod gossip;
 mod heard;
@@ -22,7 +23,7 @@ use attest_protocol::{
 };
 use libp2p::PeerId;
 use tokio::{
-    sync::mpsc,
+    sync::{Notify, mpsc},
     time::{sleep, timeout},
 };
 use tokio_util::task::AbortOnDropHandle;
@@ -34,14 +35,16 @@ pub(crate) use self::{
 };
 use crate::network::{Incoming, Network};
 
-/// How often a peer is asked again who it is, which a key rotation changes.
+/// How often a peer without a feed is asked again who it is, which a key rotation changes.
 const CARD_EVERY: Duration = Duration::from_secs(30);
+/// The pause before it is asked again after a failure, or on the word of its feed.
+const CARD_PAUSE: Duration = Duration::from_secs(2);
 /// How long a peer without a place has to say who it is.
 const CARD_WITHIN: Duration = Duration::from_secs(10);
 
 /// Gives each peer its tasks for as long as it is connected.
 pub(crate) async fn dispatch(mut events: mpsc::Receiver<Incoming>, answerer: Arc<Answerer>) {
-    let mut sessions = HashMap::new();
+    let (mut sessions, mut subscribers) = (HashMap::new(), HashMap::new());
     while let Some(event) = events.recv().await {
         match event {
             Incoming::Connected(peer) => {
@@ -55,6 +58,7 @@ pub(crate) async fn dispatch(mut events: mpsc::Receiver<Incoming>, answerer: Arc
                 sessions.insert(peer, (allowance, AbortOnDropHandle::new(session)));
             }
             Incoming::Disconnected(peer) => {
+                subscribers.remove(&peer);
                 if let Some((allowance, session)) = sessions.remove(&peer) {
                     // To its end, so that nothing of it comes after this.
                     session.abort();
@@ -66,6 +70,13 @@ pub(crate) async fn dispatch(mut events: mpsc::Receiver<Incoming>, answerer: Arc
             Incoming::Stream(peer, stream) => {
                 if let Some((allowance, _)) = sessions.get(&peer) {
                     answerer.accept(peer, stream, allowance);
+                }
+            }
+            Incoming::Subscriber(peer, stream) => {
+                if let Some((allowance, _)) = sessions.get(&peer) {
+                    let supply = tokio::spawn(answerer.clone().supply(peer, stream, allowance.clone()));
+                    // A peer has one feed, so this ends any that it had.
+                    subscribers.insert(peer, AbortOnDropHandle::new(supply));
                 }
             }
         }
@@ -84,22 +95,27 @@ async fn session(peer: PeerId, answerer: Arc<Answerer>, allowance: Arc<Allowance
     answerer.admission.turn_away(peer, reason).await;
 }
 
-/// Learns who a peer is, and keeps a builder supplied with our requests, until it is to be turned away.
+/// Learns who a peer is, hears its feed, and keeps a builder supplied with our requests, until it is to be turned away.
 async fn attend(
     peer: PeerId,
     answerer: &Answerer,
     allowance: &Allowance,
 ) -> Result<Infallible, &'static str> {
-    let Answerer { network, admission, requests, .. } = answerer;
+    let Answerer { network, admission, requests, sync, .. } = answerer;
     if allowance.place.borrow().is_none() {
         drop(timeout(CARD_WITHIN, learn_card(peer, network)).await);
         admission.admit(peer).await?;
         welcome(peer, answerer, allowance).await;
     }
+    let new_card = Notify::new();
     let learn = async {
         loop {
             let known = learn_card(peer, network).await;
-            sleep(if known.is_ok() { CARD_EVERY } else { Duration::from_secs(2) }).await;
+            sleep(CARD_PAUSE).await;
+            while known.is_ok()
+                && timeout(CARD_EVERY - CARD_PAUSE, new_card.notified()).await.is_err()
+                && sync.catch_up.feeds.has(peer)
+            {}
         }
     };
     let stay_member = async {
@@ -110,6 +126,7 @@ async fn attend(
     };
     tokio::select! {
         never = learn => never,
+        never = feed::subscribe(peer, sync, &new_card) => Ok(never),
         never = requests.supply_peer(peer) => Ok(never),
         ended = stay_member, if admission.is_private => ended,
     }

@@ -1,6 +1,7 @@
 //! Drives the protocol's sync state machine over the network.
 
 use std::{
+    collections::BTreeSet,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -31,7 +32,7 @@ const EVENTS: usize = 256;
 #[derive(Clone)]
 pub(crate) struct Sync {
     messages: mpsc::Sender<Message>,
-    catch_up: CatchUp,
+    pub(super) catch_up: CatchUp,
 }
 
 enum Message {
@@ -47,6 +48,8 @@ struct Task {
     own: Arc<OwnLog>,
     heard: Heard,
     turns: Turns,
+    /// The peers that have been asked for their tips since anything happened that a feed does not make up for.
+    asked: BTreeSet<PeerId>,
     started: Instant,
 }
 
@@ -60,8 +63,8 @@ impl Sync {
     ) -> Result<Self> {
         let (messages, queued) = mpsc::channel(EVENTS);
         let sync = Self { messages, catch_up: CatchUp::new(logs, network)? };
-        let (syncer, heard, turns) = Default::default();
-        let task = Task { sync: sync.clone(), syncer, own, heard, turns, started: Instant::now() };
+        let (syncer, heard, turns, asked) = Default::default();
+        let task = Task { sync: sync.clone(), syncer, own, heard, turns, asked, started: Instant::now() };
         tokio::spawn(task.run(queued, metrics, hosts));
         Ok(sync)
     }
@@ -70,12 +73,17 @@ impl Sync {
         drop(self.messages.send(Message::Event(event)).await);
     }
 
-    /// Checks and stores a page from a peer. Returns what became of it, and where it ends.
-    pub(super) async fn admit(&self, peer: PeerId, page: Page) -> Result<(Admitted, u64)> {
-        self.catch_up.admit(peer, page).await
+    /// Checks and stores a page that a peer sent unasked. One beyond the end of its log is a claim.
+    pub(super) async fn admit_news(&self, peer: PeerId, page: Page) -> Result<Admitted> {
+        let signer = page.signer();
+        let (admitted, size) = self.catch_up.admit(peer, page).await?;
+        if matches!(admitted, Admitted::Gap) {
+            self.tell(Event::Tips(peer, vec![Tip { signer, size, root: None, convicted: false }])).await;
+        }
+        Ok(admitted)
     }
 
-    /// The same for a page that is checked.
+    /// Stores a page that is checked. Returns what became of it, and where it ends.
     pub(super) async fn store(&self, page: VerifiedPage) -> Result<(Admitted, u64)> {
         let catch_up = self.catch_up.clone();
         blocking(move || catch_up.store(page)).await
@@ -121,6 +129,7 @@ impl Task {
                 Some(message) = messages.recv() => self.open(message),
                 Ok(()) = followed.changed() => {
                     network.follow(logs.followed()).await;
+                    self.asked.clear();
                     Event::Changed
                 }
                 Ok(()) = wakes.changed() => {
@@ -129,6 +138,7 @@ impl Task {
                         continue;
                     }
                     self.heard.woke(wake.number);
+                    self.asked.clear();
                     network.wake(wake.number, wake.slept).await;
                     Event::Changed
                 }
@@ -166,6 +176,9 @@ impl Task {
             Message::Event(event) => event,
             Message::Compared(peer, wake, tips) => {
                 self.heard.compared(peer, wake, tips.is_some());
+                if tips.is_none() {
+                    self.asked.remove(&peer);
+                }
                 tips.into_iter().for_each(|tips| self.handle(Event::Tips(peer, tips)));
                 Event::Compared(peer)
             }
@@ -175,7 +188,10 @@ impl Task {
     fn handle(&mut self, event: Event<PeerId>) {
         let logs = self.sync.catch_up.logs.clone();
         match &event {
-            Event::Connected(peer) | Event::Disconnected(peer) => self.heard.forget(*peer),
+            Event::Connected(peer) | Event::Disconnected(peer) => {
+                self.heard.forget(*peer);
+                self.asked.remove(peer);
+            }
             Event::Tips(peer, tips) => {
                 for tip in tips.iter().filter(|tip| logs.is_own(tip.signer)) {
                     self.own.note_claim(tip);
@@ -195,11 +211,14 @@ impl Task {
     fn perform(&mut self, action: Action<PeerId>) {
         let (sync, wake) = (self.sync.clone(), self.heard.wake());
         match action {
-            Action::Compare(peer) => tokio::spawn(async move {
-                let tips = sync.catch_up.compare(peer).await;
-                let tips = tips.inspect_err(|error| tracing::debug!("comparing with {peer}: {error:#}"));
-                drop(sync.messages.send(Message::Compared(peer, wake, tips.ok())).await);
-            }),
+            Action::Compare(peer) => {
+                let must_ask = self.asked.insert(peer);
+                tokio::spawn(async move {
+                    let tips = sync.catch_up.compare(peer, must_ask).await;
+                    let tips = tips.inspect_err(|error| tracing::debug!("comparing with {peer}: {error:#}"));
+                    drop(sync.messages.send(Message::Compared(peer, wake, tips.ok())).await);
+                })
+            }
             Action::Fetch { peer, signer, start } => {
                 let cut = self.turns.begin(signer, peer);
                 tokio::spawn(async move {
