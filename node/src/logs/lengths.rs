@@ -42,7 +42,8 @@ impl Logs {
     /// Our tip of a followed log, for an ask.
     pub(crate) fn asking_tip(&self, signer: KeyId) -> Option<DetailedTip> {
         let time = self.signed_time(signer).unwrap_or(0);
-        Some(DetailedTip::asking(self.tip(signer)?, self.extent(signer).known(), time))
+        let tip = DetailedTip::asking(self.tip(signer)?, self.extent(signer).known(), time);
+        Some(tip.with_whole_from(self.db.log(signer).whole_from()))
     }
 
     /// The most that a log's signer is known to have said of it.

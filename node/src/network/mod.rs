@@ -36,7 +36,7 @@ use tokio::sync::{Notify, broadcast, mpsc, oneshot, watch};
 
 pub(crate) use self::{
     discovery::CARD_LIFE,
-    exchange::{Exchange, Refusal, ZSTD_LEVEL, pack},
+    exchange::{Exchange, Refusal, ZSTD_LEVEL},
     feed_stream::{NoticeSender, Received, WishSender},
     jitter::about,
     packing::pack_page,

@@ -50,6 +50,8 @@ pub struct DetailedTip {
     root: Option<Hash>,
     convicted: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    from: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     known: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     time: Option<u64>,
@@ -87,6 +89,16 @@ impl DetailedTip {
             timestamp: ours.timestamp.filter(is_later).map(|it| it.bytes().to_vec().into()),
             ..tip.into()
         }
+    }
+
+    /// The same tip, of a holder that has pruned entries before this position.
+    pub fn with_whole_from(self, position: u64) -> Self {
+        Self { from: (position > 0).then_some(position), ..self }
+    }
+
+    /// The position from which its sender can serve the log.
+    pub fn whole_from(&self) -> u64 {
+        self.from.unwrap_or(0)
     }
 
     /// The claim alone.
@@ -138,6 +150,16 @@ impl DetailedTip {
 
 impl From<Tip> for DetailedTip {
     fn from(Tip { signer, size, root, convicted }: Tip) -> Self {
-        Self { signer, size, root, convicted, known: None, time: None, checkpoint: None, timestamp: None }
+        Self {
+            signer,
+            size,
+            root,
+            convicted,
+            from: None,
+            known: None,
+            time: None,
+            checkpoint: None,
+            timestamp: None,
+        }
     }
 }

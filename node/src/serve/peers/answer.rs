@@ -167,10 +167,12 @@ impl Answerer {
         match ask {
             Some(Ask::Card) => exchange.send(&Reply::Card(self.requests.card())).await,
             Some(Ask::Tips(theirs)) => {
-                let ours = match detailed {
-                    Some(Detailed::Tips(detailed)) => tips(&self.logs, detailed),
-                    _ => tips(&self.logs, theirs.iter().cloned().map(DetailedTip::from).collect()),
+                let detailed = match detailed {
+                    Some(Detailed::Tips(detailed)) => detailed,
+                    _ => theirs.iter().cloned().map(DetailedTip::from).collect(),
                 };
+                self.sync.catch_up.holders.note(peer, &detailed, &self.logs);
+                let ours = tips(&self.logs, detailed);
                 self.sync.tell(Event::Tips(peer, theirs)).await;
                 exchange.send(&Detailed::Tips(ours)).await
             }
@@ -315,8 +317,12 @@ fn tips(logs: &Logs, mut theirs: Vec<DetailedTip>) -> Vec<DetailedTip> {
     let answer = |theirs: DetailedTip| {
         let signer = theirs.tip().signer;
         let vouched = if room > 0 { logs.vouched(signer) } else { Default::default() };
-        Some(theirs.answer(logs.tip(signer)?, vouched, now))
-            .inspect(|ours| room -= usize::from(ours.is_vouched()))
+        Some(
+            theirs
+                .answer(logs.tip(signer)?, vouched, now)
+                .with_whole_from(logs.db().log(signer).whole_from()),
+        )
+        .inspect(|ours| room -= usize::from(ours.is_vouched()))
     };
     theirs.into_iter().filter_map(answer).collect()
 }

@@ -13,7 +13,7 @@ use libp2p::PeerId;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{feed::Feeds, page_writer::PageWriter};
+use super::{feed::Feeds, holders::Holders, page_writer::PageWriter};
 use crate::{
     base::blocking,
     logs::{Admitted, Logs},
@@ -28,6 +28,7 @@ pub(super) struct CatchUp {
     pub logs: Arc<Logs>,
     pub network: Network,
     pub feeds: Feeds,
+    pub holders: Holders,
     writer: PageWriter,
     sizes: Arc<Mutex<LruCache<PeerId, PageSize>>>,
 }
@@ -38,6 +39,7 @@ impl CatchUp {
             logs,
             network,
             feeds: Feeds::default(),
+            holders: Holders::new(),
             writer: PageWriter::start()?,
             sizes: Arc::new(Mutex::new(LruCache::sparse(SIZES))),
         })
@@ -99,8 +101,9 @@ impl CatchUp {
         Ok(theirs.iter().map(DetailedTip::tip).collect())
     }
 
-    /// Takes in the checkpoints and times that a peer's tips carry.
+    /// Takes in the checkpoints and times that a peer's tips carry, and what it says that it can serve.
     pub(super) async fn hear(&self, peer: PeerId, tips: &[DetailedTip]) -> Result<()> {
+        self.holders.note(peer, tips, &self.logs);
         let vouched = tips.iter().filter(|tip| tip.is_vouched() && self.logs.follows(tip.tip().signer));
         let mut theirs = Vec::from_iter(vouched.cloned());
         theirs.sort_by_key(|tip| tip.tip().signer);
@@ -148,6 +151,24 @@ impl CatchUp {
             }
             _ => Err(self.network.blame(peer, "a reply does not fit the ask")),
         }
+    }
+
+    /// A checked page of about so many bytes, outside of any catch-up.
+    pub(super) async fn page(
+        &self,
+        peer: PeerId,
+        signer: KeyId,
+        start: u64,
+        bytes: u64,
+    ) -> Result<VerifiedPage> {
+        let mut exchange =
+            self.network.ask_page(peer, &PackedAsk::Page { signer, start, bytes, zstd: true }).await?;
+        let (message, network) = (exchange.message().await?, self.network.clone());
+        blocking(move || match exchange.unpack_reply(message)? {
+            Reply::Page(page) => page.verify().map_err(|error| network.blame(peer, error)),
+            _ => Err(anyhow!("it sent no page")),
+        })
+        .await
     }
 
     async fn receive(&self, peer: PeerId, signer: KeyId, start: u64) -> Result<Reply> {

@@ -77,7 +77,10 @@ impl FetchBack {
     /// Fetches the whole run around a position, which is what a pruned tree can check.
     async fn fetch(&self, signer: KeyId, position: u64) {
         let start = position / RUN * RUN;
-        for peer in self.sync.holders(signer, start..position + 1) {
+        let mut holders = self.sync.catch_up.holders.of(signer, &(start..position + 1));
+        // Whoever is asked learns what is wanted here, so the peers of the user's own choice come first.
+        holders.sort_by_key(|peer| !self.sync.catch_up.network.peers().borrow().is_configured(*peer));
+        for peer in holders {
             let fetch = async { tokio::time::timeout(PATIENCE, self.ask_peer(peer, signer, start)).await? };
             if self.try_source(Source::Peer(peer), (signer, position), fetch).await {
                 return;
@@ -129,7 +132,7 @@ impl FetchBack {
         let mut gathered = Gathered { signer, start, entries: Vec::new() };
         let end = self.logs.db().log(signer).whole_from().min(start + RUN);
         while gathered.end() < end {
-            let page = self.sync.page(peer, signer, gathered.end(), PAGE_BYTES).await?;
+            let page = self.sync.catch_up.page(peer, signer, gathered.end(), PAGE_BYTES).await?;
             gathered = self.put_back(gathered, page).await?;
         }
         Ok(())

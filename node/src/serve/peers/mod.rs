@@ -8,6 +8,7 @@ mod feed;
 mod fetch_back;
 mod gossip;
 mod heard;
+mod holders;
 mod hosts;
 mod page_writer;
 mod pairing;

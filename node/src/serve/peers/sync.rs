@@ -88,30 +88,6 @@ impl Sync {
         let catch_up = self.catch_up.clone();
         blocking(move || catch_up.store(page)).await
     }
-
-    pub(super) fn holders(
-        &self,
-        _signer: attest_protocol::KeyId,
-        _range: std::ops::Range<u64>,
-    ) -> Vec<PeerId> {
-        self.catch_up.network.peers().borrow().connected.keys().copied().collect()
-    }
-
-    pub(super) async fn page(
-        &self,
-        peer: PeerId,
-        signer: attest_protocol::KeyId,
-        start: u64,
-        bytes: u64,
-    ) -> Result<VerifiedPage> {
-        let ask = attest_protocol::wire::Detailed::Page { signer, start, bytes: Some(bytes) };
-        let mut exchange = self.catch_up.network.ask_detailed(peer, &ask).await?;
-        let message = exchange.message().await?;
-        let attest_protocol::wire::Reply::Page(page) = exchange.read_reply(&message)? else {
-            anyhow::bail!("x")
-        };
-        Ok(page.verify()?)
-    }
 }
 
 impl Task {
@@ -185,9 +161,12 @@ impl Task {
         }
     }
 
-    fn handle(&mut self, event: Event<PeerId>) {
-        let logs = self.sync.catch_up.logs.clone();
-        match &event {
+    fn handle(&mut self, mut event: Event<PeerId>) {
+        let CatchUp { logs, network, holders, .. } = self.sync.catch_up.clone();
+        if let Event::Disconnected(peer) = event {
+            holders.forget(peer);
+        }
+        match &mut event {
             Event::Connected(peer) | Event::Disconnected(peer) => {
                 self.heard.forget(*peer);
                 self.asked.remove(peer);
@@ -197,6 +176,16 @@ impl Task {
                     self.own.note_claim(tip);
                     self.heard.copy(*peer, tip);
                 }
+                // Only after that: a peer that has pruned the end of our own log still shows that there is one.
+                tips.retain(|tip| {
+                    let (signer, from) = (tip.signer, holders.whole_from(*peer, tip.signer));
+                    let is_of_use = tip.convicted || from <= logs.db().log(signer).size();
+                    if !is_of_use {
+                        let problem = format!("it has pruned the log of {signer} up to entry {from}");
+                        network.set_problem(*peer, Some(problem));
+                    }
+                    is_of_use
+                });
             }
             Event::Fetched { signer, delivered } => self.turns.fetched(*signer, *delivered),
             _ => {}
