@@ -13,7 +13,7 @@ use libp2p::PeerId;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{feed::Feeds, holders::Holders, page_writer::PageWriter};
+use super::{holders::Holders, page_writer::PageWriter, subscriptions::Feeds};
 use crate::{
     base::blocking,
     logs::{Admitted, Logs},

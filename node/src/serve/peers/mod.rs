@@ -13,6 +13,7 @@ mod hosts;
 mod page_writer;
 mod pairing;
 pub(crate) mod presence;
+mod subscriptions;
 mod sync;
 mod turns;
 

@@ -16,11 +16,10 @@ use tokio::{
     time::{Instant, sleep, sleep_until},
 };
 
-use super::Feeds;
 use crate::{
     logs::Admitted,
     network::{Received, Unopened, WishSender},
-    serve::peers::sync::Sync,
+    serve::peers::{subscriptions::Feeds, sync::Sync},
 };
 
 /// How long a push has to bring what another peer's tip tells of, before that is fetched.
@@ -63,14 +62,14 @@ struct Subscription<'a> {
 impl<'a> Subscription<'a> {
     fn new(peer: PeerId, sync: &'a Sync) -> Self {
         let feeds = &sync.catch_up.feeds;
-        feeds.open.lock().insert(peer, BTreeMap::new());
+        feeds.opened(peer);
         Self { peer, sync, feeds }
     }
 
     /// Tells the peer which logs are followed, and whether it or another pushes each.
     async fn wish(&self, mut sender: WishSender) -> Result<()> {
         let logs = &self.sync.catch_up.logs;
-        let (mut changes, mut pushers) = (logs.followed_changes(), self.feeds.pushers.subscribe());
+        let (mut changes, mut pushers) = (logs.followed_changes(), self.feeds.pusher_changes());
         // For each log, whether the peer was last told that it is the pusher, if there is one.
         let mut told: BTreeMap<KeyId, Option<bool>> = BTreeMap::new();
         let (mut followed, mut wishes) = (Some(logs.followed()), Vec::new());
@@ -181,7 +180,6 @@ impl<'a> Subscription<'a> {
 
 impl Drop for Subscription<'_> {
     fn drop(&mut self) {
-        self.feeds.open.lock().remove(&self.peer);
-        self.feeds.relieve(self.peer, |_| true);
+        self.feeds.closed(self.peer);
     }
 }
