@@ -223,7 +223,7 @@ async fn serve(home: &Home, repair: bool, nix: Nix, about: About, for_http: &Han
     tokio::spawn(demand.submit_through(requests.clone()));
 
     let hosts_heard = HostsHeard::new(None);
-    let sync = Sync::start(logs.clone(), own.clone(), network.clone(), metrics.clone(), hosts_heard.clone())?;
+    let sync = Sync::start(logs.clone(), own.clone(), network.clone(), metrics.clone(), hosts_heard.clone());
     let hosts =
         Arc::new(Hosts::new(logs.clone(), sync.clone(), nars.clone(), upstream, settings.clone(), &metrics)?);
     tokio::spawn(hosts.clone().run(hosts_heard));

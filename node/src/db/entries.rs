@@ -8,6 +8,7 @@
 //! | `runs` | slot, the group's first position, `d` | its dictionary, unless that is empty |
 
 use std::{
+    collections::HashMap,
     num::NonZeroUsize,
     sync::{
         Arc,
@@ -24,7 +25,7 @@ use zstd::zstd_safe::DCtx;
 
 use super::{
     Db, damaged, read_error,
-    run::{self, Cell, GROUP, RUN, Run},
+    run::{self, Cell, GROUP, Packed, RUN, Run},
     writes::Writes,
 };
 
@@ -133,7 +134,12 @@ impl Writes<'_> {
 
     /// Packs the cells from a group's first position on.
     pub(super) fn put_group(&mut self, start: u64, cells: &[Cell]) -> Result<()> {
-        let (slot, (dictionary, frames)) = (self.state.slot, run::pack(cells)?);
+        self.put_packed(start, run::pack(cells)?);
+        Ok(())
+    }
+
+    fn put_packed(&mut self, start: u64, (dictionary, frames): Packed) {
+        let slot = self.state.slot;
         let keys = (start..).step_by(RUN as usize).map(|first| Slice::from(entry_key(slot, first)));
         let frames = keys.zip(frames).filter_map(|(key, frame)| Some((key, frame?)));
         let dictionary = (!dictionary.is_empty()).then(|| (dictionary_key(slot, start).into(), dictionary));
@@ -142,7 +148,6 @@ impl Writes<'_> {
             self.charge(value.len());
             self.runs.insert(key, Some(value.into()));
         }
-        Ok(())
     }
 
     /// The cell for an entry that has none yet. A large one gets its row.
@@ -173,18 +178,31 @@ impl Writes<'_> {
     }
 
     /// Stores entries that follow the first `size` of the log, and packs each group that they complete.
-    pub(super) fn put_entries(&mut self, size: u64, entries: &[&[u8]]) -> Result<()> {
+    /// `packed` has some of those already, by their first positions.
+    pub(super) fn put_entries(
+        &mut self,
+        size: u64,
+        entries: &[&[u8]],
+        mut packed: HashMap<u64, Packed>,
+    ) -> Result<()> {
         let (end, mut entries) = (size + entries.len() as u64, (size..).zip(entries));
         while self.state.packed + GROUP <= end {
             let start = self.state.packed;
-            let mut cells = match start < size {
-                true => self.take_group(start, size.min(start + GROUP))?,
-                false => Vec::new(),
-            };
-            for (position, entry) in entries.by_ref().take(GROUP as usize - cells.len()) {
-                cells.push(self.cell_for(position, entry));
+            if let Some(packed) = packed.remove(&start) {
+                let apart =
+                    entries.by_ref().take(GROUP as usize).filter(|(_, it)| it.len() > run::ENTRY_BYTES);
+                apart.for_each(|(position, entry)| self.put_row(position, entry));
+                self.put_packed(start, packed);
+            } else {
+                let mut cells = match start < size {
+                    true => self.take_group(start, size.min(start + GROUP))?,
+                    false => Vec::new(),
+                };
+                for (position, entry) in entries.by_ref().take(GROUP as usize - cells.len()) {
+                    cells.push(self.cell_for(position, entry));
+                }
+                self.put_group(start, &cells)?;
             }
-            self.put_group(start, &cells)?;
             self.state.packed += GROUP;
         }
         entries.for_each(|(position, entry)| self.put_row(position, entry));

@@ -10,7 +10,7 @@ use attest_protocol::{
     trust::{Ballot, Evaluations},
 };
 
-use super::{Db, damaged, index::Found, keys::place, markers::Marker, read_error};
+use super::{Db, damaged, index::Found, keys::place, markers::Marker, read_error, votes::rationed};
 
 impl Db {
     /// Visits what is filed under a flake: the attribute's digest, the entry's place, and its
@@ -43,15 +43,15 @@ impl Db {
 
 impl Evaluations for Db {
     fn evaluations(&self, flake: Digest, attribute: Digest) -> Result<Vec<Ballot>, ReadError> {
-        let ballot = |Found { signer, position, entry, .. }| match entry {
-            Entry::Evaluation(evaluation) => Ok(Ballot { signer, position, evaluation }),
-            _ => Err(damaged("an index is wrong")),
-        };
         let prefix = [flake.0, attribute.0].concat();
+        let read = |place| match self.indexed(&self.evaluations, &prefix, place)? {
+            Some(Found { signer, position, entry: Entry::Evaluation(evaluation), bytes }) => {
+                Ok(Some((Ballot { signer, position, evaluation }, bytes)))
+            }
+            Some(_) => Err(damaged("an index is wrong")),
+            None => Ok(None),
+        };
         let places = self.places(&self.evaluations, prefix.clone(), VOTES_PER_SIGNER);
-        self.rationed((&self.evaluations, &prefix), places, &Marker::default())?
-            .into_iter()
-            .map(ballot)
-            .collect()
+        Ok(rationed(places, &Marker::default(), read)?.into_iter().map(|(_, ballot)| ballot).collect())
     }
 }

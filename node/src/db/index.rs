@@ -190,13 +190,18 @@ impl Db {
     }
 }
 
-impl Writes<'_> {
+impl<'db> Writes<'db> {
     /// Gives rows to entries that have none.
     pub(super) fn index<'a>(
         &mut self,
         entries: impl Iterator<Item = (u64, &'a [u8])>,
     ) -> Result<(), ReadError> {
-        for row in self.db.index_rows(self.state.slot, entries)? {
+        self.put_index_rows(self.db.index_rows(self.state.slot, entries)?)
+    }
+
+    pub(super) fn put_index_rows(&mut self, rows: Vec<Row<'db>>) -> Result<(), ReadError> {
+        self.rows.reserve(rows.len());
+        for row in rows {
             self.counts.add(&row)?;
             self.state.bytes += cost(&row);
             self.rows.push((row.0, row.1, Some(row.2)));

@@ -1,20 +1,37 @@
 //! Stored logs.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashMap},
+    ops::Range,
+    sync::Arc,
+};
 
 use anyhow::{Result, ensure};
 use attest_protocol::{
     KeyId, ReadError,
-    log::{self, Extension, Fork, Hash, Head, Log, Node},
+    log::{self, Extension, Fork, Hash, Head, Log, Node, VerifiedPage},
 };
 
-use super::{Db, State, damaged, entries::entry_key, read_error, run::Cell, writes::Writes};
+use super::{
+    Db, State, damaged,
+    entries::entry_key,
+    read_error,
+    run::{self, Cell, GROUP, Packed},
+    writes::{Row, Writes},
+};
 
 /// One log as it was when it was asked for.
 pub(crate) struct StoredLog<'a> {
     db: &'a Db,
     signer: KeyId,
     pub(super) state: Arc<State>,
+}
+
+/// The packed groups and the index rows of a page that starts here.
+pub(crate) struct Prepared<'a> {
+    start: u64,
+    groups: HashMap<u64, Packed>,
+    rows: Vec<Row<'a>>,
 }
 
 impl Db {
@@ -29,16 +46,41 @@ impl Db {
         signers
     }
 
+    /// Does most of the work of appending a long page, which needs no lock. So several logs catch up at once.
+    pub(crate) fn prepare(&self, page: &VerifiedPage) -> Option<Prepared<'_>> {
+        let (state, range) = (self.state(page.checkpoint().signer())?, page.range());
+        if range.start != state.size() || range.end - range.start < GROUP {
+            return None;
+        }
+        let first = range.start.next_multiple_of(GROUP);
+        let entries =
+            Vec::from_iter(page.entries().skip((first - range.start) as usize).map(|(_, entry)| entry));
+        let groups = (first..).step_by(GROUP as usize).zip(entries.chunks_exact(GROUP as usize));
+        let groups = groups.map(|(start, group)| Some((start, run::pack_entries(group).ok()?)));
+        let (groups, rows) =
+            (groups.collect::<Option<_>>()?, self.index_rows(state.slot, page.entries()).ok()?);
+        Some(Prepared { start: range.start, groups, rows })
+    }
+
     /// Appends to a log. The caller keeps writers of logs apart.
     pub(crate) fn append(&self, extension: &Extension) -> Result<()> {
+        self.append_prepared(extension, None)
+    }
+
+    /// The same, with what was prepared for the extension's page.
+    pub(crate) fn append_prepared(&self, extension: &Extension, prepared: Option<Prepared>) -> Result<()> {
         let head = extension.head();
         let signer = head.checkpoint().signer();
         let mut writes = self.writes(signer);
         ensure!(writes.state.size() == extension.start(), "the log moved while it was being extended");
-        writes
-            .put_entries(extension.start(), &Vec::from_iter(extension.entries().map(|(_, entry)| entry)))?;
+        let (groups, rows) = match prepared.filter(|it| it.start == extension.start()) {
+            Some(Prepared { groups, rows, .. }) => (groups, rows),
+            None => (HashMap::new(), self.index_rows(writes.state.slot, extension.entries())?),
+        };
+        let entries = Vec::from_iter(extension.entries().map(|(_, entry)| entry));
+        writes.put_entries(extension.start(), &entries, groups)?;
         extension.nodes().for_each(|node| writes.put_node(node));
-        writes.index(extension.entries())?;
+        writes.put_index_rows(rows)?;
         writes.state.head = Some(head);
         writes.save(signer)
     }

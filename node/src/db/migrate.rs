@@ -33,7 +33,7 @@ impl Db {
                 && log.state.packed + GROUP <= log.size()
             {
                 tell(format!("packing the stored logs: {done} of {total} entries"))?;
-                writes.put_entries(log.size().min(log.state.packed + STEP), &[])?;
+                writes.put_entries(log.size().min(log.state.packed + STEP), &[], Default::default())?;
                 done += writes.state.packed - log.state.packed;
                 writes.save(signer)?;
             }

@@ -28,6 +28,7 @@ mod logs;
 mod manifests;
 mod markers;
 mod migrate;
+mod parsed;
 mod prune;
 mod records;
 mod reindex;
@@ -68,6 +69,7 @@ pub use self::verify::{DatabaseReport, LogReport};
 use self::{
     damage::read_error,
     entries::Unpacked,
+    parsed::Parsed,
     row_counts::RowCounts,
     states::{State, States},
 };
@@ -75,6 +77,7 @@ pub(crate) use self::{
     damage::{clear_suspicion, damaged, suspicion},
     index::{Found, search_text, searchable},
     keys::{Name, Short, short},
+    logs::Prepared,
     prune::Terms,
     records::Record,
     repair::repair,
@@ -129,6 +132,7 @@ pub(crate) struct Db {
     format: u8,
     states: RwLock<States>,
     unpacked: Unpacked,
+    parsed: Parsed,
     has_markers: AtomicBool,
     row_counts: Mutex<RowCounts>,
     /// fjall deletes a keyspace that it cannot make out, and says nothing.
@@ -234,6 +238,7 @@ impl Db {
             format: FORMAT,
             states: RwLock::default(),
             unpacked: Unpacked::new(),
+            parsed: Parsed::new(),
             has_markers: AtomicBool::new(false),
             row_counts: Mutex::default(),
             lacked_keyspace: false,

@@ -4,10 +4,7 @@
 //! outputs are found by other keys than a hash part, for which there are no markers. An entry that this
 //! release cannot read may take trust away in a later one.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
-    sync::Arc,
-};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::{Context, Result, ensure};
 use attest_protocol::{
@@ -20,8 +17,7 @@ use attest_protocol::{
 
 use super::{
     Db, damaged,
-    index::Found,
-    keys::{Name, Short, outs, short},
+    keys::{Short, outs, short},
     markers::{Marked, Marker},
     run::{Cell, GROUP, RUN},
 };
@@ -125,14 +121,11 @@ impl Db {
             return Ok(false);
         }
         places.retain(|place| !marker.lists(*place));
-        for place in &places {
-            let found = self.indexed(&self.names, &Name::Out.prefix(out), *place)?;
-            let Some(Found { signer, position, entry: Entry::Attestation(attestation), bytes }) = found
-            else {
-                return Err(damaged("an index is wrong").into());
-            };
+        for &(signer, position) in &places {
+            let found = self.attestation(out, (signer, position))?;
+            let (attestation, bytes) = found.ok_or_else(|| damaged("an entry is missing"))?;
             let digest = outs(&attestation).find(|digest| short(*digest) == out);
-            let vote = digest.and_then(|digest| Vote::new(signer, position, Arc::new(attestation), digest));
+            let vote = digest.and_then(|digest| Vote::new(signer, position, attestation, digest));
             let Some(vote) = vote.filter(|vote| is_prunable(vote.attestation(), terms)) else {
                 return Ok(false);
             };

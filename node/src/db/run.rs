@@ -34,8 +34,8 @@ pub(super) enum Cell<B = Vec<u8>> {
     Gone,
 }
 
-/// A packed run.
-type Frame = Vec<u8>;
+/// The dictionary of a group, and the frame of each of its runs that is not gone.
+pub(super) type Packed = (Vec<u8>, Vec<Option<Vec<u8>>>);
 
 /// An unpacked run.
 pub(super) struct Run {
@@ -73,18 +73,19 @@ impl Run {
     }
 }
 
-/// The dictionary of a group, and the frame of each of its runs that is not gone.
-pub(super) fn pack(group: &[Cell]) -> io::Result<(Vec<u8>, Vec<Option<Frame>>)> {
+pub(super) fn pack<B: AsRef<[u8]>>(group: &[Cell<B>]) -> io::Result<Packed> {
     let dictionary = dictionary(group);
     let (mut zstd, mut plain) = (Compressor::with_dictionary(LEVEL, &dictionary)?, Vec::new());
-    let mut frame = |run: &[Cell]| {
+    let mut frame = |run: &[Cell<B>]| {
         plain.clear();
         for cell in run {
             let (kind, bytes): (_, &[u8]) = match cell {
                 Cell::Apart => (0, &[]),
                 Cell::Leaf(hash) => (1, &hash.0),
-                Cell::Entry(bytes) if bytes.len() <= ENTRY_BYTES => (2 + bytes.len() as u16, bytes),
-                _ if run.iter().all(|cell| *cell == Cell::Gone) => return Ok(None),
+                Cell::Entry(it) if it.as_ref().len() <= ENTRY_BYTES => {
+                    (2 + it.as_ref().len() as u16, it.as_ref())
+                }
+                _ if run.iter().all(|cell| matches!(cell, Cell::Gone)) => return Ok(None),
                 _ => return Err(io::Error::other("a run of entries has a gap")),
             };
             plain.extend_from_slice(&kind.to_le_bytes());
@@ -96,13 +97,20 @@ pub(super) fn pack(group: &[Cell]) -> io::Result<(Vec<u8>, Vec<Option<Frame>>)> 
     Ok((dictionary, frames))
 }
 
+/// The same for a group of entries that are all held.
+pub(super) fn pack_entries(group: &[&[u8]]) -> io::Result<Packed> {
+    pack(&Vec::from_iter(
+        group.iter().map(|it| if it.len() > ENTRY_BYTES { Cell::Apart } else { Cell::Entry(it) }),
+    ))
+}
+
 /// The mappings that more than one run has. It never starts as zstd's own kind of dictionary does.
-fn dictionary(group: &[Cell]) -> Vec<u8> {
+fn dictionary(group: &[Cell<impl AsRef<[u8]>>]) -> Vec<u8> {
     // By its first bytes, which are random: the run that has it, unless it has been taken.
     let (mut seen, mut shared) = (HashMap::<u64, Option<usize>>::with_capacity(2048), Vec::new());
     for (index, cell) in group.iter().enumerate() {
         let (Cell::Entry(entry), run) = (cell, index / RUN as usize) else { continue };
-        for (start, mapping) in mappings(entry) {
+        for (start, mapping) in mappings(entry.as_ref()) {
             if seen.entry(start).or_insert(Some(run)).take_if(|first| *first != run).is_some()
                 && shared.len() + mapping.len() <= DICTIONARY_BYTES
             {
@@ -133,7 +141,7 @@ pub(crate) mod fuzz {
     pub(crate) const TARGET: crate::fuzz::Target = crate::fuzz::Target { name: "runs", seeds, run };
 
     fn seeds() -> Vec<Vec<u8>> {
-        let cells = [Cell::Entry([0x58; 200].into()), Cell::Apart, Cell::Leaf(Hash([1; 32]))];
+        let cells = [Cell::Entry([0x58; 200]), Cell::Apart, Cell::Leaf(Hash([1; 32]))];
         pack(&cells).unwrap().1.into_iter().flatten().collect()
     }
 

@@ -67,7 +67,9 @@ impl Scene {
             if signer == 0 {
                 entries.insert(20, Entry::Retraction(Retraction { position: 3, reason: String::new() }));
             }
-            entries.chunks([1000, 270, 99][signer]).for_each(|entries| scene.append(signer, entries));
+            let (first, rest) = entries.split_at([1, 0, 0][signer]);
+            let pages = first.chunks(1).chain(rest.chunks([1000, 270, 99][signer]));
+            pages.for_each(|entries| scene.append(signer, entries));
         }
         scene
     }
@@ -91,7 +93,8 @@ impl Scene {
         let extension = Extension::sign(key, log.head(), entries).unwrap();
         extension.entries().for_each(|(position, entry)| self.ledger.add(key.id(), position, entry));
         log.extend(&extension);
-        self.db().append(&extension).unwrap();
+        let prepared = self.db().prepare(&extension.page().clone().verify().unwrap());
+        self.db().append_prepared(&extension, prepared).unwrap();
     }
 
     /// Prunes the first so many logs.

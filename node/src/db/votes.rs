@@ -9,13 +9,13 @@ use attest_protocol::{
     record::{Entry, Revocation},
     trust::{CacheSignature, Computed, Evidence, PrunedVote, Ration, Standing, Vote},
 };
-use fjall::Keyspace;
 
 use super::{
     Db, damaged,
     index::{Found, Places, recall_key, recalled},
     keys::{Name, Short, outs, place, short},
     markers::Marker,
+    parsed::Weighed,
     read_error,
 };
 use crate::base::limits;
@@ -56,37 +56,28 @@ impl Db {
             places.retain(|place| !marker.lists(*place));
         }
         marker.0.retain(|marked| !places.contains(&marked.place()));
-        let prefix = Name::Out.prefix(short(out));
-        let found = self.rationed((&self.names, &prefix), places.into_iter().map(Ok), &marker)?;
-        let vote = |Found { signer, position, entry, .. }| match entry {
-            Entry::Attestation(it) if outs(&it).any(|other| short(other) == short(out)) => {
-                Vote::new(signer, position, Arc::new(it), out).map(Ok)
-            }
-            _ => Some(Err(damaged("an index is wrong"))),
-        };
-        found.into_iter().filter_map(vote).collect()
+        let read = |place| self.attestation(short(out), place);
+        let found = rationed(places.into_iter().map(Ok), &marker, read)?;
+        Ok(found
+            .into_iter()
+            .filter_map(|((signer, position), it)| Vote::new(signer, position, it, out))
+            .collect())
     }
 
-    /// Each signer's [`Ration`] of some entries, of which its pruned ones have had their part.
-    pub(super) fn rationed(
-        &self,
-        (index, prefix): (&Keyspace, &[u8]),
-        places: impl Places,
-        pruned: &Marker,
-    ) -> Result<Vec<Found>, ReadError> {
-        let (mut ration, mut last, mut all) = (Ration::default(), None, Vec::new());
-        for place in places {
-            let (signer, position) = place?;
-            if last.replace(signer) != Some(signer) {
-                let earlier = pruned.0.iter().filter(|marked| marked.vote.signer == signer);
-                earlier.for_each(|marked| _ = ration.takes(signer, marked.bytes));
-            }
-            if !ration.is_spent(signer) {
-                let found = self.indexed(index, prefix, (signer, position))?;
-                all.extend(found.filter(|it| ration.takes(signer, it.bytes)));
-            }
+    /// What a row for an output leads to, unless it has just been pruned.
+    pub(super) fn attestation(&self, out: Short, place: Place) -> Result<Option<Weighed>, ReadError> {
+        if let Some(known) = self.parsed.get(place) {
+            return Ok(Some(known));
         }
-        Ok(all)
+        match self.indexed(&self.names, &Name::Out.prefix(out), place)? {
+            Some(Found { entry: Entry::Attestation(it), bytes, .. })
+                if outs(&it).any(|it| short(it) == out) =>
+            {
+                Ok(Some((Arc::new(it), bytes)).inspect(|parsed| self.parsed.offer(place, parsed)))
+            }
+            Some(_) => Err(damaged("an index is wrong")),
+            None => Ok(None),
+        }
     }
 
     /// The places of a marker that are not among those held, but for logs that nobody would serve.
@@ -112,6 +103,29 @@ impl Db {
         }
         Ok((outs, places))
     }
+}
+
+/// Each signer's [`Ration`] of some entries, of which its pruned ones have had their part. `read` gives an
+/// entry with its length.
+pub(super) fn rationed<T>(
+    places: impl Places,
+    pruned: &Marker,
+    read: impl Fn(Place) -> Result<Option<(T, usize)>, ReadError>,
+) -> Result<Vec<(Place, T)>, ReadError> {
+    let (mut ration, mut last, mut all) = (Ration::default(), None, Vec::new());
+    for place in places {
+        let place @ (signer, _) = place?;
+        if last.replace(signer) != Some(signer) {
+            let earlier = pruned.0.iter().filter(|marked| marked.vote.signer == signer);
+            earlier.for_each(|marked| _ = ration.takes(signer, marked.bytes));
+        }
+        if !ration.is_spent(signer) {
+            all.extend(
+                read(place)?.filter(|(_, bytes)| ration.takes(signer, *bytes)).map(|(it, _)| (place, it)),
+            );
+        }
+    }
+    Ok(all)
 }
 
 impl Evidence for Db {

@@ -72,6 +72,9 @@ impl Writes<'_> {
         if rewrites {
             db.unpacked.forget();
         }
+        if state.size() < before.size() {
+            db.parsed.forget();
+        }
         db.remember(signer, state);
         Ok(())
     }

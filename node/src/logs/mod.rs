@@ -36,7 +36,7 @@ pub(crate) use self::{
 use self::{fetch_back::Asked, marks::Marks, set_aside::Doubts, waking::Waking};
 use crate::{
     base::{Metrics, clock},
-    db::{Db, signatures::Barred},
+    db::{Db, Prepared, signatures::Barred},
     home::Home,
 };
 
@@ -192,6 +192,8 @@ impl Logs {
     /// Takes in a page from a peer.
     pub(crate) fn admit(&self, page: VerifiedPage) -> Result<Admitted> {
         let signer = page.checkpoint().signer();
+        let prepared =
+            (self.follows(signer) && self.has_room(signer)).then(|| self.db.prepare(&page)).flatten();
         let writing = self.writing.lock();
         let log = self.db.log(signer);
         if !self.follows(signer) || log.fork().is_some() {
@@ -204,7 +206,7 @@ impl Logs {
         let admitted = match admission {
             Admission::Extends(_) if !self.has_room(signer) => Admitted::Unwanted,
             Admission::Extends(extension) => {
-                self.append(&extension)?;
+                self.append(&extension, prepared)?;
                 self.note_delay(&extension);
                 Admitted::Stored
             }
@@ -233,14 +235,14 @@ impl Logs {
     }
 
     /// The caller holds `writing`, and then saves the mark.
-    fn append(&self, extension: &Extension) -> Result<()> {
+    fn append(&self, extension: &Extension, prepared: Option<Prepared>) -> Result<()> {
         // First, so that the synced append takes these notes to disk with it.
         self.note_differing(extension)?;
         if extension.entries().any(|(_, entry)| Entry::may_revoke(entry)) {
-            self.change_trust(None, || self.db.append(extension))?;
+            self.change_trust(None, || self.db.append_prepared(extension, prepared))?;
         } else {
             let touched = changes::touched_by(extension);
-            self.db.append(extension)?;
+            self.db.append_prepared(extension, prepared)?;
             touched.map_or_else(|| self.note_change(), |paths| self.note_change_to(&paths));
         }
         let observed = self.observe(extension.page().signer(), None);

@@ -259,7 +259,7 @@ impl OwnLog {
         }
         let bytes = entries.iter().map(Entry::to_bytes).collect::<Result<_, _>>();
         let extension = Extension::sign(&key, log.head(), bytes.context("the entry would not be valid")?)?;
-        self.logs.append(&extension)?;
+        self.logs.append(&extension, None)?;
         self.logs.keep_timestamp(Timestamp::sign(&key, &extension.head(), clock::now()));
         self.logs.save_mark(key.id())?;
         if is_current

@@ -2,7 +2,7 @@
 
 use std::{num::NonZeroUsize, sync::Arc, time::Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
 use attest_protocol::{
     KeyId, decode,
     log::{Page, VerifiedPage},
@@ -13,7 +13,7 @@ use libp2p::PeerId;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{holders::Holders, page_writer::PageWriter, subscriptions::Feeds};
+use super::{holders::Holders, subscriptions::Feeds};
 use crate::{
     base::blocking,
     logs::{Admitted, Logs},
@@ -29,20 +29,18 @@ pub(super) struct CatchUp {
     pub network: Network,
     pub feeds: Feeds,
     pub holders: Holders,
-    writer: PageWriter,
     sizes: Arc<Mutex<LruCache<PeerId, PageSize>>>,
 }
 
 impl CatchUp {
-    pub(super) fn new(logs: Arc<Logs>, network: Network) -> Result<Self> {
-        Ok(Self {
+    pub(super) fn new(logs: Arc<Logs>, network: Network) -> Self {
+        Self {
             logs,
             network,
             feeds: Feeds::default(),
             holders: Holders::new(),
-            writer: PageWriter::start()?,
             sizes: Arc::new(Mutex::new(LruCache::sparse(SIZES))),
-        })
+        }
     }
 
     /// Checks and stores a page from a peer. Returns what became of it, and where it ends.
@@ -53,9 +51,8 @@ impl CatchUp {
 
     /// The same for a page that is checked. Blocks.
     pub(super) fn store(&self, page: VerifiedPage) -> Result<(Admitted, u64)> {
-        let (logs, signer, end) = (self.logs.clone(), page.checkpoint().signer(), page.range().end);
-        let admitted = self.writer.run(move || logs.admit(page)).context("storing a page crashed")?;
-        let admitted = admitted.inspect_err(|error| tracing::error!("{error:#}"))?;
+        let (signer, end) = (page.checkpoint().signer(), page.range().end);
+        let admitted = self.logs.admit(page).inspect_err(|error| tracing::error!("{error:#}"))?;
         match &admitted {
             Admitted::Forked(fork) => self.network.announce(News::Fork(fork.clone())),
             Admitted::Stored => self.network.note_change(signer),

@@ -10,7 +10,6 @@ mod gossip;
 mod heard;
 mod holders;
 mod hosts;
-mod page_writer;
 mod pairing;
 pub(crate) mod presence;
 mod subscriptions;

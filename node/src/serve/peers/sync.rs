@@ -60,13 +60,13 @@ impl Sync {
         network: Network,
         metrics: Arc<Metrics>,
         hosts: HostsHeard,
-    ) -> Result<Self> {
+    ) -> Self {
         let (messages, queued) = mpsc::channel(EVENTS);
-        let sync = Self { messages, catch_up: CatchUp::new(logs, network)? };
+        let sync = Self { messages, catch_up: CatchUp::new(logs, network) };
         let (syncer, heard, turns, asked) = Default::default();
         let task = Task { sync: sync.clone(), syncer, own, heard, turns, asked, started: Instant::now() };
         tokio::spawn(task.run(queued, metrics, hosts));
-        Ok(sync)
+        sync
     }
 
     pub(crate) async fn tell(&self, event: Event<PeerId>) {
