@@ -17,11 +17,13 @@ pub(crate) fn run(bench: &Bench) {
     let (net, megabytes) = (bench.net(), bench.size(500, 9));
     let program = fs::read(net.samples().join("busybox/busybox")).must("read a program");
     let claim = Claim::new("large", &program[..BLOCK].repeat(megabytes));
-    let (nginx, signer) = (Nginx::serve_fast(&net.path().join("nginx")), MemoryLog::named("cache-1"));
-    let (url, key) = (far(nginx.url(), ROUND_TRIP), signer.key());
-    let scene = Scene { net: &net, url: &url, key: &key, top: &claim.out, claims: slice::from_ref(&claim) };
-    for compression in ["xz", "zstd"].into_iter().take(bench.size(2, 1)) {
+    let (signer, claims) = (MemoryLog::named("cache-1"), slice::from_ref(&claim));
+    for compression in ["xz", "zstd"] {
+        // Each has its own server, since this one remembers the sizes of its files.
+        let nginx = Nginx::serve_fast(&net.path().join(compression));
         publish(&claim, compression, &signer, nginx.root());
+        let (url, key) = (far(nginx.url(), ROUND_TRIP), signer.key());
+        let scene = Scene { net: &net, url: &url, key: &key, top: &claim.out, claims };
         for (role, name) in Role::ALL {
             let work = format!(
                 "A {megabytes} MB NAR, as {compression} from a cache {ROUND_TRIP:?} away that is {name}"
