@@ -6,13 +6,13 @@ use anyhow::{Context, Result};
 use attest_protocol::{
     limits::PROOF_BYTES,
     nix::StorePath,
-    trust::{CasMemo, Policy, Proof, Trust},
+    trust::{Policy, Proof, Trust},
 };
 use serde::{Deserialize, Serialize};
 
 use crate::{
     base::files,
-    verdicts::{OutputReport, Subject, evaluation, packages, report, spell},
+    verdicts::{OutputReport, Subject, Walks, evaluation, packages, report, spell},
 };
 
 /// What a proof shows under one policy.
@@ -33,7 +33,8 @@ pub fn verify_proof(file: &Path, policy: Policy, deep: bool) -> Result<ProofRepo
     let ledger = proof.verify().with_context(invalid)?;
     let trust = Trust::new(policy, &ledger)?;
     let subject = |out: &StorePath| Subject { out: Some(out.clone()), ..Subject::default() };
-    let judge = |subject| report(&trust, &ledger, subject, deep, &mut CasMemo::default());
+    let mut walks = Walks::default();
+    let mut judge = |subject| report(&trust, &ledger, subject, deep, &mut walks);
     let results = proof.targets().iter().map(|out| judge(subject(out)));
     let mut results: Vec<_> = results.collect::<Result<_, _>>()?;
     for question in proof.questions() {

@@ -7,11 +7,11 @@ use attest_protocol::{
     ReadError,
     nix::{Digest, StorePath},
     record::{Attestation, Entry, Mapping},
-    trust::{CasMemo, DeepMemo, Ration, Status, Trust, Vote, Weakness},
+    trust::{DeepMemo, Ration, Status, Trust, Vote, Weakness},
 };
 
-use super::obstacle::Obstacle;
 use super::output::{OutputReport, Subject, VoteReport, report, status_under, vote_report};
+use super::{obstacle::Obstacle, walks::Walks};
 use crate::{
     db::{Db, Name},
     nix::Nix,
@@ -24,6 +24,7 @@ pub(super) fn complete(
     nix: &Nix,
     pathless: OutputReport,
     deep: bool,
+    walks: &mut Walks,
 ) -> Result<OutputReport> {
     let (None, Some(drv), Some(output)) = (&pathless.out, &pathless.drv, &pathless.output) else {
         return Ok(pathless);
@@ -32,7 +33,7 @@ pub(super) fn complete(
     let realised = trust.realised(votes_if_floating(db, &asked)?, db)?;
     let subject = |out| Subject { out, ..asked };
     let accepted = subject(realised.accepted_bytes().map(|info| info.path));
-    let mut whole = report(trust, db, accepted, deep, &mut CasMemo::default())?;
+    let mut whole = report(trust, db, accepted, deep, walks)?;
     if realised.status != Status::Accepted {
         (whole.status, whole.missing) = (realised.status, realised.missing);
     }

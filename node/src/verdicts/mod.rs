@@ -17,6 +17,7 @@ pub(crate) mod search;
 mod sweep;
 mod targets;
 mod voters;
+mod walks;
 
 use std::sync::Arc;
 
@@ -41,6 +42,7 @@ pub(crate) use self::{
     policy::spell,
     sweep::Sweeper,
     voters::{Voters, signatures_in},
+    walks::Walks,
 };
 use crate::{base::Metrics, logs::Logs, nix::Nix};
 

@@ -4,7 +4,7 @@ use attest_protocol::{
     ReadError,
     nix::{NarHash, StorePath},
     text,
-    trust::{CasMemo, Confirmation, Discount, Evidence, Offer, Status, Trust, Vote, Weakness},
+    trust::{Confirmation, Discount, Evidence, Offer, Status, Trust, Vote, Weakness},
 };
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
@@ -13,6 +13,7 @@ use super::{
     evaluation::EvaluationReport,
     obstacle::{FailedDependency, Obstacle, Requested},
     policy::spell,
+    walks::Walks,
 };
 
 /// All that a node knows of one output.
@@ -303,7 +304,7 @@ pub(crate) fn report(
     evidence: &impl Evidence,
     subject: Subject,
     deep: bool,
-    memo: &mut CasMemo,
+    walks: &mut Walks,
 ) -> Result<OutputReport, ReadError> {
     let rule = trust.policy().rule_for(subject.out.as_ref().map_or("", StorePath::name));
     let mut report = OutputReport {
@@ -362,7 +363,7 @@ pub(crate) fn report(
     (report.confirmation, report.served) = (verdict.confirmation(), verdict.offer().is_some());
     let mut known = Vec::new();
     if let Some(Offer::Accepted(_)) = verdict.offer() {
-        known.extend(trust.computed(out, evidence, memo)?.map(|contents| contents.path.cas()));
+        known.extend(trust.computed(out, evidence, &mut walks.closures)?.map(|contents| contents.path.cas()));
         known.extend(verdict.accepted().map(|tally| tally.contents().path.cas()));
     }
     report.cas = known.iter().find(|cas| subject.cas.as_ref().is_none_or(|asked| asked == *cas)).cloned();
@@ -373,7 +374,7 @@ pub(crate) fn report(
     }
 
     if deep || trust.policy().deep() {
-        let deep = trust.deep(out, evidence)?;
+        let deep = walks.deep(trust, evidence, out, verdict.status())?;
         report.served &= deep.accepted || !trust.policy().deep();
         if report.status == Status::Accepted && !deep.accepted {
             let status = deep.weakest.as_ref().map_or(Status::Pending, |link| status_under(&link.reason));

@@ -8,7 +8,7 @@ use attest_protocol::{
     nix::{ContentAddress, StorePath},
     record::{Attestation, Entry},
     text,
-    trust::{CasMemo, Evidence, Ration, Status},
+    trust::{Evidence, Ration, Status},
 };
 
 use super::{
@@ -16,6 +16,7 @@ use super::{
     failures::Searched,
     floating::votes_if_floating,
     output::{OutputReport, Subject, report},
+    walks::Walks,
 };
 use crate::{contents, db::Name, nix::Registered};
 
@@ -28,7 +29,7 @@ type Outputs = Vec<(String, Option<StorePath>)>;
 /// What one call has found out, so that paths which many of its targets lead to are read once.
 #[derive(Default)]
 struct Memo {
-    closures: CasMemo,
+    walks: Walks,
     searched: Searched,
     /// Whether each reference is served.
     served: HashMap<StorePath, bool>,
@@ -94,8 +95,8 @@ impl Reporter {
         for subject in subjects {
             let by_cas = subject.cas.clone();
             let mut report = self.logs.read(|trust, db| {
-                let plain = report(trust, db, subject, deep, &mut memo.closures)?;
-                super::floating::complete(trust, db, &self.nix, plain, deep)
+                let plain = report(trust, db, subject, deep, &mut memo.walks)?;
+                super::floating::complete(trust, db, &self.nix, plain, deep, &mut memo.walks)
             })?;
             if let Some(drv) = &report.drv {
                 report.failures = self.failures(drv)?;

@@ -45,6 +45,7 @@ impl Noting<'_> {
 }
 
 /// A change to a retraction or a standing bears on all paths, so those need no note.
+#[deny(clippy::missing_trait_methods, reason = "a default would hide what the database has")]
 impl Evidence for Noting<'_> {
     fn votes(&self, out: Digest) -> Result<Vec<Vote>, ReadError> {
         self.about(out).votes(out)

@@ -7,7 +7,7 @@ use attest_protocol::{
     nix::{NarHash, StorePath},
     record::{self, Contents, Entry, Mapping},
     text,
-    trust::{CasMemo, Confirmation, Discount, Status, Verdict},
+    trust::{Confirmation, Discount, Status, Verdict},
 };
 use serde::Serialize;
 
@@ -15,7 +15,7 @@ use super::Page;
 use crate::{
     db::Name,
     serve::web::{Refusal, Web, params::Params, survey::After},
-    verdicts::{Cause, Obstacle, SignatureReport, Subject, VoteKind, report},
+    verdicts::{Cause, Obstacle, SignatureReport, Subject, VoteKind, Walks, report},
 };
 
 /// Votes that are shown, those that count first. One signer alone can cast 64.
@@ -119,7 +119,7 @@ impl Web {
     pub(in crate::serve::web) fn output(&self, out: &StorePath) -> Result<Output, Refusal> {
         let (report, results, described) = self.parts.logs.read(|trust, db| {
             let subject = Subject { out: Some(out.clone()), ..Subject::default() };
-            let report = report(trust, db, subject, false, &mut CasMemo::default())?;
+            let report = report(trust, db, subject, false, &mut Walks::default())?;
             let results = self.results(&trust.verdict(out, db)?);
             Ok::<_, ReadError>((report, results, self.survey.description(trust, out)?))
         })?;
