@@ -11,6 +11,10 @@ use std::process::ExitCode;
 
 use self::exit::Exit;
 
+/// A look-up makes many small allocations, and glibc's heaps keep what threads have freed in them.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let exit =
         commands::run().and_then(|exit| print::expect_written().map(|()| exit)).unwrap_or_else(|error| {

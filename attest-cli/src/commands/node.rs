@@ -1,6 +1,6 @@
 //! `node`.
 
-use std::{env, io::IsTerminal, os::unix::process::CommandExt, path::PathBuf, process::Command};
+use std::{env, io::IsTerminal};
 
 use anyhow::Result;
 use attest_node::Home;
@@ -24,7 +24,6 @@ enum LogFormat {
 }
 
 pub(crate) fn run(home: &Home, args: &Args) -> Result<Exit> {
-    share_heaps();
     let filter = env::var("ATTEST_LOG").unwrap_or_else(|_| "off,attest_node=info".into());
     let logs = tracing_subscriber::fmt().with_env_filter(filter).log_internal_errors(false);
     let logs = logs.with_writer(std::io::stderr);
@@ -33,18 +32,4 @@ pub(crate) fn run(home: &Home, args: &Args) -> Result<Exit> {
         LogFormat::Json => logs.json().flatten_event(true).init(),
     }
     attest_node::run(home).map(|()| Exit::Done)
-}
-
-/// glibc gives threads up to eight heaps a core, and each keeps what was freed in it, so over a long
-/// catch-up the node's memory would creep up. The limit is read only as a program starts.
-fn share_heaps() {
-    const HEAPS: &str = "MALLOC_ARENA_MAX";
-    let is_loader =
-        |path: &PathBuf| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"ld-"));
-    if env::var_os(HEAPS).is_none()
-        && let Some(program) = env::current_exe().ok().filter(|path| !is_loader(path))
-    {
-        // It returns only if it fails, and the node then runs as it is.
-        drop(Command::new(program).args(env::args_os().skip(1)).env(HEAPS, "2").exec());
-    }
 }
