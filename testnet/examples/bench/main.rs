@@ -11,8 +11,11 @@ mod laptop;
 mod logs;
 mod measure;
 mod mirror;
+mod narinfo;
 mod shape;
+mod sizes;
 mod transfer;
+mod world;
 
 use std::{env, path::PathBuf, process::ExitCode};
 
@@ -41,6 +44,7 @@ const ROWS: &[Row] = &[
     ("mirror-nar", mirror::large_nar::run),
     ("patching", transfer::patching),
     ("commands", commands::run),
+    ("sizes", sizes::run),
     ("chain", builder::chain),
     ("system", builder::system),
     ("requests", builder::requests),
