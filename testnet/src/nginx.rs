@@ -35,6 +35,13 @@ impl Nginx {
         )
     }
 
+    /// The same for more files than it could keep open, of which many that are asked for are absent.
+    pub fn serve_many(folder: &Path) -> Self {
+        let settings =
+            "access_log off; log_not_found off; sendfile on; tcp_nopush on; keepalive_requests 1000000;";
+        Self::start(folder, settings, "", None)
+    }
+
     /// The same as [`Self::serve`] over TLS, with more `settings`. `cert.pem` in `folder` is its certificate,
     /// which signs itself, and `key.pem` the key.
     pub fn serve_tls(folder: &Path, settings: &str) -> Self {

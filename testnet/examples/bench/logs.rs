@@ -2,93 +2,21 @@
 
 use std::{
     cell::Cell,
-    fs,
     hint::black_box,
-    ops::Range,
-    path::{Path, PathBuf},
+    path::Path,
     thread,
     time::{Duration, Instant},
 };
 
-use attest_testnet::{MemoryLog, MockPeer, Must, Net, Nginx, Node, made_up_path, wait_until};
+use attest_testnet::{MemoryLog, Must, Nginx, Node};
 use ed25519_dalek::{Signer, SigningKey};
 
 use crate::{
     Bench,
     measure::{beside, cpu_seconds, load, peak_mb, quantile, rates},
-    shape::Shape,
+    narinfo,
+    world::{PATIENCE, World, await_entries},
 };
-
-/// No catch-up here takes this long unless it hangs.
-const PATIENCE: Duration = Duration::from_secs(3600);
-
-/// Signers come in pairs that attest the same builds, so each of those has a quorum.
-struct World {
-    net: Net,
-    shape: Shape,
-    keys: Vec<String>,
-    builds: usize,
-}
-
-impl World {
-    fn new(bench: &Bench) -> Self {
-        Self {
-            net: bench.net(),
-            shape: Shape::read(bench.shape.as_ref().must("know the shape")),
-            keys: Vec::new(),
-            builds: 0,
-        }
-    }
-
-    /// Two more signers attest so many new builds, and a running node takes that in.
-    fn grow(&mut self, node: &Node, builds: usize) {
-        let range = self.builds..self.builds + builds;
-        let names = [0, 1].map(|side| format!("signer{}", self.keys.len() + side));
-        let sign = |name: &str, range: Range<usize>| {
-            let mut log = MemoryLog::named(name);
-            log.extend(range.map(|index| self.shape.entry(index).to_bytes().must("encode an entry")));
-            let peer = MockPeer::start(name);
-            peer.hold(&log);
-            (log.key(), peer)
-        };
-        let signers = thread::scope(|scope| {
-            names
-                .each_ref()
-                .map(|name| scope.spawn(|| sign(name, range.clone())))
-                .map(|signing| signing.join().ok().must("sign"))
-        });
-        let before = node.metric("attest_entries_stored_total");
-        for (key, peer) in &signers {
-            node.trust(key);
-            peer.connect(node);
-            self.keys.push(key.clone());
-        }
-        await_entries(node, before as usize + 2 * builds);
-        self.builds = range.end;
-    }
-
-    /// A file of hash parts: accepted outputs from all over the logs, and as many absent ones.
-    fn sample(&self, outputs: usize) -> PathBuf {
-        let builds = (0..self.builds).step_by((self.builds / outputs).max(1));
-        let present: Vec<_> = builds.flat_map(|index| self.shape.outs(index)).take(outputs).collect();
-        let absent = (0..present.len()).map(|index| made_up_path(&format!("absent-{index}")));
-        let file = self.net.path().join(format!("sample{}", self.builds));
-        fs::write(
-            &file,
-            present.iter().cloned().chain(absent).map(|path| path.digest().to_string()).collect::<String>(),
-        )
-        .must("write a sample");
-        file
-    }
-}
-
-fn await_entries(node: &Node, count: usize) {
-    let start = Instant::now();
-    while node.metric("attest_entries_stored_total") < count as f64 {
-        assert!(start.elapsed() < PATIENCE, "the catch-up hangs");
-        thread::sleep(Duration::from_millis(100));
-    }
-}
 
 /// Signatures that one core checks in a second, with the key already parsed.
 fn verify_rate(bench: &Bench) -> f64 {
@@ -130,58 +58,13 @@ pub(crate) fn run(bench: &Bench) {
     let (rate, baseline, note, mut node) = runs.swap_remove(runs.len() / 2);
     let work = format!("Catching up on {attestations} attestations");
     rates(&work, (rate, baseline), "/s", "`verify_strict` on one core", &note);
-    node.start();
-    let mut second = world.net.node("second").init();
+    source.stop();
 
-    let outputs =
-        |world: &World| (0..world.builds).map(|index| world.shape.outs(index).count()).sum::<usize>();
-    let (hot, seconds) = (world.net.path().join("hot"), bench.size(4, 1));
-    let path = (0..world.builds).flat_map(|index| world.shape.outs(index)).nth(7).must("find an output");
-    fs::write(&hot, path.digest().to_string()).must("write a sample");
-    let (nginx, file) =
-        (Nginx::serve_fast(&world.net.path().join("nginx")), format!("{}.narinfo", path.digest()));
-    fs::write(nginx.root().join(&file), node.http("GET", &file).body).must("write a narinfo");
-    node.stop();
-    world.keys.iter().for_each(|key| second.trust(key));
-    second.peer(source.address());
-    second.start();
-    wait_until("the hot path is accepted", || second.narinfo(&path.to_string()).is_some());
-    let during = load(&second.url(), &hot, 4, bench.size(8, 1));
-    assert!(
-        bench.tiny || second.metric("attest_entries_stored_total") < attestations as f64,
-        "it ended too soon"
-    );
-    let during = during.p99_ms;
-    [&mut second, &mut source].into_iter().for_each(Node::stop);
     node.start();
-    let lacking = (attestations * world.builds / outputs(&world)).saturating_sub(world.builds);
-    world.grow(&node, lacking + 1);
-
-    let served = |url: &str| {
-        Some(load(url, &hot, 32, seconds)).filter(|seen| seen.served_share == 1.0).must("be served").rate
-    };
-    let (ours, theirs) = beside(bench, 3, || served(&node.url()), || served(nginx.url()));
-    rates(
-        "narinfo, hot, 32 connections",
-        (ours, theirs),
-        "/s",
-        "nginx",
-        &format!("; p99 {during:.1} ms during a catch-up"),
-    );
-    let sample = world.sample(outputs(&world));
-    let mut runs = Vec::new();
-    let random = || {
-        runs.push(load(&node.url(), &sample, 32, seconds));
-        runs[runs.len() - 1].rate
-    };
-    let both = beside(bench, 5, random, || served(nginx.url()));
-    assert!(runs.iter().all(|seen| (0.4..0.6).contains(&seen.served_share)), "half should be hits");
-    let p99 = quantile(runs.iter().map(|seen| seen.p99_ms).collect(), 0.5);
-    let (work, note) = (
-        format!("narinfo, random over {} outputs, half misses", outputs(&world)),
-        format!(", p99 {p99:.1} ms"),
-    );
-    rates(&work, both, "/s", "nginx, hot", &note);
+    let lacking = (attestations * world.builds / world.outputs()).saturating_sub(world.builds);
+    narinfo::during_catch_up(bench, &mut world, &node, lacking + 1);
+    narinfo::hot(bench, &world, &node);
+    narinfo::random(bench, &world, &node);
 }
 
 /// Catching up from a published log, beside the same from its signer's node.
