@@ -17,6 +17,9 @@ use crate::{
     measure::{seconds, times},
 };
 
+/// Outputs in a row of which each uses the one before.
+const CHAIN: usize = 100;
+
 /// A running node that has a system installed and attested.
 struct System {
     node: Node,
@@ -40,14 +43,16 @@ impl System {
         let text = |index: usize| format!("file {index}");
         let source = |index| Claim::source(&format!("source-{index}"), text(index).as_bytes());
         let mut claims = Vec::from_iter((0..sources).map(source));
-        // Each output uses three earlier ones, and the top uses every source and all that nothing else does.
+        // Outputs form chains, and each also uses a much earlier one. The top uses every source and every chain.
         for index in sources..paths {
             let below = index - sources;
-            let used = match index + 1 == paths {
-                true => Vec::from_iter((0..sources).chain(sources + below / 8..index)),
-                false => {
-                    [8, 16, 64].iter().filter(|_| below > 0).map(|part| sources + below / part).collect()
-                }
+            let used = match below {
+                _ if index + 1 == paths => Vec::from_iter(
+                    (0..sources).chain((sources + CHAIN - 1..index).step_by(CHAIN)).chain([index - 1]),
+                ),
+                0 => Vec::new(),
+                _ if below.is_multiple_of(CHAIN) => vec![sources + below / 8],
+                _ => vec![sources + below / 8, index - 1],
             };
             let claim = built(&node, index, text(index).as_bytes());
             claims.push(claim.using(&Vec::from_iter(used.into_iter().map(|index| &claims[index]))));
