@@ -1,7 +1,7 @@
 //! Getting a NAR from another machine: from mirrors, then from peers, then from mirrors that are set aside.
 //!
 //! Bytes that Nix has been sent cannot be taken back. So a download is passed on before its check only
-//! if no other source is known, which could save the install should this one be wrong.
+//! if no other mirror lists it, which could save the install should this one be wrong.
 
 use std::{
     collections::BTreeSet,
@@ -66,7 +66,7 @@ impl Nars {
                 let early = early.filter(|_| !self.mirrors.is_discredited(mirror))?;
                 start.progress.beyond(0).await?;
                 let others = [&mirrors[place + 1..], &later].concat();
-                let is_alone = !self.has_other_source(info, signers, others).await;
+                let is_alone = !self.is_listed(info, others).await;
                 is_alone.then(|| drop(early.send_replace(Some(start))))
             };
             match self.try_mirror(mirror, info, offer).await? {
@@ -140,16 +140,8 @@ impl Nars {
         self.mirror_urls().iter().filter_map(|mirror| self.mirrors.describe(mirror, path)).collect()
     }
 
-    /// Whether a peer may have a NAR, or one of these mirrors lists it. Peers pass on only what was built.
-    async fn has_other_source(
-        self: &Arc<Self>,
-        info: &PathInfo,
-        signers: &[KeyId],
-        mirrors: Vec<CacheUrl>,
-    ) -> bool {
-        if !signers.is_empty() && !self.parts.network.peers().borrow().connected.is_empty() {
-            return true;
-        }
+    /// Whether one of these mirrors lists a NAR.
+    async fn is_listed(self: &Arc<Self>, info: &PathInfo, mirrors: Vec<CacheUrl>) -> bool {
         let (this, info) = (self.clone(), info.clone());
         let lists = move |mirror| {
             this.mirrors.describe(&mirror, &info.path).is_some_and(|it| is_same_nar(&it, &info))

@@ -5,7 +5,7 @@ use std::{cell::RefCell, collections::HashSet, hash::Hash, sync::Arc};
 use attest_protocol::{
     KeyId, ReadError, limits,
     nix::Digest,
-    trust::{CacheSignature, Computed, Evidence, Standing, Vote},
+    trust::{CacheSignature, Computed, Evidence, PrunedVote, Standing, Vote},
 };
 use parking_lot::Mutex;
 
@@ -65,6 +65,14 @@ impl Evidence for Noting<'_> {
 
     fn computed(&self, out: Digest) -> Result<Option<Computed>, ReadError> {
         self.about(out).computed(out)
+    }
+
+    fn pruned(&self, out: Digest) -> Result<Vec<PrunedVote>, ReadError> {
+        self.about(out).pruned(out)
+    }
+
+    fn pruned_behind(&self, digest: Digest) -> Result<Vec<PrunedVote>, ReadError> {
+        self.about(digest).pruned_behind(digest)
     }
 }
 
