@@ -24,7 +24,9 @@ use parking_lot::Mutex;
 use zstd::zstd_safe::DCtx;
 
 use super::{
-    Db, damaged, read_error,
+    Db, damaged,
+    keys::{entry_key, position_in},
+    read_error,
     run::{self, Cell, GROUP, Packed, RUN, Run},
     writes::Writes,
 };
@@ -208,18 +210,6 @@ impl Writes<'_> {
         entries.for_each(|(position, entry)| self.put_row(position, entry));
         Ok(())
     }
-}
-
-pub(super) fn entry_key(slot: u32, position: u64) -> [u8; 12] {
-    let mut key = [0; 12];
-    key[..4].copy_from_slice(&slot.to_be_bytes());
-    key[4..].copy_from_slice(&position.to_be_bytes());
-    key
-}
-
-/// The position in a key of `entries` or of `runs`.
-pub(super) fn position_in(key: &[u8]) -> u64 {
-    key.get(4..).and_then(<[u8]>::first_chunk).map_or(0, |position| u64::from_be_bytes(*position))
 }
 
 fn dictionary_key(slot: u32, start: u64) -> [u8; 13] {

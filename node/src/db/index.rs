@@ -19,8 +19,7 @@ use fjall::{Keyspace, Slice};
 
 use super::{
     Db, damaged,
-    entries::entry_key,
-    keys::{Name, place, short, with_place},
+    keys::{Name, entry_key, place, short, with_place},
     read_error,
     run::Cell,
     writes::{Row, Writes},

@@ -1,4 +1,4 @@
-//! The keys of the indexes, which are short because an attestation has five of them.
+//! The keys of entries and of the indexes. The latter are short, because an attestation has five of them.
 
 use attest_protocol::{
     ReadError,
@@ -104,6 +104,19 @@ pub(super) fn place(key: &[u8], prefix: usize) -> Result<(u32, u64), ReadError> 
         }
     };
     number().and_then(|slot| slot.try_into().ok()).zip(number()).ok_or_else(|| damaged("an index"))
+}
+
+/// The key in `entries` and in `runs`.
+pub(super) fn entry_key(slot: u32, position: u64) -> [u8; 12] {
+    let mut key = [0; 12];
+    key[..4].copy_from_slice(&slot.to_be_bytes());
+    key[4..].copy_from_slice(&position.to_be_bytes());
+    key
+}
+
+/// The position in a key of `entries` or of `runs`.
+pub(super) fn position_in(key: &[u8]) -> u64 {
+    key.get(4..).and_then(<[u8]>::first_chunk).map_or(0, |position| u64::from_be_bytes(*position))
 }
 
 #[cfg(test)]

@@ -14,7 +14,7 @@ use attest_protocol::{
 
 use super::{
     Db, State, damaged,
-    entries::entry_key,
+    keys::entry_key,
     read_error,
     run::{self, Cell, GROUP, Packed},
     writes::{Row, Writes},

@@ -22,6 +22,8 @@ mod damage;
 pub(crate) mod derived;
 mod entries;
 mod evaluations;
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) mod fuzz;
 mod index;
 mod keys;
 mod logs;
@@ -63,8 +65,6 @@ use fjall::{
 };
 use parking_lot::{Mutex, RwLock};
 
-#[cfg(any(test, feature = "fuzz"))]
-pub(crate) use self::run::fuzz;
 pub use self::verify::{DatabaseReport, LogReport};
 use self::{
     damage::read_error,

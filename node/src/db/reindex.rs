@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Db, INDEX, Watch,
-    entries::{entry_key, position_in},
+    keys::{entry_key, position_in},
     read_error, write_error,
 };
 

@@ -130,33 +130,3 @@ fn mappings(mut rest: &[u8]) -> impl Iterator<Item = (u64, &[u8])> {
         Some((u64::from_le_bytes(*string[2..].first_chunk()?), string))
     })
 }
-
-/// Any bytes in place of a run, and in place of entries.
-#[cfg(any(test, feature = "fuzz"))]
-pub(crate) mod fuzz {
-    #![expect(clippy::unwrap_used, reason = "a panic is how a target reports a find")]
-
-    use super::*;
-
-    pub(crate) const TARGET: crate::fuzz::Target = crate::fuzz::Target { name: "runs", seeds, run };
-
-    fn seeds() -> Vec<Vec<u8>> {
-        let cells = [Cell::Entry([0x58; 200]), Cell::Apart, Cell::Leaf(Hash([1; 32]))];
-        pack(&cells).unwrap().1.into_iter().flatten().collect()
-    }
-
-    fn run(data: &[u8]) -> bool {
-        let zstd = &mut DCtx::create();
-        let entries = data.chunks(97).cycle().take(2 * RUN as usize + 1);
-        let cells = Vec::from_iter(entries.map(|entry| Cell::Entry(entry.to_vec())));
-        let (dictionary, frames) = pack(&cells).unwrap();
-        for (frame, cells) in frames.into_iter().zip(cells.chunks(RUN as usize)) {
-            let run = Run::unpack(&frame.unwrap(), &dictionary, zstd).unwrap();
-            (0..).zip(cells).for_each(|(position, cell)| assert_eq!(run.cell(position), *cell));
-        }
-        let framed = zstd::bulk::compress(data, LEVEL).unwrap();
-        let runs = [data, &framed].map(|frame| Run::unpack(frame, &[], zstd));
-        runs.iter().flatten().for_each(|run| (0..RUN).for_each(|position| drop(run.cell(position))));
-        runs[0].is_some()
-    }
-}

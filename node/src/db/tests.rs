@@ -11,7 +11,7 @@ use attest_protocol::{
     trust::{Evidence, Ledger, MemoryLog, Policy, Status, Trust},
 };
 
-use super::{Db, Name, Short, Terms, entries::entry_key, repair, short};
+use super::{Db, Name, Short, Terms, keys::entry_key, repair, short};
 
 /// Two groups and a part of one.
 const BUILDS: u64 = 600;

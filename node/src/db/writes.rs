@@ -6,7 +6,7 @@ use anyhow::Result;
 use attest_protocol::{KeyId, encode};
 use fjall::{Keyspace, Slice};
 
-use super::{Db, State, row_counts::RowCounts};
+use super::{Db, State, keys::position_in, row_counts::RowCounts};
 
 /// What a row of `entries`, `runs` or `nodes` costs on disk beyond its value.
 const ROW_BYTES: u64 = 32;
@@ -56,8 +56,7 @@ impl Writes<'_> {
         if state.pruned > before.pruned || state.size() < before.size() {
             db.remember(signer, state.clone());
         }
-        let rewrites =
-            runs.keys().any(|key| super::entries::position_in(key) < before.pruned.max(before.packed));
+        let rewrites = runs.keys().any(|key| position_in(key) < before.pruned.max(before.packed));
         let entries = entries.into_iter().map(|(key, value)| (&db.entries, key, value));
         let runs = runs.into_iter().map(|(key, value)| (&db.runs, key, value));
         db.commit_counted(counts, |batch| {

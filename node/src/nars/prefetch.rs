@@ -75,7 +75,7 @@ struct Coming {
 }
 
 /// A NAR that a request waits for. If the request ends first, the next one gets it.
-pub(super) struct Awaited {
+struct Awaited {
     nars: Arc<Nars>,
     coming: Option<Coming>,
 }
@@ -227,10 +227,10 @@ impl Awaited {
             nar = self.checked() => return nar.map(Taken::Checked),
             Some(start) = async { start.wait_for(is_going).await.ok()?.clone() } => start,
         };
-        Ok(Taken::Unchecked(Unchecked::new(start, size, self)))
+        Ok(Taken::Unchecked(Unchecked::new(start, size, Box::pin(async move { self.checked().await }))))
     }
 
-    pub(super) async fn checked(&mut self) -> Result<Nar> {
+    async fn checked(&mut self) -> Result<Nar> {
         let found = (&mut self.coming.as_mut().context("nothing is on its way")?.found).await;
         self.coming = None;
         found?

@@ -12,8 +12,9 @@ use std::{
 
 use anyhow::Result;
 use bytes::Bytes;
+use futures::future::BoxFuture;
 
-use super::{arrivals::Partial, nar::Nar, prefetch::Awaited};
+use super::{arrivals::Partial, nar::Nar};
 use crate::base::{CHUNK, blocking};
 
 /// The bytes at the end that wait for the check.
@@ -24,7 +25,7 @@ pub(crate) struct Unchecked {
     start: Partial,
     sent: u64,
     most: u64,
-    whole: Awaited,
+    whole: BoxFuture<'static, Result<Nar>>,
 }
 
 /// A checked NAR, of which a start has been sent from a file.
@@ -35,7 +36,7 @@ pub(crate) struct Remainder {
 }
 
 impl Unchecked {
-    pub(super) fn new(start: Partial, size: u64, whole: Awaited) -> Self {
+    pub(super) fn new(start: Partial, size: u64, whole: BoxFuture<'static, Result<Nar>>) -> Self {
         Self { start, sent: 0, most: size.saturating_sub(HELD_BACK), whole }
     }
 
@@ -50,8 +51,8 @@ impl Unchecked {
     }
 
     /// Waits until some source has given the right NAR.
-    pub(crate) async fn remainder(mut self) -> Result<Remainder> {
-        Ok(Remainder { nar: self.whole.checked().await?, start: self.start.file, sent: self.sent })
+    pub(crate) async fn remainder(self) -> Result<Remainder> {
+        Ok(Remainder { nar: self.whole.await?, start: self.start.file, sent: self.sent })
     }
 }
 

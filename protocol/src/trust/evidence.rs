@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{CacheSignature, Computed, PrunedVote};
+use super::{CacheSignature, Computed, PrunedResult, PrunedVote};
 use crate::{
     KeyId, ReadError, limits,
     nix::{AddressCheck, Digest},
@@ -131,5 +131,11 @@ impl Vote {
             && ca.as_ref().is_some_and(|ca| ca.check(&contents.info()) != AddressCheck::Wrong);
         let inputs = if fixed { &[][..] } else { &self.attestation.inputs };
         inputs.iter().filter(|input| input.cas_digest() != input.path().digest())
+    }
+}
+
+impl From<&Vote> for PrunedVote {
+    fn from(vote: &Vote) -> Self {
+        Self { signer: vote.signer, position: vote.position, result: PrunedResult::of(vote.contents()) }
     }
 }

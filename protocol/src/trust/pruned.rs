@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Vote;
 use crate::{
     KeyId, codec,
     nix::{PathInfo, StorePath},
@@ -27,16 +26,12 @@ pub struct PrunedVote {
     pub result: PrunedResult,
 }
 
-impl From<&Vote> for PrunedVote {
-    fn from(vote: &Vote) -> Self {
-        let contents = vote.contents();
-        let prints = [of_path(contents.out()), of_bytes(&contents.info()), of_contents(contents)];
-        let result = PrunedResult(std::array::from_fn(|at| prints.as_flattened()[at]));
-        Self { signer: vote.signer(), position: vote.position(), result }
-    }
-}
-
 impl PrunedResult {
+    pub(super) fn of(contents: &Contents) -> Self {
+        let prints = [of_path(contents.out()), of_bytes(&contents.info()), of_contents(contents)];
+        Self(std::array::from_fn(|at| prints.as_flattened()[at]))
+    }
+
     pub(super) fn path(&self) -> Print {
         self.part(0)
     }
