@@ -99,7 +99,9 @@ impl Node {
 
     /// `attest ARGS` for this home.
     pub fn command(&self, args: &[&str]) -> Command {
-        let cap = self.memory_cap.map(|bytes| ["prlimit".into(), format!("--data={bytes}")]);
+        // The cap also counts what the allocator has only set aside, which it would do 128 MiB at a time.
+        let small_steps = || ["env", "MIMALLOC_ARENA_RESERVE=32MiB", "prlimit"].map(String::from);
+        let cap = self.memory_cap.map(|bytes| [&small_steps()[..], &[format!("--data={bytes}")]].concat());
         let attest = self.attest.display().to_string();
         let words: Vec<_> = self.wrapper.iter().chain(cap.iter().flatten()).chain([&attest]).collect();
         let mut command = self.store.command(words[0]);

@@ -78,7 +78,9 @@ pub(crate) fn beside(
     }
     let ((full, filled), (emptied, empty)) = (threads::sync_channel(DEPTH), threads::channel());
     thread::scope(|scope| {
-        let reader = scope.spawn(move || write(&mut Handover { full, empty }));
+        // The deepest NAR needs a fraction of this.
+        let thread = thread::Builder::new().stack_size(1 << 20);
+        let reader = thread.spawn_scoped(scope, move || write(&mut Handover { full, empty }))?;
         let written = filled
             .into_iter()
             .try_for_each(|chunk: Vec<u8>| sink.write_all(&chunk).map(|()| drop(emptied.send(chunk))));

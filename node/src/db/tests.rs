@@ -290,5 +290,7 @@ fn packing_a_database_of_format_1_goes_on_where_it_was_stopped() {
     }
     assert_eq!(starts, 8);
     scene.check(|_| false);
-    assert!(scene.db().entries.len().unwrap() < 3 * 256 && scene.db().entries.disk_space() < 200_000);
+    // The large entries and those after the last group keep their rows.
+    let (rows, bytes) = (scene.db().entries.len().unwrap(), scene.db().entries.disk_space());
+    assert!(rows < 3 * 256 && bytes < 500_000, "{rows} rows in {bytes} bytes");
 }

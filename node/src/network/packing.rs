@@ -88,7 +88,9 @@ mod tests {
         assert!(unpack_page(&packed, 999).is_err());
         assert!(unpack_page(&packed.repeat(2), 1 << 20).is_err());
         assert!((0..packed.len()).all(|end| unpack_page(&packed[..end], 1000).is_err()));
-        let without_size = zstd::encode_all(&[7; 1000][..], 1).unwrap();
+        let mut compressor = zstd::bulk::Compressor::new(1).unwrap();
+        compressor.set_parameter(CParameter::ContentSizeFlag(false)).unwrap();
+        let without_size = compressor.compress(&[7; 1000]).unwrap();
         assert!(unpack_page(&without_size, 1 << 20).is_err());
     }
 

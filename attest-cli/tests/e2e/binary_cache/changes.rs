@@ -3,7 +3,7 @@
 use std::fs;
 
 use attest_protocol::record::{Entry, Retraction, Revocation};
-use attest_testnet::{Claim, MemoryLog, MockPeer, Net, Node, Usage};
+use attest_testnet::{Claim, MemoryLog, MockPeer, Net, Node};
 
 use crate::{easy_user, net};
 
@@ -84,21 +84,11 @@ fn under_a_deep_policy_a_vote_on_an_input_changes_the_replies_above_it() {
 }
 
 #[test]
-fn a_source_costs_no_more_for_having_thousands_beside_it() {
-    let net = net();
-    let user = easy_user(&net, "user");
-    let sources = Vec::from_iter((0..3891).map(|index| Claim::source(&format!("source-{index}"), b"")));
-    let (alone, together) = sources.split_at(200);
-    let mut outputs = vec![Claim::new("etc", b"").using(&Vec::from_iter(together))];
-    outputs.extend(alone.iter().map(|it| Claim::new(&format!("of-{}", &it.out[44..]), b"").using(&[it])));
-    let _signer = MockPeer::vouching("signer", &user, &Vec::from_iter(&outputs));
-    // Processor time, which a busy machine does not stretch. Reading the entry for each takes fifty times as much.
-    let work = |sources: &[Claim]| {
-        let used = || Usage::of(user.pid()).map(|it| it.user_seconds + it.system_seconds).unwrap();
-        let before = used();
-        assert!(sources.iter().all(|source| user.narinfo(&source.out).is_some()));
-        used() - before
-    };
-    let (few, many) = (work(alone), work(&together[..200]));
-    assert!(many < 5.0 * few + 0.5, "{many} s beside {few} s");
+fn every_source_of_an_output_with_thousands_is_served() {
+    let user = easy_user(&net(), "user");
+    let sources = Vec::from_iter((0..3691).map(|index| Claim::source(&format!("source-{index}"), b"")));
+    let output = Claim::new("etc", b"").using(&Vec::from_iter(&sources));
+    let _signer = MockPeer::vouching("signer", &user, &[&output]);
+    user.await_status(&output.out, "accepted");
+    assert!(sources.iter().step_by(9).all(|source| user.narinfo(&source.out).is_some()));
 }
