@@ -1,4 +1,4 @@
-//! Stock Nix 2.34 or later, installing into an empty store.
+//! Stock Nix, installing into an empty store.
 
 use std::{
     fs,
@@ -17,7 +17,11 @@ pub(crate) fn fresh_name(kind: &str) -> String {
 
 /// Seconds that a path takes from the one substituter at `url`, whose signatures are by `key`.
 pub(crate) fn install(net: &Net, path: &str, url: &str, key: &str) -> f64 {
-    let store = net.store_with(&fresh_name("laptop"), NixVersion::Current);
+    install_with(net, NixVersion::Current, path, url, key)
+}
+
+pub(crate) fn install_with(net: &Net, nix: NixVersion, path: &str, url: &str, key: &str) -> f64 {
+    let store = net.store_with(&fresh_name("laptop"), nix);
     store.nix_store(&["--init"]).ok();
     let mut command = store.command("nix-store");
     command.args(["--store", &store.uri(), "--realise", path, "--max-jobs", "0"]);

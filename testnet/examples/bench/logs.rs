@@ -1,4 +1,4 @@
-//! Millions of attestations: catching up, answering Nix, and growing tenfold.
+//! Millions of attestations: catching up, and growing tenfold.
 
 use std::{
     cell::Cell,
@@ -14,7 +14,6 @@ use ed25519_dalek::{Signer, SigningKey};
 use crate::{
     Bench,
     measure::{beside, cpu_seconds, load, peak_mb, quantile, rates},
-    narinfo,
     world::{PATIENCE, World, await_entries},
 };
 
@@ -50,21 +49,13 @@ pub(crate) fn run(bench: &Bench) {
             (attestations as f64 / start.elapsed().as_secs_f64(), |total: f64| total / attestations as f64);
         let (cpu, bytes) = (each(cpu_seconds(&node)) * 1e6, each(node.metric("attest_received_bytes_total")));
         let note = format!(", {:.0} MB; {cpu:.0} µs of CPU and {bytes:.0} bytes each", peak_mb(&node));
-        node.stop();
-        (rate, baseline, note, node)
+        (rate, baseline, note)
     };
     let mut runs: Vec<_> = (0..bench.size(3, 1)).map(&mut catch_up).collect();
     runs.sort_by(|a, b| (a.0 / a.1).total_cmp(&(b.0 / b.1)));
-    let (rate, baseline, note, mut node) = runs.swap_remove(runs.len() / 2);
+    let (rate, baseline, note) = runs.swap_remove(runs.len() / 2);
     let work = format!("Catching up on {attestations} attestations");
     rates(&work, (rate, baseline), "/s", "`verify_strict` on one core", &note);
-    source.stop();
-
-    node.start();
-    let lacking = (attestations * world.builds / world.outputs()).saturating_sub(world.builds);
-    narinfo::during_catch_up(bench, &mut world, &node, lacking + 1);
-    narinfo::hot(bench, &world, &node);
-    narinfo::random(bench, &world, &node);
 }
 
 /// Catching up from a published log, beside the same from its signer's node.

@@ -24,7 +24,7 @@ const USAGE: &str = "usage: scripts/bench [--tiny] [--shape FOLDER] [ROW...]
 
   --tiny   a size that only shows that the benchmarks run
   --shape  a folder with the .drv files of one real closure, after which attestations are shaped;
-           the rows logs, files, scale, year, gossip and idle need it
+           the rows logs, narinfo, files, scale, year, gossip and idle need it
   ROW      by default all of these:";
 
 /// What every row needs to know.
@@ -54,6 +54,7 @@ const ROWS: &[Row] = &[
     ("gossip", gossip::run),
     ("idle", idle::run),
     ("logs", logs::run),
+    ("narinfo", narinfo::run),
     ("files", logs::files),
     ("year", year::run),
     ("farm", farm::run),
@@ -74,8 +75,9 @@ fn main() -> ExitCode {
     }
     let rows: Vec<_> =
         ROWS.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|row| row == name)).collect();
-    let shaped =
-        rows.iter().any(|(name, _)| ["logs", "files", "scale", "year", "gossip", "idle"].contains(name));
+    let shaped = rows
+        .iter()
+        .any(|(name, _)| ["logs", "narinfo", "files", "scale", "year", "gossip", "idle"].contains(name));
     if !bench.attest.is_file() || (shaped && bench.shape.is_none()) {
         return usage();
     }

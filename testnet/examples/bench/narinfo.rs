@@ -22,8 +22,19 @@ use crate::{
 
 const VOTES_A_SECOND: usize = 100;
 
+pub(crate) fn run(bench: &Bench) {
+    let (mut world, outputs) = (World::new(bench), bench.size(1_000_000, 400));
+    let mut node = world.net.node("node").init();
+    node.start();
+    world.grow(&node, outputs / 2);
+    let lacking = (outputs * world.builds / world.outputs()).saturating_sub(world.builds);
+    during_catch_up(bench, &mut world, &node, lacking + 1);
+    hot(bench, &world, &node);
+    random(bench, &world, &node);
+}
+
 /// Random questions about what a node holds, while it catches up on so many more builds.
-pub(crate) fn during_catch_up(bench: &Bench, world: &mut World, node: &Node, builds: usize) {
+fn during_catch_up(bench: &Bench, world: &mut World, node: &Node, builds: usize) {
     let (sample, mut runs) = (world.sample(world.builds), Vec::new());
     world.grow_while(node, builds, |is_done| {
         while runs.len() < 10 {
@@ -45,7 +56,7 @@ pub(crate) fn during_catch_up(bench: &Bench, world: &mut World, node: &Node, bui
     );
 }
 
-pub(crate) fn hot(bench: &Bench, world: &World, node: &Node) {
+fn hot(bench: &Bench, world: &World, node: &Node) {
     let path = (0..world.builds).flat_map(|index| world.shape.outs(index)).nth(7).must("find an output");
     let (sample, file) = (world.net.path().join("hot"), format!("{}.narinfo", path.digest()));
     fs::write(&sample, path.digest().to_string()).must("write a sample");
@@ -59,7 +70,7 @@ pub(crate) fn hot(bench: &Bench, world: &World, node: &Node) {
     rates("narinfo, hot, 32 connections", both, "/s", "nginx", "");
 }
 
-pub(crate) fn random(bench: &Bench, world: &World, node: &Node) {
+fn random(bench: &Bench, world: &World, node: &Node) {
     let (outputs, seconds) = (world.outputs(), bench.size(3, 1));
     let (sample, nginx) = (world.sample(outputs), files_for_each_output(world));
     let mixed = |url: &str| {

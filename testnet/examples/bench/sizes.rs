@@ -5,6 +5,7 @@
 
 use std::{
     fs::{self, File},
+    io,
     process::Stdio,
     time::Instant,
 };
@@ -81,9 +82,14 @@ impl System {
         // As many as a command line has room for.
         let many = Vec::from_iter(self.outputs.iter().step_by(2).map(String::as_str));
         let attest = |args: &[&str], more: &[&str]| seconds(node.command(args).args(more));
+        // Down one connection, as Nix asks. With one for each, the kernel's search for a free port would show.
+        let client = ureq::Agent::config_builder().proxy(None).build().new_agent();
         let get = |files: &mut dyn Iterator<Item = String>| {
             let start = Instant::now();
-            files.for_each(|file| assert_eq!(node.http("GET", &file).status, 200, "for {file}"));
+            for file in files {
+                let answer = client.get(format!("{}/{file}", node.url())).call().must(&format!("get {file}"));
+                io::copy(&mut answer.into_body().into_reader(), &mut io::sink()).must("read an answer");
+            }
             start.elapsed().as_secs_f64()
         };
         let narinfos =

@@ -2,7 +2,7 @@
 
 use std::{fs, process::Command, thread};
 
-use attest_testnet::{Must, Net, Nginx, Node, Package};
+use attest_testnet::{Must, Net, Nginx, NixVersion, Node, Package};
 
 use crate::{
     Bench, laptop,
@@ -127,15 +127,20 @@ pub(crate) fn install(bench: &Bench) {
     user.attest(&["cache", "set-budget", "nar", "0"]).ok();
     let nginx = Nginx::serve_fast(&net.path().join("nginx"));
     let key = publish(&builder, &package, &nginx);
-    let install = |url: &str, key: &str| laptop::install(&net, &package.out, url, key);
-    for (which, first_time) in [("that has not sent them before", true), ("that has", false)] {
+    let lines = [
+        (NixVersion::Current, "Stock Nix", "that has not sent them before", true),
+        (NixVersion::Current, "Stock Nix", "that has", false),
+        (NixVersion::Reference, "Nix 2.8", "that has", false),
+    ];
+    for (nix, name, which, first_time) in lines {
+        let install = |url: &str, key: &str| laptop::install_with(&net, nix, &package.out, url, key);
         let ours = || {
             first_time.then(|| builder.attest(&["cache", "reset"]).ok().code);
             install(&user.url(), user.cache_key())
         };
         let taken = beside(bench, 7, ours, || install(nginx.url(), &key));
         times(
-            &format!("Stock Nix installing {paths} paths, from a peer {which}"),
+            &format!("{name} installing {paths} paths, from a peer {which}"),
             taken,
             "an nginx zstd cache",
             "",
