@@ -2,6 +2,7 @@
 
 use std::{
     cell::Cell,
+    fs,
     hint::black_box,
     path::Path,
     thread,
@@ -13,7 +14,7 @@ use ed25519_dalek::{Signer, SigningKey};
 
 use crate::{
     Bench,
-    measure::{beside, cpu_seconds, load, peak_mb, quantile, rates},
+    measure::{beside, cpu_seconds, disk_reads, load, peak_mb, quantile, rates},
     world::{PATIENCE, World, await_entries},
 };
 
@@ -103,10 +104,7 @@ pub(crate) fn scale(bench: &Bench) {
     let mut node = world.net.node("large").init();
     node.start();
     world.grow(&node, step / 2);
-    let look_up = |node: &Node, sample: &Path| {
-        let rates = (0..bench.size(3, 1)).map(|_| load(&node.url(), sample, 1, bench.size(3, 1)).rate);
-        1e6 / quantile(rates.collect(), 0.5)
-    };
+    let small = LookUps::after_restart(bench, &mut node, &world.sample(step / 2));
     let disk = |node: &Node| {
         node.attest(&["status", "--json"]).ok().json()["disk_bytes"].as_f64().must("read the size")
     };
@@ -118,22 +116,70 @@ pub(crate) fn scale(bench: &Bench) {
         thread::sleep(Duration::from_millis(500));
     }
     let survey = ((disk(&node) - before) / unread, (cpu_seconds(&node) - cpu) * 1e6 / unread);
-    let small = look_up(&node, &world.sample(step / 2));
     (1..bench.size(10, 2)).for_each(|_| world.grow(&node, step / 2));
     let (total, growing) = (2 * world.builds, peak_mb(&node));
-    node.stop();
-    let start = Instant::now();
-    node.start();
-    let ready = start.elapsed().as_secs_f64();
-    let large = look_up(&node, &world.sample(step / 2));
-    let disk = disk(&node) / total as f64;
+    let large = LookUps::after_restart(bench, &mut node, &world.sample(step / 2));
     println!(
-        "| {total} attestations beside {step} | {large:.0} µs a look-up, {:.0} MB, ready in {ready:.1} s, {disk:.0} bytes each | {small:.0} µs | {:.2}× its time |",
+        "| {total} attestations | {:.0} MB, ready in {:.1} s, {:.0} bytes each | | |",
         growing.max(peak_mb(&node)),
-        large / small
+        large.ready_seconds,
+        disk(&node) / total as f64,
     );
+    for (files, ours, theirs) in
+        [("as found", large.found, small.found), ("just read", large.read, small.read)]
+    {
+        println!(
+            "| A look-up among them, with the files {files} | {:.0} µs, {:.1} kB from the disk | among {step}: {:.0} µs, {:.1} kB | {:.2}× its time |",
+            ours.micros,
+            ours.disk_kb,
+            theirs.micros,
+            theirs.disk_kb,
+            ours.micros / theirs.micros
+        );
+    }
     println!(
         "| The web page's survey, for each attestation | {:.0} bytes, {:.0} µs of CPU | | |",
         survey.0, survey.1
     );
+}
+
+/// A node's answers while its survey is under way. The kernel may have dropped the database's files from its
+/// cache, and more of them the longer the node grew, so they are measured again after reading the files.
+struct LookUps {
+    ready_seconds: f64,
+    found: LookUp,
+    read: LookUp,
+}
+
+#[derive(Clone, Copy)]
+struct LookUp {
+    micros: f64,
+    disk_kb: f64,
+}
+
+impl LookUps {
+    fn after_restart(bench: &Bench, node: &mut Node, sample: &Path) -> Self {
+        node.stop();
+        let start = Instant::now();
+        node.start();
+        let ready_seconds = start.elapsed().as_secs_f64();
+        let look_up = || {
+            let (before, seconds) = (disk_reads(node), bench.size(3, 1));
+            let rates =
+                Vec::from_iter((0..bench.size(3, 1)).map(|_| load(&node.url(), sample, 1, seconds).rate));
+            let disk_kb = (disk_reads(node) - before) / 1e3 / (rates.iter().sum::<f64>() * seconds as f64);
+            LookUp { micros: 1e6 / quantile(rates, 0.5), disk_kb }
+        };
+        let found = look_up();
+        read_files(&node.home().join("data/db"));
+        Self { ready_seconds, found, read: look_up() }
+    }
+}
+
+/// The node may remove a file meanwhile.
+fn read_files(path: &Path) {
+    match fs::read_dir(path) {
+        Ok(files) => files.flatten().for_each(|file| read_files(&file.path())),
+        Err(_) => drop(fs::read(path)),
+    }
 }

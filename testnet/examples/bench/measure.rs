@@ -65,6 +65,13 @@ pub(crate) fn peak_mb(node: &Node) -> f64 {
     peak.must("find a node's peak memory") * 1024.0 / 1e6
 }
 
+/// The bytes that a node has read from the disk, and not from the kernel's cache.
+pub(crate) fn disk_reads(node: &Node) -> f64 {
+    let counts = fs::read_to_string(format!("/proc/{}/io", node.pid())).must("read a node's counts");
+    let read = counts.lines().find_map(|line| line.strip_prefix("read_bytes: ")?.parse().ok());
+    read.must("find what a node has read")
+}
+
 /// The processor time that a node has used.
 pub(crate) fn cpu_seconds(node: &Node) -> f64 {
     let usage = Usage::of(node.pid()).must("read a node's times");
