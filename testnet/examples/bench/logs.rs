@@ -14,7 +14,7 @@ use ed25519_dalek::{Signer, SigningKey};
 
 use crate::{
     Bench,
-    measure::{beside, cpu_seconds, disk_reads, load, peak_mb, quantile, rates},
+    measure::{beside, cpu_seconds, disk_reads, load, peak_mb, quantile, rates, table_bytes},
     world::{PATIENCE, World, await_entries},
 };
 
@@ -108,14 +108,18 @@ pub(crate) fn scale(bench: &Bench) {
     let disk = |node: &Node| {
         node.attest(&["status", "--json"]).ok().json()["disk_bytes"].as_f64().must("read the size")
     };
-    // The web page's survey lags behind, so its share is taken here, where it can be waited for.
-    let (before, cpu, start) = (disk(&node), cpu_seconds(&node), Instant::now());
+    // The web page's survey lags behind, so it is measured here, where it can be waited for.
+    let (cpu, start) = (cpu_seconds(&node), Instant::now());
     let unread = node.metric("attest_survey_lag_entries").max(1.0);
     while node.metric("attest_survey_lag_entries") > 0.0 {
         assert!(start.elapsed() < PATIENCE, "the survey hangs");
         thread::sleep(Duration::from_millis(500));
     }
-    let survey = ((disk(&node) - before) / unread, (cpu_seconds(&node) - cpu) * 1e6 / unread);
+    println!(
+        "| {step} attestations with the web page's survey | {:.0} bytes each, without the journal; {:.0} µs of CPU to survey each | | |",
+        table_bytes(&node) as f64 / step as f64,
+        (cpu_seconds(&node) - cpu) * 1e6 / unread,
+    );
     (1..bench.size(10, 2)).for_each(|_| world.grow(&node, step / 2));
     let (total, growing) = (2 * world.builds, peak_mb(&node));
     let large = LookUps::after_restart(bench, &mut node, &world.sample(step / 2));
@@ -137,10 +141,6 @@ pub(crate) fn scale(bench: &Bench) {
             ours.micros / theirs.micros
         );
     }
-    println!(
-        "| The web page's survey, for each attestation | {:.0} bytes, {:.0} µs of CPU | | |",
-        survey.0, survey.1
-    );
 }
 
 /// A node's answers while its survey is under way. The kernel may have dropped the database's files from its

@@ -65,6 +65,18 @@ pub(crate) fn peak_mb(node: &Node) -> f64 {
     peak.must("find a node's peak memory") * 1024.0 / 1e6
 }
 
+/// The size of a node's database without its journal, which comes and goes.
+pub(crate) fn table_bytes(node: &Node) -> u64 {
+    file_bytes(&node.home().join("data/db/keyspaces"))
+}
+
+fn file_bytes(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(files) => files.flatten().map(|file| file_bytes(&file.path())).sum(),
+        Err(_) => path.metadata().map_or(0, |file| file.len()),
+    }
+}
+
 /// The bytes that a node has read from the disk, and not from the kernel's cache.
 pub(crate) fn disk_reads(node: &Node) -> f64 {
     let counts = fs::read_to_string(format!("/proc/{}/io", node.pid())).must("read a node's counts");

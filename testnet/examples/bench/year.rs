@@ -1,9 +1,7 @@
 //! A laptop that follows five signers of nixpkgs for a year, with both the builds and its budget scaled down.
 
 use std::{
-    fs,
-    path::Path,
-    thread,
+    fs, thread,
     time::{Duration, Instant},
 };
 
@@ -11,7 +9,7 @@ use attest_testnet::{MemoryLog, MockPeer, Must, Node};
 
 use crate::{
     Bench,
-    measure::{cpu_seconds, peak_mb},
+    measure::{cpu_seconds, peak_mb, table_bytes},
     shape::Shape,
     world::{PATIENCE, await_entries},
 };
@@ -44,7 +42,7 @@ pub(crate) fn run(bench: &Bench) {
         peer.announce(&node);
         await_entries(&node, logs.len() * (week + 1) * weekly);
         await_rest(&node);
-        most = most.max(file_bytes(&node.home().join("data/db/keyspaces")));
+        most = most.max(table_bytes(&node));
     }
     let (rounds, votes) = (node.metric("attest_pruning_rounds_total"), logs.len() * weeks * weekly);
     let (cpu, memory) = (cpu_seconds(&node) * 1e6 / votes as f64, peak_mb(&node));
@@ -76,11 +74,4 @@ fn await_rest(node: &Node) {
 
 fn status(node: &Node) -> serde_json::Value {
     node.attest(&["status", "--json"]).ok().json()
-}
-
-fn file_bytes(path: &Path) -> u64 {
-    match fs::read_dir(path) {
-        Ok(files) => files.flatten().map(|file| file_bytes(&file.path())).sum(),
-        Err(_) => path.metadata().map_or(0, |file| file.len()),
-    }
 }
