@@ -14,7 +14,7 @@ use ed25519_dalek::{Signer, SigningKey};
 
 use crate::{
     Bench,
-    measure::{beside, cpu_seconds, disk_reads, load, peak_mb, quantile, rates, table_bytes},
+    measure::{beside, cpu_seconds, disk_reads, files_under, load, peak_mb, quantile, rates, table_bytes},
     world::{PATIENCE, World, await_entries},
 };
 
@@ -171,15 +171,7 @@ impl LookUps {
             LookUp { micros: 1e6 / quantile(rates, 0.5), disk_kb }
         };
         let found = look_up();
-        read_files(&node.home().join("data/db"));
+        files_under(node.home().join("data/db")).iter().for_each(|file| drop(fs::read(file)));
         Self { ready_seconds, found, read: look_up() }
-    }
-}
-
-/// The node may remove a file meanwhile.
-fn read_files(path: &Path) {
-    match fs::read_dir(path) {
-        Ok(files) => files.flatten().for_each(|file| read_files(&file.path())),
-        Err(_) => drop(fs::read(path)),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    path::Path,
+    path::{Path, PathBuf},
     process::{Command, Stdio},
     time::Instant,
 };
@@ -67,13 +67,15 @@ pub(crate) fn peak_mb(node: &Node) -> f64 {
 
 /// The size of a node's database without its journal, which comes and goes.
 pub(crate) fn table_bytes(node: &Node) -> u64 {
-    file_bytes(&node.home().join("data/db/keyspaces"))
+    let files = files_under(node.home().join("data/db/keyspaces"));
+    files.iter().map(|file| file.metadata().map_or(0, |it| it.len())).sum()
 }
 
-fn file_bytes(path: &Path) -> u64 {
-    match fs::read_dir(path) {
-        Ok(files) => files.flatten().map(|file| file_bytes(&file.path())).sum(),
-        Err(_) => path.metadata().map_or(0, |file| file.len()),
+/// A running node may remove any of them before it is opened.
+pub(crate) fn files_under(path: PathBuf) -> Vec<PathBuf> {
+    match fs::read_dir(&path) {
+        Ok(files) => files.flatten().flat_map(|file| files_under(file.path())).collect(),
+        Err(_) => vec![path],
     }
 }
 
